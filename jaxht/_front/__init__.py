@@ -1,0 +1,1 @@
+"""Front doors: the calls that read and check what a user passes."""

@@ -1,0 +1,87 @@
+"""`minimize`: the compiled solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+from jax.typing import ArrayLike
+
+from jaxht import _implicit
+from jaxht._front.flat import Flat
+from jaxht._front.arguments import Inputs, Recipe, read_arguments
+from jaxht._front.programs import program_for
+from jaxht._parts.result import Result
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    method: str | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    *,
+    gamma: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    normaliser: Any = None,
+    gain: str = "coordinate",
+    nu0: chex.ArrayTree | None = None,
+    feasibility_tol: ArrayLike | None = None,
+    history: bool | int = False,
+) -> Result:
+    """Minimise `fun(x, *args)` within `bounds`, with `eq(x, *args) = 0` and `ineq(x, *args) >= 0`.
+
+    Nothing is evaluated outside the bounds, and from the first feasible point on every accepted
+    iterate is feasible. It works under `jit` and `vmap`. The solution is differentiable in `args`,
+    the bounds and closed-over values; a failed solve has NaN derivatives.
+
+    Args:
+        fun: The objective, which returns one number.
+        x0: The start, any pytree of floats; it is clipped to the bounds. An earlier `Result` gives
+            a warm start from its point and multipliers.
+        args: Extra arguments. New arrays and floats reuse the compiled program; other values,
+            Python integers among them, are compiled in.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`; or a
+            `scipy.optimize.Bounds`.
+        eq, ineq: Constraints, which return any pytree of arrays.
+        method: None for the best we have, "accelerated_tuner" for gradients only, or
+            "high_order_tuner" for the paper's algorithms.
+        tol: The largest `optimality` that counts as success. By default the solver aims at 1e-8 and
+            accepts 1e-6 if it gets no further (1e-5 and 1e-3 in float32). It is tightened in
+            proportion for an objective whose gradients are all below 1.
+        max_steps: By default 10,000, or 1,000 for the default method with `eq` or `ineq`.
+        gamma, beta, normaliser, gain, nu0: For "high_order_tuner" only; see `high_order_tuner`.
+            A function given as `normaliser` takes `(x, *args)`.
+        feasibility_tol: The largest `violation` that counts as feasible: 1e-8, or 1e-4 in float32.
+        history: True to keep every step, or the number of rows to keep from the start.
+
+    >>> import jax.numpy as jnp, jaxht
+    >>> result = jaxht.minimize(
+    ...     lambda x: jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2),
+    ...     jnp.zeros(3),
+    ...     bounds=(0.0, None),
+    ...     eq=lambda x: jnp.sum(x) - 1,
+    ... )
+    >>> print(result.success, result.x.round(3))
+    True [0.75 0.25 0.  ]
+    """
+    recipe, inputs = read_arguments(
+        fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
+        gamma=gamma, beta=beta, normaliser=normaliser, gain=gain, nu0=nu0,
+        feasibility_tol=feasibility_tol, history=history,
+    )  # fmt: skip
+    with program_for(_build, recipe) as solve:
+        return solve(inputs)
+
+
+def solve_one(recipe: Recipe, inputs: Inputs) -> Result:
+    flat = Flat.of(recipe, inputs)
+    return flat.restore(_implicit.solve(flat.problem, flat.options, flat.x0).result)
+
+
+def _build(recipe: Recipe) -> Callable[[Inputs], Result]:
+    return jax.jit(lambda inputs: solve_one(recipe, inputs))

@@ -1,0 +1,139 @@
+"""Both tuners as steps on an `Iterate`, for any smooth function on a box."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._methods import accelerated
+from jaxht._methods.step import next_nu, next_theta
+from jaxht._parts import gains, trees
+from jaxht._parts.box import Box
+from jaxht._parts.normalisers import curvature_normaliser
+from jaxht._parts.problem import Iterate, Options, Point
+from jaxht._parts.result import Status
+from jaxht._parts.staged import Staged
+
+RETREATS = 40
+
+
+class Landscape(NamedTuple):
+    """What a tuner descends: the problem itself, or its reduction to independent variables."""
+
+    loss: Callable[[Array], Array]
+    evaluate: Callable[[Array], Point]
+    box: Box | None
+    eps: float
+
+
+class Tuner(NamedTuple):
+    """`restart(point, old_state or None, box)` gives the state that `step` keeps in `inner`."""
+
+    restart: Callable[..., "PaperState | AcceleratedState"]
+    step: Callable[[Iterate, Landscape], Iterate]
+
+
+class PaperState(NamedTuple):
+    nu: Array
+    normaliser: Array
+    a: Array
+    b: Array
+    retreats: Array
+
+    def with_nu(self, nu: Array) -> "PaperState":
+        return self._replace(nu=nu)
+
+
+class AcceleratedState(NamedTuple):
+    momentum: accelerated.Momentum
+    a: Array
+    b: Array
+    retreats: Array
+
+    @property
+    def nu(self) -> Array:
+        return self.momentum.nu
+
+    @property
+    def normaliser(self) -> Array:
+        return self.momentum.normaliser
+
+    def with_nu(self, nu: Array) -> "AcceleratedState":
+        return self._replace(momentum=self.momentum._replace(nu=nu))
+
+
+def record(state: PaperState | AcceleratedState) -> dict[str, Array]:
+    return {"nu": state.nu, "normaliser": state.normaliser, "a": state.a, "b": state.b}
+
+
+def _give_up_if_lost(iterate: Iterate, trial: Point) -> Iterate:
+    iterate = iterate.halting(trial.value == -jnp.inf, Status.UNBOUNDED)
+    return iterate.halting(iterate.inner.retreats > RETREATS, Status.NON_FINITE)
+
+
+def _count_retreats(retreats: Array, trial: Point) -> Array:
+    """Up by two at a non-finite point and down by one otherwise, so creeping up to NaN ends."""
+    return jnp.where(trial.is_finite, jnp.maximum(retreats - 1, 0), retreats + 2)
+
+
+def chosen(options: Options, size: int) -> Tuner:
+    """The tuner that `options` name. The first `size` variables are the user's."""
+    return paper_tuner(options, size) if options.method == "high_order_tuner" else accelerated_tuner()
+
+
+def paper_tuner(options: Options, size: int) -> Tuner:
+    """Algorithms 1 and 2. At a non-finite point it keeps θ, sets ν = θ and shortens the step."""
+    gamma, beta, gain = options.gamma, options.beta, options.gain
+    assert gamma is not None and beta is not None
+
+    def restart(point: Point, old: PaperState | None, box: Box | None) -> PaperState:
+        nu = point.x
+        if old is None and options.nu0 is not None:
+            nu = options.nu0 if box is None else box.clip(options.nu0)
+        ones = jnp.ones_like(nu)
+        return PaperState(nu, jnp.full_like(point.value, jnp.nan), ones, ones, jnp.int32(0))
+
+    def normaliser_at(x: Array, landscape: Landscape) -> tuple[Array, int]:
+        if options.normaliser is None:
+            return curvature_normaliser(landscape.loss, x, options.curvature)
+        if isinstance(options.normaliser, Staged):
+            return options.normaliser(x[:size]), 0
+        return options.normaliser, 0
+
+    def step(iterate: Iterate, landscape: Landscape) -> Iterate:
+        point, state, box = iterate.point, iterate.inner, landscape.box
+        normaliser, products = normaliser_at(point.x, landscape)
+        is_usable = gains.is_positive(normaliser)
+        caution = jnp.left_shift(1, jnp.minimum(state.retreats, 30)).astype(point.x.dtype)
+        rate = jnp.where(is_usable, gamma / (normaliser * caution), 0)
+        theta, a = next_theta(point.x, state.nu, point.gradient, rate, beta, box, gain)
+        trial = landscape.evaluate(theta)
+        nu, b = next_nu(state.nu, trial.gradient, rate, box, gain)
+
+        is_still = jnp.all((theta == point.x) & (nu == state.nu))
+        point, nu = trees.select(trial.is_finite, (trial, nu), (point, point.x))
+        state = PaperState(nu, normaliser, a, b, _count_retreats(state.retreats, trial))
+        iterate = iterate._replace(point=point, inner=state).charged(1, products)
+        iterate = iterate.halting(~is_usable, Status.INVALID_INPUT)
+        return _give_up_if_lost(iterate, trial).halting(is_still, Status.STALLED)
+
+    return Tuner(restart, step)
+
+
+def accelerated_tuner() -> Tuner:
+    def restart(point: Point, old: AcceleratedState | None, box: Box | None) -> AcceleratedState:
+        normaliser = accelerated.first_normaliser(point, box) if old is None else old.normaliser
+        ones = jnp.ones_like(point.x)
+        momentum = accelerated.restart(point, normaliser, box, is_probing=True)
+        return AcceleratedState(momentum, ones, ones, jnp.int32(0))
+
+    def step(iterate: Iterate, landscape: Landscape) -> Iterate:
+        point, state, box = iterate.point, iterate.inner, landscape.box
+        theta, a = accelerated.propose(point, state.momentum, box)
+        trial = landscape.evaluate(theta)
+        point, momentum, b, _ = accelerated.observe(point, state.momentum, trial, box, landscape.eps)
+        state = AcceleratedState(momentum, a, b, _count_retreats(state.retreats, trial))
+        return _give_up_if_lost(iterate._replace(point=point, inner=state).charged(1), trial)
+
+    return Tuner(restart, step)

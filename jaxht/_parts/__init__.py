@@ -1,0 +1,1 @@
+"""Parts that every layer shares: boxes, gains, normalisers, results and small algebra."""
