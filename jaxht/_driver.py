@@ -50,7 +50,7 @@ class Driver:
         has_room = is_valid(*box)
         x = jnp.where(has_room, box.clip(x0), x0)
         point, scale = _survey(self.problem, x)
-        iterate = self.method.init(point, scale).charged(2)
+        iterate = self.method.init(point).charged(2)
         iterate = iterate._replace(halt=jnp.int32(RUNNING)).halting(
             ~(jnp.all(has_room & jnp.isfinite(x0)) & _are_valid(self.options)), Status.INVALID_INPUT
         )
@@ -118,9 +118,9 @@ class Driver:
             return each_phase(start)[0]
         return lax.while_loop(lambda c: goes_on(self.is_running(c[0]), c[1]), each_phase, start)[0]
 
-    def _step(self, run: Run, take_step: Callable[[Iterate, Array], Iterate], due: Array) -> Run:
+    def _step(self, run: Run, take_step: Callable[..., Iterate], due: Array) -> Run:
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
-        iterate = select_lanes(due, take_step(run.iterate, run.scale), run.iterate)
+        iterate = select_lanes(due, take_step(run.iterate, run.scale, due), run.iterate)
         steps = run.steps + due.astype(jnp.int32)
         history = run.history and jax.tree.map(
             lambda rows, row: rows.at[steps].set(row, mode="drop"), run.history, self._row(iterate)

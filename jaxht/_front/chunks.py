@@ -22,13 +22,11 @@ from jaxht._front.programs import program_for
 from jaxht._parts import trees
 from jaxht._parts.gains import check_number
 from jaxht._parts.result import Result, Status
-import os
-def T(k,d): return float(os.environ.get("T_"+k,d))
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
-CHUNK_BYTES = int(T("lo",2**17)), int(T("hi",2**22))
+CHUNK_BYTES = 2**18, 2**21
 # Refilling costs about this many steps of a whole chunk.
-PATIENCE = T("pat",16.0)
+PATIENCE = 16.0
 
 
 class Batch(NamedTuple):
@@ -134,8 +132,7 @@ def _width(count: int, lane_bytes: int, chunk_size: int | None, device_count: in
     if chunk_size is not None:
         return device_count * min(per_device, math.ceil(chunk_size / device_count))
     least, most = (limit // lane_bytes for limit in CHUNK_BYTES)
-    most = max(most, min(64, 64 * most), 1)
-    width = min(max(per_device // 8, least, 16), most)
+    width = max(min(max(per_device // 8, least, 16), most), 1)
     return device_count * math.ceil(per_device / math.ceil(per_device / width))
 
 

@@ -43,11 +43,11 @@ def _duals(problem: Problem, iterate: Iterate) -> Duals:
 def tuner_alone(problem: Problem, tuner: Tuner) -> Method:
     landscape = _landscape(problem)
 
-    def init(point: Point, scale: Array) -> Iterate:
-        state = tuner.restart(point, None, landscape.box)
+    def init(point: Point) -> Iterate:
+        state = tuner.restart(point, None, landscape.box, problem.fun)
         return Iterate.at(point, optimality(point, problem.box), 0, state)
 
-    def step(iterate: Iterate, scale: Array) -> Iterate:
+    def step(iterate: Iterate, scale: Array, due: Array) -> Iterate:
         iterate = tuner.step(iterate, landscape)
         return iterate._replace(optimality=optimality(iterate.point, problem.box))
 
@@ -71,10 +71,10 @@ def tuner_with_face_steps(problem: Problem) -> Method:
     landscape, tuner = _landscape(problem), tuners.accelerated_tuner()
     size = problem.box.lower.size
     is_dense = size <= DENSE_FACE_AT_MOST
-    first_budget = int(T("budget", 1.0) * size) + 8 if is_dense else int(T("big", 100))
-    first_damping = T("damp", 1e-4) if is_dense else T("cg", 1e-2)
+    first_budget = int(size * min(1 + size / 20, 3)) + 8 if is_dense else 100
+    first_damping = 1e-6 if is_dense else 1e-2
 
-    def init(point: Point, scale: Array) -> Iterate:
+    def init(point: Point) -> Iterate:
         error = optimality(point, problem.box)
         budget, damping = jnp.int32(first_budget), jnp.full_like(point.value, first_damping)
         state = _Alternation(
@@ -82,7 +82,7 @@ def tuner_with_face_steps(problem: Problem) -> Method:
         )
         return Iterate.at(point, error, 0, state)
 
-    def tuner_step(iterate: Iterate, scale: Array) -> Iterate:
+    def tuner_step(iterate: Iterate, scale: Array, due: Array) -> Iterate:
         state = iterate.inner
         iterate = tuner.step(iterate._replace(inner=state.tuner), landscape)
         return iterate._replace(
@@ -91,15 +91,15 @@ def tuner_with_face_steps(problem: Problem) -> Method:
             inner=state._replace(tuner=iterate.inner, left=state.left - 1),
         )
 
-    def face_step(iterate: Iterate, scale: Array) -> Iterate:
+    def face_step(iterate: Iterate, scale: Array, due: Array) -> Iterate:
         state = iterate.inner
         step = (face.dense_step if is_dense else face.matrix_free_step)(
-            problem, iterate.point, state.damping
+            problem, iterate.point, state.damping, due
         )
         error = optimality(step.point, problem.box)
         pays = step.accepted
         if not is_dense:
-            pays &= error < T("pay", 0.1) * iterate.optimality
+            pays &= error < 0.1 * iterate.optimality
         budget = jnp.where(step.accepted, state.budget, jnp.minimum(2 * state.budget, 8 * first_budget))
         progress = state.progress.after(step.point.value, error, problem.eps)
         restarted = tuner.restart(step.point, state.tuner, landscape.box)
@@ -124,5 +124,3 @@ def tuner_with_face_steps(problem: Problem) -> Method:
         lambda iterate: _duals(problem, iterate),
         lambda iterate: tuners.record(iterate.inner.tuner),
     )
-import os
-def T(k,d): return float(os.environ.get("T_"+k,d))

@@ -26,7 +26,7 @@ class FaceStep(NamedTuple):
 
 
 def pinned_step(
-    solve: Callable[[Array, Array], tuple[Array, Array]], x: Array, held: Array, box: Box
+    solve: Callable[[Array, Array], tuple[Array, Array]], x: Array, held: Array, box: Box, due: Array
 ) -> Array:
     """Minimise a convex quadratic model over the box, roughly; NaN if it is not convex.
 
@@ -44,7 +44,7 @@ def pinned_step(
         pinned = crossed | (held & is_blocked(target, slope, *box))
         return target, pinned, jnp.any(pinned != held) & jnp.all(jnp.isfinite(move)), rounds + 1
 
-    start = (x, held, jnp.bool_(True), jnp.int32(0))
+    start = (x, held, due, jnp.int32(0))
     return lax.while_loop(lambda c: c[2] & (c[3] < PIN_ROUNDS), refine, start)[0]
 
 
@@ -57,7 +57,7 @@ def _try(problem: Problem, point: Point, target: Array) -> tuple[Point, Array, A
     return trial, fall, is_usable & trial.is_finite & (fall > jnp.maximum(-1e-4 * slope, 0))
 
 
-def dense_step(problem: Problem, point: Point, damping: Array) -> FaceStep:
+def dense_step(problem: Problem, point: Point, damping: Array, due: Array) -> FaceStep:
     """Newton's step, damped in proportion to the Hessian's diagonal until it descends."""
     x, gradient = point.x, point.gradient
     identity = jnp.eye(x.size, dtype=x.dtype)
@@ -78,7 +78,7 @@ def dense_step(problem: Problem, point: Point, damping: Array) -> FaceStep:
             move = linalg.cholesky_solve(linalg.cholesky(system), rhs)
             return move, gradient + hessian @ move + shift * move
 
-        target = pinned_step(solve, x, blocked, problem.box)
+        target = pinned_step(solve, x, blocked, problem.box, due & ~step.accepted)
         trial, fall, accepted = _try(problem, point, target)
         move = trial.x - x
         quality = fall / -(move @ (gradient + hessian @ move / 2))
@@ -90,10 +90,10 @@ def dense_step(problem: Problem, point: Point, damping: Array) -> FaceStep:
         return FaceStep(point_now, damping, accepted, step.evaluations + 1, step.hessian_products)
 
     start = FaceStep(point, damping, jnp.bool_(False), jnp.int32(0), jnp.int32(x.size))
-    return lax.while_loop(lambda s: ~s.accepted & (s.evaluations < TRIES), attempt, start)
+    return lax.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
 
 
-def matrix_free_step(problem: Problem, point: Point, damping: Array) -> FaceStep:
+def matrix_free_step(problem: Problem, point: Point, damping: Array, due: Array) -> FaceStep:
     """Truncated conjugate gradients on the free coordinates, then a search along the clipped ray."""
     x, gradient = point.x, point.gradient
     product = problem.curvature(x)
@@ -107,11 +107,12 @@ def matrix_free_step(problem: Problem, point: Point, damping: Array) -> FaceStep
     def operator(vector: Array) -> Array:
         return jnp.where(held, 0, weights * product(weights * vector))
 
-    krylov = linalg.conjugate_gradients(operator, -weights * gradient, damping, CG_LIMIT)
-    onward = weights * krylov.direction
-    reach = jnp.maximum(trees.max_abs(x), 1) / trees.max_abs(onward)
-    move = weights * krylov.solution + jnp.where(krylov.is_convex, 0, reach * onward)
-    move = jnp.where(held, stepped - x, move)
+    krylov = linalg.conjugate_gradients(operator, -weights * gradient, damping, jnp.where(due, CG_LIMIT, 0))
+    # Without curvature to end it, a move is of the order of x itself.
+    reach, onward = jnp.maximum(trees.max_abs(x), 1), weights * krylov.direction
+    onward = jnp.where(krylov.is_convex, 0, reach / trees.max_abs(onward) * onward)
+    move = weights * krylov.solution + onward
+    move = jnp.where(held, stepped - x, move * jnp.minimum(100 * reach / trees.max_abs(move), 1))
 
     def attempt(step: FaceStep) -> FaceStep:
         length = 0.25 ** step.evaluations.astype(x.dtype)
@@ -124,4 +125,4 @@ def matrix_free_step(problem: Problem, point: Point, damping: Array) -> FaceStep
 
     products = krylov.products + linalg.SCALE_PROBES
     start = FaceStep(point, damping, jnp.bool_(False), jnp.int32(0), products)
-    return lax.while_loop(lambda s: ~s.accepted & (s.evaluations < TRIES), attempt, start)
+    return lax.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)

@@ -16,19 +16,23 @@ from jaxht._parts.result import Status
 from jaxht._parts.staged import Staged
 
 RETREATS = 40
+Loss = Callable[[Array], Array]
 
 
 class Landscape(NamedTuple):
     """What a tuner descends: the problem itself, or its reduction to independent variables."""
 
-    loss: Callable[[Array], Array]
+    loss: Loss
     evaluate: Callable[[Array], Point]
     box: Box | None
     eps: float
 
 
 class Tuner(NamedTuple):
-    """`restart(point, old_state or None, box)` gives the state that `step` keeps in `inner`."""
+    """`restart(point, old_state or None, box)` gives the state that `step` keeps in `inner`.
+
+    It takes the loss as well if that stays the same from step to step.
+    """
 
     restart: Callable[..., "PaperState | AcceleratedState"]
     step: Callable[[Iterate, Landscape], Iterate]
@@ -40,6 +44,7 @@ class PaperState(NamedTuple):
     a: Array
     b: Array
     retreats: Array
+    upcoming: Array | None  # the next step's N, where it is found along with the gradient
 
     def with_nu(self, nu: Array) -> "PaperState":
         return self._replace(nu=nu)
@@ -87,33 +92,42 @@ def paper_tuner(options: Options, size: int) -> Tuner:
     gamma, beta, gain = options.gamma, options.beta, options.gain
     assert gamma is not None and beta is not None
 
-    def restart(point: Point, old: PaperState | None, box: Box | None) -> PaperState:
+    def restart(
+        point: Point, old: PaperState | None, box: Box | None, loss: Loss | None = None
+    ) -> PaperState:
         nu = point.x
         if old is None and options.nu0 is not None:
             nu = options.nu0 if box is None else box.clip(options.nu0)
         ones = jnp.ones_like(nu)
-        return PaperState(nu, jnp.full_like(point.value, jnp.nan), ones, ones, jnp.int32(0))
+        upcoming = None if loss is None else normaliser_at(point.x, loss)[0]
+        unknown = jnp.full_like(point.value, jnp.nan)
+        return PaperState(nu, unknown, ones, ones, jnp.int32(0), upcoming)
 
-    def normaliser_at(x: Array, landscape: Landscape) -> tuple[Array, int]:
+    def normaliser_at(x: Array, loss: Loss) -> tuple[Array, int]:
         if options.normaliser is None:
-            return curvature_normaliser(landscape.loss, x, options.curvature)
+            return curvature_normaliser(loss, x, options.curvature)
         if isinstance(options.normaliser, Staged):
             return options.normaliser(x[:size]), 0
         return options.normaliser, 0
 
     def step(iterate: Iterate, landscape: Landscape) -> Iterate:
         point, state, box = iterate.point, iterate.inner, landscape.box
-        normaliser, products = normaliser_at(point.x, landscape)
+        normaliser, upcoming = state.upcoming, None
+        if normaliser is None:
+            normaliser, products = normaliser_at(point.x, landscape.loss)
         is_usable = gains.is_positive(normaliser)
         caution = jnp.left_shift(1, jnp.minimum(state.retreats, 30)).astype(point.x.dtype)
         rate = jnp.where(is_usable, gamma / (normaliser * caution), 0)
         theta, a = next_theta(point.x, state.nu, point.gradient, rate, beta, box, gain)
         trial = landscape.evaluate(theta)
         nu, b = next_nu(state.nu, trial.gradient, rate, box, gain)
+        if state.upcoming is not None:  # taken here, N shares its work with the gradient
+            upcoming, products = normaliser_at(theta, landscape.loss)
+            upcoming = jnp.where(trial.is_finite, upcoming, normaliser)
 
         is_still = jnp.all((theta == point.x) & (nu == state.nu))
         point, nu = trees.select(trial.is_finite, (trial, nu), (point, point.x))
-        state = PaperState(nu, normaliser, a, b, _count_retreats(state.retreats, trial))
+        state = PaperState(nu, normaliser, a, b, _count_retreats(state.retreats, trial), upcoming)
         iterate = iterate._replace(point=point, inner=state).charged(1, products)
         iterate = iterate.halting(~is_usable, Status.INVALID_INPUT)
         return _give_up_if_lost(iterate, trial).halting(is_still, Status.STALLED)
@@ -122,7 +136,7 @@ def paper_tuner(options: Options, size: int) -> Tuner:
 
 
 def accelerated_tuner() -> Tuner:
-    def restart(point: Point, old: AcceleratedState | None, box: Box | None) -> AcceleratedState:
+    def restart(point: Point, old: AcceleratedState | None, box: Box | None, loss: Loss | None = None) -> AcceleratedState:
         normaliser = accelerated.first_normaliser(point, box) if old is None else old.normaliser
         ones = jnp.ones_like(point.x)
         momentum = accelerated.restart(point, normaliser, box, is_probing=True)

@@ -29,7 +29,8 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> Array:
         # 0 * NaN and 0 * inf are NaN, so one sum tests everything and cannot overflow.
-        return jnp.isfinite(trees.total(jax.tree.map(lambda leaf: 0 * leaf, self)))
+        zeros = jax.tree.map(lambda x, g: 0 * x + 0 * g, self.x, self.gradient)
+        return jnp.isfinite(self.value + trees.total(zeros))
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +55,9 @@ class Problem:
 
     def evaluate(self, x: Array) -> Point:
         value, gradient = jax.value_and_grad(self.fun)(x)
-        return Point(x, value, cap_blocked(x, gradient, *self.box) if self.has_bounds else gradient)
+        if self.has_bounds:
+            gradient = cap_blocked(x, gradient, *self.box)
+        return Point(x, value, gradient)
 
     def lagrangian(self, x: Array, eq: Array, ineq: Array) -> Array:
         value = self.fun(x)
@@ -142,10 +145,11 @@ class Duals(NamedTuple):
 class Method(NamedTuple):
     """A method bound to a problem. `phases[iterate.phase]` takes the next step.
 
-    `init` receives the evaluated start and the objective's scale, which `phases` see as well.
+    `init` takes the evaluated start. A phase takes the iterate, the size of the objective's gradient
+    near the start, and whether this lane is due: the inner loops of one that is not must not run.
     """
 
-    init: Callable[[Point, Array], Iterate]
-    phases: tuple[Callable[[Iterate, Array], Iterate], ...]
+    init: Callable[[Point], Iterate]
+    phases: tuple[Callable[[Iterate, Array, Array], Iterate], ...]
     duals: Callable[[Iterate], Duals]
     record: Callable[[Iterate], dict[str, Array]]

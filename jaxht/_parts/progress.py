@@ -19,7 +19,7 @@ class Progress(NamedTuple):
 
     def after(self, value: Array, error: Array, eps: float) -> "Progress":
         lower = value < self.value - 64 * eps * jnp.abs(value)
-        closer = error < 0.9 * self.error
+        closer = error < self.error / 2
         return Progress(
             jnp.where(lower, value, self.value),
             jnp.where(lower | closer, error, self.error),

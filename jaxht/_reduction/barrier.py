@@ -19,9 +19,10 @@ from jaxht._parts.progress import Progress
 from jaxht._parts.result import Multipliers, Status
 from jaxht._parts.staged import has_constant_jacobian
 from jaxht._reduction import restoration, tangent
-from jaxht._reduction.restoration import Search, T
+from jaxht._reduction.restoration import Search
 
 _RESTORE, _DESCEND = 0, 1
+WARM_MARGIN = 1e-4
 CORRECTIONS = 25
 BACKTRACKS = 30
 ALWAYS_FULL_BASIS = 24
@@ -127,7 +128,7 @@ class _Barrier:
         norms = linalg.row_norms(geometry.ineq)
         return self._stack(ones, ones, jnp.where(norms > 0, norms, 1))
 
-    def init(self, point: Point, scale: Array) -> Iterate:
+    def init(self, point: Point) -> Iterate:
         problem, x = self.problem, point.x
         eq, ineq = problem.eq(x), problem.ineq(x)
         is_warm = self.options.multipliers is not None
@@ -137,7 +138,7 @@ class _Barrier:
         zero, infinity = jnp.zeros_like(point.value), jnp.full_like(point.value, jnp.inf)
         shapes = jax.eval_shape(self._varying, x)
         state = _State(
-            search=Search.at(x, T("warm",1e-4) if is_warm else T("margin",1e-2)),
+            search=Search.at(x, WARM_MARGIN if is_warm else restoration.MARGIN),
             is_fresh=jnp.bool_(True),
             geometry=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
             eq_offset=jnp.zeros_like(eq),
@@ -154,19 +155,19 @@ class _Barrier:
         iterate = Iterate.at(point, infinity, violation(eq, ineq), state)
         return iterate._replace(phase=is_ready.astype(jnp.int32))
 
-    def restore(self, iterate: Iterate, scale: Array) -> Iterate:
+    def restore(self, iterate: Iterate, scale: Array, due: Array) -> Iterate:
         state = iterate.inner
         iterate, search = restoration.advance(
-            self.problem, iterate, state.search, self.options.feasibility_tol
+            self.problem, iterate, state.search, self.options.feasibility_tol, due
         )
         state = state._replace(search=search, is_fresh=jnp.bool_(True))
         return iterate._replace(phase=search.is_done.astype(jnp.int32), inner=state)
 
-    def descend(self, iterate: Iterate, scale: Array) -> Iterate:
+    def descend(self, iterate: Iterate, scale: Array, due: Array) -> Iterate:
         problem, was_fresh = self.problem, iterate.inner.is_fresh
         x, state, evaluations, products = when(
-            ~was_fresh,
-            lambda _: self._move(iterate.point, iterate.inner, scale),
+            due & ~was_fresh,
+            lambda _: self._move(iterate.point, iterate.inner, scale, due & ~was_fresh),
             (iterate.point.x, iterate.inner, jnp.int32(0), jnp.int32(0)),
         )
         point, eq, ineq = problem.evaluate(x), problem.eq(x), problem.ineq(x)
@@ -189,7 +190,7 @@ class _Barrier:
             is_cramped = was_fresh & ~state.search.is_done
             iterate = iterate._replace(phase=jnp.where(is_cramped, _RESTORE, iterate.phase))
         iterate = iterate.halting(~is_finite, Status.NON_FINITE)
-        return iterate.halting(progress.idle > 20, Status.STALLED)
+        return iterate.halting(progress.idle > jnp.where(optimality <= self.options.tol, 2, 20), Status.STALLED)
 
     def _entered(self, point: Point, eq: Array, ineq: Array, state: _State, scale: Array) -> _State:
         """The state at the first feasible point.
@@ -204,8 +205,8 @@ class _Barrier:
         slopes = self._gap_slopes(geometry)
         force = trees.max_abs(jnp.where(self.free, point.gradient, 0))
         force = jnp.where(force > 0, force, scale)
-        barrier = T("mu0",0.1) * force
-        duals = jnp.minimum(barrier / gaps, T("zmax",10) * force / slopes)
+        barrier = 0.1 * force
+        duals = jnp.minimum(barrier / gaps, 10 * force / slopes)
         warm = self.options.multipliers
         if warm is not None:
             given = trees.finite_or_zero(self._stack(warm.bounds, -warm.bounds, warm.ineq))
@@ -234,19 +235,19 @@ class _Barrier:
         duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, 1 / self._gap_slopes(geometry)))
         return state._replace(stationarity=stationarity), jnp.maximum(stationarity, duality_gap)
 
-    def _move(self, point: Point, state: _State, scale: Array) -> tuple[Array, _State, Array, Array]:
+    def _move(self, point: Point, state: _State, scale: Array, due: Array) -> tuple[Array, _State, Array, Array]:
         geometry, size = self._geometry(state), point.x.size
         lower, upper, ineq = self._split(state.duals / state.gaps)
         curvature = self.problem.curvature(point.x, state.eq_multipliers, self._split(state.duals)[2])
         model = tangent.Model(curvature, lower + upper, geometry.ineq, ineq, self.free)
-        floor = T("floor",1e-6) * jnp.minimum(scale, state.stationarity) / jnp.maximum(trees.max_abs(point.x), 1) + 1e-30
+        floor = 1e-6 * jnp.minimum(scale, state.stationarity) / jnp.maximum(trees.max_abs(point.x), 1) + 1e-30
 
         def along(tangents: Array | None) -> tuple[Array, _State, Array, Array]:
-            system = tangent.dense_system(model, tangents, state.damping, floor)
-            return self._search(point, state, system, scale)
+            system = tangent.dense_system(model, tangents, state.damping, floor, due)
+            return self._search(point, state, system, scale, due)
 
         if not self.is_dense:
-            return self._search(point, state, tangent.matrix_free_system(model, geometry.eq, state.damping), scale)
+            return self._search(point, state, tangent.matrix_free_system(model, geometry.eq, state.damping, due), scale, due)
         if geometry.basis is None:
             return along(None)
         rows, basis = self.problem.eq.size, geometry.basis
@@ -257,7 +258,7 @@ class _Barrier:
 
         if size <= ALWAYS_FULL_BASIS or rows >= size:
             return whatever_the_rank()
-        is_deficient = any_lane(~jnp.all(basis.independent) & ~state.is_fresh)
+        is_deficient = any_lane(~jnp.all(basis.independent) & due)
         return lax.cond(is_deficient, whatever_the_rank, lambda: along(basis.q[:, rows:].T))
 
     def _direction(
@@ -280,14 +281,16 @@ class _Barrier:
         primal, dual = _largest_step(gaps, d_gaps, 1.0), _largest_step(safe_duals, d_duals, 1.0)
         mean = jnp.sum(gaps * duals) / self.count
         hoped = jnp.sum((gaps + primal * d_gaps) * (duals + dual * d_duals)) / self.count
-        barrier = mean * jnp.clip(hoped / jnp.where(mean > 0, mean, 1), 0, 1) ** T("pow",3)
+        barrier = mean * jnp.clip(hoped / jnp.where(mean > 0, mean, 1), 0, 1) ** 3
         # μ must not outrun stationarity, or the iterates cling to a constraint they should leave.
-        barrier = jnp.maximum(barrier, jnp.minimum(T("hold",0.2) * mean, T("kap",1e-2) * state.stationarity))
+        barrier = jnp.maximum(barrier, jnp.minimum(0.2 * mean, 1e-2 * state.stationarity))
         least = self.options.aim * jnp.minimum(scale, 1) / (10 * self.count)
         barrier = jnp.maximum(barrier, least)
-        weights = jnp.where(self.present, jnp.maximum(barrier, 4 * duals * self._gap_noise(geometry, point.x)), 0)
+        # No gap is aimed closer than the tolerance needs, or than rounding can resolve.
+        closest = jnp.maximum(least * self._gap_slopes(geometry), 4 * self._gap_noise(geometry, point.x))
+        weights = jnp.where(self.present, jnp.maximum(barrier, duals * closest), 0)
 
-        targets = jnp.stack([weights, weights - T("corr",1) * primal * dual * d_gaps * d_duals])
+        targets = jnp.stack([weights, weights - primal * dual * d_gaps * d_duals])
         forces = jax.vmap(lambda target: gradient - self._force(geometry, target / gaps))(targets)
         plain, corrected = jax.vmap(system.solve)(forces)
         helps = forces[0] @ corrected < 0.1 * (forces[0] @ plain)
@@ -295,7 +298,7 @@ class _Barrier:
         return move, dual_move(target, self._gap_change(geometry, move)), weights, barrier
 
     def _search(
-        self, point: Point, state: _State, system: tangent.System, scale: Array
+        self, point: Point, state: _State, system: tangent.System, scale: Array, due: Array
     ) -> tuple[Array, _State, Array, Array]:
         """Backtrack along the Newton direction until a feasible point lowers the barrier function."""
         problem, geometry, x = self.problem, self._geometry(state), point.x
@@ -303,16 +306,16 @@ class _Barrier:
         move = trees.finite_or_zero(move)
         d_gaps = self._gap_change(geometry, move)
         slope = jnp.where(self.free, point.gradient, 0) @ move - jnp.sum(weights * d_gaps / state.gaps)
-        fraction = 1 - jnp.clip(barrier / scale, T("tau",1e-4), 1e-2)
+        fraction = 1 - jnp.clip(barrier / scale, 1e-4, 1e-2)
         size = jnp.maximum(trees.max_abs(x), 1)
-        longest = jnp.minimum(_largest_step(state.gaps, d_gaps, fraction), T("reach",100) * size / trees.max_abs(move))
+        longest = jnp.minimum(_largest_step(state.gaps, d_gaps, fraction), 100 * size / trees.max_abs(move))
         noise = 16 * problem.eps * jnp.abs(point.value) + 4 * jnp.sum(state.duals * self._gap_noise(geometry, x))
         is_tiny = trees.max_abs(move) <= problem.eps**0.5 * trees.max_abs(x)
 
         def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            _, length, _, tries = carry
+            _, length, accepted, tries = carry
             length = jnp.where(tries > 0, length * jnp.where(tries > 3, 0.25, 0.5).astype(x.dtype), length)
-            trial = self._retract(x + length * move, state.gaps + length * d_gaps, state, system)
+            trial = self._retract(x + length * move, state.gaps + length * d_gaps, state, system, due & ~accepted)
             value = problem.fun(jnp.where(trial.is_feasible, trial.x, x))
             # The multiplier term cancels what the leftover residual does to the value.
             rise = value - point.value - state.eq_multipliers @ (trial.eq - state.eq_residual)
@@ -322,7 +325,7 @@ class _Barrier:
             return jnp.where(accepted, trial.x, x), length, accepted, tries + 1
 
         start = (x, longest, jnp.bool_(False), jnp.int32(0))
-        x, length, accepted, tries = lax.while_loop(lambda c: ~c[2] & (c[3] < BACKTRACKS), attempt, start)
+        x, length, accepted, tries = lax.while_loop(lambda c: due & ~c[2] & (c[3] < BACKTRACKS), attempt, start)
 
         safe_duals = jnp.where(self.present, state.duals, 1)
         duals = state.duals + _largest_step(safe_duals, d_duals, fraction) * d_duals
@@ -331,13 +334,13 @@ class _Barrier:
         # A search that had to shorten the step shows how much curvature the model lacked.
         seen = jnp.abs(slope) / jnp.maximum(move @ move, 1e-30)
         damping = jnp.where(
-            tries > T("tries",2), jnp.maximum(system.damping * 2, T("seen",0.5) * seen * (longest / length - 1)), system.damping / T("down",8)
+            tries > 2, jnp.maximum(system.damping * 2, 0.5 * seen * (longest / length - 1)), system.damping / 8
         )
         damping = jnp.where(accepted, damping, jnp.maximum(system.damping, seen) * 100)
         state = state._replace(duals=duals, barrier=barrier, damping=trees.finite_or_zero(damping))
         return x, state, tries, jnp.int32(system.hessian_products)
 
-    def _retract(self, x: Array, predicted: Array, state: _State, system: tangent.System) -> _Trial:
+    def _retract(self, x: Array, predicted: Array, state: _State, system: tangent.System, due: Array) -> _Trial:
         """Return from the tangent prediction to the constraints, with the step's own factorisation.
 
         Corrections are weighed by the barrier, so they leave alone the gaps that are nearly closed.
@@ -353,7 +356,7 @@ class _Barrier:
             x = problem.box.clip(x)
             eq = problem.eq(x) - state.eq_offset
             gaps = self._gaps(x, problem.ineq(x) - state.ineq_offset)
-            drift = jnp.where(self.present, gaps - predicted, 0) / (T("drift",0.25) * jnp.abs(predicted) + 4 * gap_noise)
+            drift = jnp.where(self.present, gaps - predicted, 0) / (0.25 * jnp.abs(predicted) + 4 * gap_noise)
             error = trees.max_abs((eq / eq_aim, drift))
             is_feasible = jnp.all(gaps > 0) & (trees.max_abs(eq + state.eq_offset) <= tol) & (trees.max_abs(eq / eq_aim) <= 100)
             return _Trial(x, eq, gaps, is_feasible), error
@@ -369,14 +372,14 @@ class _Barrier:
             predicted = trial.gaps + self._gap_change(geometry, move)
             new, new_error = measure(trial.x + move, predicted)
             length = trees.max_abs(move)
-            return new, predicted, new_error, length, length < T("contract",0.8) * carry[3], rounds + 1
+            return new, predicted, new_error, length, length < 0.8 * carry[3], rounds + 1
 
         def unfinished(carry: tuple[Any, ...]) -> Array:
             _, _, error, _, contracts, rounds = carry
             return (error > 1) & (error < jnp.inf) & contracts & (rounds < CORRECTIONS)
 
         first, error = measure(x, predicted)
-        start = (first, predicted, error, jnp.full_like(error, jnp.inf), jnp.bool_(True), jnp.int32(0))
+        start = (first, predicted, error, jnp.full_like(error, jnp.inf), due, jnp.int32(0))
         return lax.while_loop(unfinished, correct, start)[0]
 
     def duals(self, iterate: Iterate) -> Duals:

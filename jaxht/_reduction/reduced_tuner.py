@@ -98,19 +98,19 @@ def method(problem: Problem, options: Options) -> Method:
         )
         return entered.halting(is_ready & ~entered.point.is_finite, Status.NON_FINITE)
 
-    def init(point: Point, scale: Array) -> Iterate:
+    def init(point: Point) -> Iterate:
         worst = violation(problem.eq(point.x), problem.ineq(point.x))
         iterate = Iterate.at(point, jnp.full((), jnp.inf, dtype), worst, None)
         is_ready = (worst <= options.feasibility_tol / 2) & point.is_finite
         return enter(iterate, Search.at(point.x, restoration.MARGIN), is_ready)
 
-    def restore(iterate: Iterate, scale: Array) -> Iterate:
+    def restore(iterate: Iterate, scale: Array, due: Array) -> Iterate:
         iterate, search = restoration.advance(
-            problem, iterate, iterate.inner.search, options.feasibility_tol
+            problem, iterate, iterate.inner.search, options.feasibility_tol, due
         )
         return enter(iterate, search, search.is_done)
 
-    def descend(iterate: Iterate, scale: Array) -> Iterate:
+    def descend(iterate: Iterate, scale: Array, due: Array) -> Iterate:
         state = iterate.inner
         stepped = tuner.step(iterate._replace(point=state.reduced, inner=state.tuner), landscape_of(state))
         w = completed(stepped.point.x, state)

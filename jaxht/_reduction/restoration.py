@@ -16,10 +16,8 @@ from jaxht._parts.box import Box, is_blocked
 from jaxht._parts.problem import Iterate, Problem, violation
 from jaxht._parts.result import Status
 from jaxht._parts.staged import has_constant_jacobian
-import os
-def T(k,d): return float(os.environ.get("T_"+k,d))
 
-FIRST_DAMPING = T("rdamp",1e-3)
+FIRST_DAMPING = 1e-3
 MARGIN = 1e-2
 TRIES = 10
 SLOW_STEPS = 20
@@ -61,7 +59,7 @@ def _damped_least_squares(jacobian: Array, residual: Array, damping: Array) -> A
     return -linalg.cholesky_solve(factor, residual @ jacobian)
 
 
-def step(problem: Problem, search: Search, feasibility_tol: Array) -> tuple[Search, Array]:
+def step(problem: Problem, search: Search, feasibility_tol: Array, due: Array) -> tuple[Search, Array]:
     """One step of the search, and the violation where it ends."""
     box = _tightened(problem.box, search.margin)
     x, count = box.clip(search.x), problem.eq.size
@@ -75,7 +73,7 @@ def step(problem: Problem, search: Search, feasibility_tol: Array) -> tuple[Sear
     units = jnp.where(box.lower < box.upper, jnp.maximum(jnp.abs(x), 1), 0)
     jacobian = jnp.concatenate([problem.eq.jacobian(x), problem.ineq.jacobian(x)])
     jacobian = trees.finite_or_zero(jacobian) * units[None, :]
-    norms = jnp.maximum(linalg.row_norms(jacobian), jnp.abs(rows) / T("far",10))
+    norms = jnp.maximum(linalg.row_norms(jacobian), jnp.abs(rows) / 10)
     norms = jnp.where(norms > 0, norms, 1)
     jacobian /= norms[:, None]
     is_eq = jnp.arange(rows.size) < count
@@ -97,7 +95,7 @@ def step(problem: Problem, search: Search, feasibility_tol: Array) -> tuple[Sear
     held = is_blocked(joint, jnp.concatenate([residual @ jacobian, -residual]), *joint_box)
 
     def attempt(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, ...]:
-        _, _, damping, _, tries = carry
+        _, _, damping, accepted, tries = carry
 
         def solve(held: Array, move: Array) -> tuple[Array, Array]:
             held_x, binding = held[:size], held[size:]
@@ -113,17 +111,18 @@ def step(problem: Problem, search: Search, feasibility_tol: Array) -> tuple[Sear
             slope = jnp.concatenate([left @ jacobian + damping * scaled, -left])
             return jnp.concatenate([scaled * units, slack_move]), slope
 
-        trial = pinned_step(solve, joint, held, joint_box)[:size]
+        trial = pinned_step(solve, joint, held, joint_box, due & ~accepted)[:size]
         trial = jnp.where(jnp.all(jnp.isfinite(trial)), trial, x)
         trial_rows = rows_at(trial)
         accepted = cost_of(trial_rows) < cost
-        damping = jnp.where(accepted, damping / T("rdown",30), jnp.maximum(damping, 1e-6) * 10)
+        relief = jnp.where(cost_of(trial_rows) < cost / 4, damping / 30, damping / 3)
+        damping = jnp.where(accepted, relief, jnp.maximum(damping, 1e-6) * 10)
         best = trees.select(accepted, (trial, trial_rows), (x, rows))
         return *best, jnp.maximum(damping, 16 * eps), accepted, tries + 1
 
     start = (x, rows, search.damping, jnp.bool_(False), jnp.int32(0))
     x, rows, damping, accepted, _ = lax.while_loop(
-        lambda c: ~c[3] & (c[4] < TRIES) & (cost > 0), attempt, start
+        lambda c: due & ~c[3] & (c[4] < TRIES) & (cost > 0), attempt, start
     )
 
     worst = violation(rows[:count], rows[count:])
@@ -138,7 +137,8 @@ def step(problem: Problem, search: Search, feasibility_tol: Array) -> tuple[Sear
 
     # A margin well below the violation is not what holds the search back, unless it is stuck.
     in_the_way = jnp.where(is_stuck, 0, jnp.minimum(search.margin, trees.max_abs(residual) / 100))
-    margin = jnp.where(is_slow, jnp.maximum(search.margin / jnp.where(is_stuck, 100, 10).astype(x.dtype), in_the_way), search.margin)
+    is_cramped = (trees.max_abs(residual_of(rows)) < search.margin) & (kept > 1e-3)
+    margin = jnp.where(is_slow | is_cramped, jnp.maximum(search.margin / jnp.where(is_stuck, 100, 10).astype(x.dtype), in_the_way), search.margin)
     slow_steps = jnp.where(kept < 0.98, 0, search.slow_steps + 1)
     damping = jnp.where(accepted, damping, FIRST_DAMPING)
     search = Search(x, jnp.maximum(margin, least_margin), damping, slow_steps, search.restarts, is_done)
@@ -157,10 +157,10 @@ def _restarted(problem: Problem, search: Search) -> Search:
 
 
 def advance(
-    problem: Problem, iterate: Iterate, search: Search, feasibility_tol: Array
+    problem: Problem, iterate: Iterate, search: Search, feasibility_tol: Array, due: Array
 ) -> tuple[Iterate, Search]:
     """Take a step. The iterate follows only where that is feasible or the least violation yet."""
-    new, worst = step(problem, search, feasibility_tol)
+    new, worst = step(problem, search, feasibility_tol, due)
     has_jumped = new.restarts > search.restarts
     follows = ~has_jumped & (worst <= jnp.maximum(iterate.violation, feasibility_tol))
     moved = iterate._replace(

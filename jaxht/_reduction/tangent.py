@@ -48,7 +48,7 @@ class System(NamedTuple):
     hessian_products: int
 
 
-def dense_system(model: Model, tangents: Array | None, damping: Array, floor: Array) -> System:
+def dense_system(model: Model, tangents: Array | None, damping: Array, floor: Array, due: Array) -> System:
     """Factorise the reduced Hessian, damping it until it is positive definite.
 
     `tangents` has orthonormal or zero rows that span the tangent space; None means all of space.
@@ -75,7 +75,7 @@ def dense_system(model: Model, tangents: Array | None, damping: Array, floor: Ar
 
     start = (jnp.full_like(reduced, jnp.nan), damping, jnp.int32(0))
     factor, damping, _ = lax.while_loop(
-        lambda c: jnp.isnan(c[0][-1, -1]) & (c[2] < 40), factorise, start
+        lambda c: due & jnp.isnan(c[0][-1, -1]) & (c[2] < 40), factorise, start
     )
 
     def solve(gradient: Array) -> Array:
@@ -86,7 +86,7 @@ def dense_system(model: Model, tangents: Array | None, damping: Array, floor: Ar
     return System(solve, damping, len(directions))
 
 
-def matrix_free_system(model: Model, eq_jacobian: Array, damping: Array) -> System:
+def matrix_free_system(model: Model, eq_jacobian: Array, damping: Array, due: Array) -> System:
     """Projected conjugate gradients, preconditioned by a diagonal and all constraint rows."""
     size, count = model.free.size, model.ineq_weights.size
     diagonal = model.bound_weights + damping
@@ -108,7 +108,7 @@ def matrix_free_system(model: Model, eq_jacobian: Array, damping: Array) -> Syst
         rhs = jnp.concatenate([-weights * gradient, jnp.zeros(count, weights.dtype)])
         # Twice, because nearly all of the gradient is normal near a solution.
         rhs = basis.project_out(basis.project_out(rhs))
-        krylov = linalg.conjugate_gradients(operator, rhs, 1e-4, CG_LIMIT)
+        krylov = linalg.conjugate_gradients(operator, rhs, 1e-4, jnp.where(due, CG_LIMIT, 0))
         onward = jnp.where(krylov.is_convex, 0, krylov.direction)
         return weights * basis.project_out(krylov.solution + onward)[:size]
 

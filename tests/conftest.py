@@ -1,0 +1,37 @@
+import os
+
+# The suite's time is nearly all compilation, so it asks XLA to optimise less.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "lenient: runs code of others that needs JAX's promotion")
+
+
+@pytest.fixture(autouse=True)
+def strict_promotion(request):
+    lenient = request.node.get_closest_marker("lenient")
+    with (
+        jax.numpy_dtype_promotion("standard" if lenient else "strict"),
+        jax.numpy_rank_promotion("allow" if lenient else "raise"),
+    ):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def drop_compiled_programs():
+    """Thousands of live kernels would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
