@@ -24,13 +24,19 @@ def solved_share(family: Family, xs: Any) -> float:
     return float(np.mean(errors <= peers.TOL))
 
 
-def ours(fun: Callable[..., Any], lower: Any, upper: Any, method: str | None = None) -> peers.Solver:
-    return lambda x0, *args: jaxht.minimize(fun, x0, args, (lower, upper), method=method, tol=peers.TOL).x
+def ours(
+    fun: Callable[..., Any], lower: Any, upper: Any, method: str | None = None
+) -> peers.Solver:
+    return lambda x0, *args: (
+        jaxht.minimize(fun, x0, args, (lower, upper), method=method, tol=peers.TOL).x
+    )
 
 
 def mapped(family: Family, solve: peers.Solver) -> Callable[[], Any]:
     data = jax.device_put(family.data)
-    program = jax.jit(jax.vmap(lambda *row: solve(jnp.asarray(family.x0), *row))).lower(*data).compile()
+    program = (
+        jax.jit(jax.vmap(lambda *row: solve(jnp.asarray(family.x0), *row))).lower(*data).compile()
+    )
     return lambda: program(*data)
 
 
@@ -40,7 +46,13 @@ def measure(family: Family) -> dict[str, tuple[float, float]]:
 
     def batch() -> jaxht.Result:
         return jaxht.minimize_batch(
-            family.fun, family.x0, data, problem[1:], in_axes=(None, 0, None), tol=peers.TOL, progress=False
+            family.fun,
+            family.x0,
+            data,
+            problem[1:],
+            in_axes=(None, 0, None),
+            tol=peers.TOL,
+            progress=False,
         )
 
     quick = {
@@ -51,14 +63,25 @@ def measure(family: Family) -> dict[str, tuple[float, float]]:
     timings = dict(zip(quick, harness.warm(*quick.values()), strict=True))
     for name, peer in peers.JAX_PEERS.items():
         timings[name] = harness.once(mapped(family, peer(*problem)))
-    lbfgsb, rows = peers.scipy_lbfgsb(*problem), [jax.device_put(r) for r in zip(*family.data, strict=True)]
+    lbfgsb, rows = (
+        peers.scipy_lbfgsb(*problem),
+        [jax.device_put(r) for r in zip(*family.data, strict=True)],
+    )
     lbfgsb(family.x0, *rows[0])
-    timings["SciPy L-BFGS-B, loop"] = harness.once(lambda: [lbfgsb(family.x0, *row) for row in rows])
-    table = {name: (t.seconds / COUNT * 1e6, solved_share(family, t.output)) for name, t in timings.items()}
+    timings["SciPy L-BFGS-B, loop"] = harness.once(
+        lambda: [lbfgsb(family.x0, *row) for row in rows]
+    )
+    table = {
+        name: (t.seconds / COUNT * 1e6, solved_share(family, t.output))
+        for name, t in timings.items()
+    }
 
     result, gradient = batch(), jax.jit(jax.vmap(jax.value_and_grad(family.fun)))
     (bare,) = harness.warm(lambda: gradient(result.x, *data), repeats=21)
-    table["jaxht's gradients alone"] = (bare.seconds / COUNT * 1e6 * float(result.evaluations.mean()), np.nan)
+    table["jaxht's gradients alone"] = (
+        bare.seconds / COUNT * 1e6 * float(result.evaluations.mean()),
+        np.nan,
+    )
     return table
 
 
@@ -66,7 +89,9 @@ def run_slsqp_jax(index: int) -> None:
     """On 32 problems, in a process that ends itself after half a minute."""
     signal.alarm(30)
     family = FAMILIES[index](32)
-    xs, seconds = harness.once(mapped(family, peers.slsqp_jax(family.fun, family.lower, family.upper)))
+    xs, seconds = harness.once(
+        mapped(family, peers.slsqp_jax(family.fun, family.lower, family.upper))
+    )
     harness.emit(microseconds=seconds / 32 * 1e6, share=solved_share(family, xs))
 
 
@@ -76,13 +101,17 @@ def compile_times() -> None:
 
     def compiler(make: Callable[..., peers.Solver]) -> Callable[[], Any]:
         def build() -> Any:
-            solve = make(lambda x, design, target: family.fun(x, design, target), family.lower, family.upper)
+            solve = make(
+                lambda x, design, target: family.fun(x, design, target), family.lower, family.upper
+            )
             return jax.jit(solve).lower(family.x0, *row).compile()
 
         return build
 
     mine, theirs = harness.warm(compiler(ours), compiler(peers.jaxopt_lbfgsb), repeats=3)
-    rows = [[f"{mine.seconds:.2f} s", f"{theirs.seconds:.2f} s", f"{mine.seconds / theirs.seconds:.2f}"]]
+    rows = [
+        [f"{mine.seconds:.2f} s", f"{theirs.seconds:.2f} s", f"{mine.seconds / theirs.seconds:.2f}"]
+    ]
     harness.report("compile", ["jaxht", "jaxopt LBFGSB", "Ratio"], rows)
 
 
@@ -90,14 +119,27 @@ def main() -> None:
     made = [make(COUNT) for make in FAMILIES]
     tables = [measure(family) for family in made]
     rows = [
-        [name, *(f"{t[name][0]:,.0f}" + (f" ({t[name][1]:.1%})" if t[name][1] < 1 else "") for t in tables), ""]
+        [
+            name,
+            *(
+                f"{t[name][0]:,.0f}" + (f" ({t[name][1]:.1%})" if t[name][1] < 1 else "")
+                for t in tables
+            ),
+            "",
+        ]
         for name in tables[0]
     ]
     extra = [harness.in_subprocess("box_batches", index) for index in range(len(made))]
-    cells = [f"{e[0]['microseconds']:,.0f} ({e[0]['share']:.1%})" if e else "did not finish" for e in extra]
+    cells = [
+        f"{e[0]['microseconds']:,.0f} ({e[0]['share']:.1%})" if e else "did not finish"
+        for e in extra
+    ]
     rows.insert(-2, ["slsqp-jax, 32 problems", *cells, ""])
     for door in ("`minimize_batch`", "`vmap`"):
-        for rival, names in (("the fastest JAX peer", peers.JAX_PEERS), ("SciPy", ["SciPy L-BFGS-B, loop"])):
+        for rival, names in (
+            ("the fastest JAX peer", peers.JAX_PEERS),
+            ("SciPy", ["SciPy L-BFGS-B, loop"]),
+        ):
             leads = [min(t[name][0] for name in names) / t[f"jaxht, {door}"][0] for t in tables]
             leads.append(harness.geometric_mean(leads))
             rows.append([f"**{door} against {rival}**", *(f"{lead:.1f}×" for lead in leads)])

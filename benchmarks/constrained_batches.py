@@ -21,13 +21,20 @@ def dc3() -> None:
     count = len(data.X)
 
     def ours(fun: Callable[..., Any]) -> Callable[[], Any]:
-        solve = jax.jit(jax.vmap(lambda y, x: jaxht.minimize(fun, y, (x,), eq=data.eq, ineq=data.ineq).x))
+        solve = jax.jit(
+            jax.vmap(lambda y, x: jaxht.minimize(fun, y, (x,), eq=data.eq, ineq=data.ineq).x)
+        )
         return lambda: solve(data.starts, data.X)
 
     solver, floor = osqp.OSQP(), np.full(50, -np.inf)
-    matrices = scipy.sparse.csc_matrix(np.diag(data.q)), scipy.sparse.csc_matrix(np.r_[data.A, data.G])
+    matrices = (
+        scipy.sparse.csc_matrix(np.diag(data.q)),
+        scipy.sparse.csc_matrix(np.r_[data.A, data.G]),
+    )
     limits = np.r_[data.X[0], floor], np.r_[data.X[0], data.h]
-    solver.setup(matrices[0], data.p, matrices[1], *limits, eps_abs=1e-7, eps_rel=1e-7, verbose=False)
+    solver.setup(
+        matrices[0], data.p, matrices[1], *limits, eps_abs=1e-7, eps_rel=1e-7, verbose=False
+    )
 
     def warm_osqp(x: np.ndarray) -> np.ndarray:
         solver.update(l=np.r_[x, floor], u=np.r_[x, data.h])
@@ -51,10 +58,15 @@ def dc3() -> None:
         (data.quadratic, "OSQP, warm-started", lambda: [warm_osqp(x) for x in data.X]),
         (data.nonconvex, "SciPy SLSQP", lambda: list(map(slsqp, data.starts, data.X))),
     ):
-        for label, (ys, seconds) in (("jaxht, one `vmap`", *harness.warm(ours(fun), repeats=3)), (name, harness.once(peer))):
+        for label, (ys, seconds) in (
+            ("jaxht, one `vmap`", *harness.warm(ours(fun), repeats=3)),
+            (name, harness.once(peer)),
+        ):
             quality = f"{data.mean_objective(fun, np.array(ys)):.6f}", f"{data.violation(ys):.0e}"
             rows.append([fun.__name__, label, f"{seconds / count * 1e3:.2f}", *quality])
-    harness.report("dc3", ["Objective", "Solver", "ms an instance", "Mean objective", "Violation"], rows)
+    harness.report(
+        "dc3", ["Objective", "Solver", "ms an instance", "Mean objective", "Violation"], rows
+    )
 
 
 def ipopt_for(grid: Grid) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
@@ -76,10 +88,14 @@ def ipopt_for(grid: Grid) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         for k, name in enumerate("pq")
     ]
     rows = casadi.vertcat(*balance, *grid.limits(x, load, casadi))
-    cost = casadi.sum1((grid.prices[:, 0] * x["p"] + grid.prices[:, 1]) * x["p"] + grid.prices[:, 2])
+    cost = casadi.sum1(
+        (grid.prices[:, 0] * x["p"] + grid.prices[:, 1]) * x["p"] + grid.prices[:, 2]
+    )
     model = {"x": casadi.vertcat(*x.values()), "p": load, "f": cost, "g": rows}
     solver = casadi.nlpsol("grid", "ipopt", model, peers.IPOPT_OPTIONS)
-    x0, lower, upper = (np.concatenate([part[name] for name in x]) for part in (grid.start, *grid.bounds))
+    x0, lower, upper = (
+        np.concatenate([part[name] for name in x]) for part in (grid.start, *grid.bounds)
+    )
     most = np.where(np.arange(rows.numel()) < 2 * buses, 0, np.inf)
     cuts = np.cumsum([len(start) for start in grid.start.values()])[:-1]
 
@@ -91,17 +107,23 @@ def ipopt_for(grid: Grid) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
 
 
 def quality(grid: Grid, xs: Any, loads: np.ndarray) -> list[str]:
-    costs, balance, limits = (jax.vmap(f)(xs, loads) for f in (grid.cost, grid.balance, grid.limits))
+    costs, balance, limits = (
+        jax.vmap(f)(xs, loads) for f in (grid.cost, grid.balance, grid.limits)
+    )
     worst = max(np.abs(balance).max(), -np.min(limits))
     return [f"{np.mean(costs):.2f}", f"{worst:.0e}"]
 
 
-def power_flow_row(label: str, grid: Grid, loads: np.ndarray, ours: Callable[[], Any], repeats: int) -> list[str]:
+def power_flow_row(
+    label: str, grid: Grid, loads: np.ndarray, ours: Callable[[], Any], repeats: int
+) -> list[str]:
     ipopt = ipopt_for(grid)
     timings = harness.warm(
         ours, lambda: jax.tree.map(lambda *v: np.stack(v), *map(ipopt, loads)), repeats=repeats
     )
-    cells = [[*quality(grid, xs, loads), f"{seconds / len(loads) * 1e3:.1f}"] for xs, seconds in timings]
+    cells = [
+        [*quality(grid, xs, loads), f"{seconds / len(loads) * 1e3:.1f}"] for xs, seconds in timings
+    ]
     return [label, *cells[0], *cells[1]]
 
 
@@ -111,10 +133,14 @@ def power_flow() -> None:
         grid = Grid(name)
 
         def single(grid: Grid = grid) -> Any:
-            result = jaxht.minimize(grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits)
+            result = jaxht.minimize(
+                grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
+            )
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result.x)
 
-        rows.append(power_flow_row(f"{name} (published: {published})", grid, grid.load[None], single, 3))
+        rows.append(
+            power_flow_row(f"{name} (published: {published})", grid, grid.load[None], single, 3)
+        )
 
     grid = Grid("case30_ieee")
     loads = grid.scenarios(256)

@@ -26,7 +26,9 @@ def solvers(case: Case) -> dict[str, Callable[[], Callable[[], Any]]]:
         return lambda: program(case.x0)
 
     def ours(method: str | None) -> Callable[[], Any]:
-        return compiled(lambda x0: jaxht.minimize(case.fun, x0, (), bounds, case.eq, case.ineq, method))
+        return compiled(
+            lambda x0: jaxht.minimize(case.fun, x0, (), bounds, case.eq, case.ineq, method)
+        )
 
     def lbfgsb() -> Callable[[], Any]:
         solve = peers.scipy_lbfgsb(case.fun, *bounds)
@@ -63,18 +65,28 @@ def run_one(name: str) -> None:
             signal.alarm(SECONDS_TO_SOLVE if label == "jaxopt LBFGSB" else SECONDS_TO_COMPILE)
             output, first = harness.once(solve)
             signal.alarm(0)
-            finished.append((solve, first, {"solver": label, "compile": compile_seconds, **verdict(case, output)}))
+            finished.append(
+                (
+                    solve,
+                    first,
+                    {"solver": label, "compile": compile_seconds, **verdict(case, output)},
+                )
+            )
     time_and_emit(case, finished)
 
 
 def verdict(case: Case, output: Any) -> dict[str, bool]:
     if not isinstance(output, jaxht.Result):
         return {"solved": case.is_solved(output)}
-    is_optimal = case.violation(output.x) <= 1e-8 and (
-        case.kkt_error(output) if case.eq or case.ineq else case.projected_gradient(output.x)
-    ) <= 1e-6
+    is_optimal = (
+        case.violation(output.x) <= 1e-8
+        and (case.kkt_error(output) if case.eq or case.ineq else case.projected_gradient(output.x))
+        <= 1e-6
+    )
     # The two evaluations at the start come on top of the steps.
-    in_budget = case.eq or case.ineq or output.evaluations + output.hessian_products <= peers.GRADIENTS + 2
+    in_budget = (
+        case.eq or case.ineq or output.evaluations + output.hessian_products <= peers.GRADIENTS + 2
+    )
     solved = case.is_solved(output.x) and bool(in_budget)
     return {"solved": solved, "success": bool(output.success), "optimal": bool(is_optimal)}
 
@@ -118,7 +130,9 @@ def main(kind: str) -> None:
     def against_ours(label: str, among: Any = True) -> str:
         both = among & np.isfinite(seconds[label]) & np.isfinite(seconds["jaxht"])
         ratios = seconds[label][both] / seconds["jaxht"][both]
-        return f"{harness.geometric_mean(ratios):.1f}× ({both.sum()})" if both.any() else "none solved"
+        return (
+            f"{harness.geometric_mean(ratios):.1f}× ({both.sum()})" if both.any() else "none solved"
+        )
 
     header = ["Solver", f"Solved of {len(names)}", "Time against jaxht (problems both solve)"]
     rows = [[label, np.isfinite(seconds[label]).sum(), against_ours(label)] for label in labels]
@@ -133,7 +147,9 @@ def main(kind: str) -> None:
         if not r["solved"]
     ]
     rival = labels[2 if kind == "box" else 1]
-    slower = [n for n, a, b in zip(names, seconds["jaxht"], seconds[rival], strict=True) if b < a < np.inf]
+    slower = [
+        n for n, a, b in zip(names, seconds["jaxht"], seconds[rival], strict=True) if b < a < np.inf
+    ]
     note = (
         f"False successes of jaxht: {sum(r['success'] and not r['optimal'] for r in ours)}. "
         f"Missed: {', '.join(missed) or 'none'}. Slower than {rival} on: {', '.join(slower) or 'none'}. "

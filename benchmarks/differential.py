@@ -110,4 +110,6 @@ if __name__ == "__main__":
         for kind in SHAPES:
             tally = collections.Counter(outcomes(kind, dtype, 250))
             rows.append([dtype.__name__, kind, *(tally[verdict] for verdict in verdicts)])
-    harness.report("differential", ["Precision", "Constraints", *map(str.capitalize, verdicts)], rows)
+    harness.report(
+        "differential", ["Precision", "Constraints", *map(str.capitalize, verdicts)], rows
+    )

@@ -47,7 +47,9 @@ def likelihoods(count: int) -> Family:
         odds = features @ x
         return jnp.sum(jnp.log(1 + jnp.exp(odds)) - labels * odds)
 
-    return Family("likelihood", fun, np.zeros(16), (features, labels), np.zeros(16), np.full(16, 2.0))
+    return Family(
+        "likelihood", fun, np.zeros(16), (features, labels), np.zeros(16), np.full(16, 2.0)
+    )
 
 
 def pendulum_control(count: int) -> Family:

@@ -76,7 +76,9 @@ def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
-def report(section: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> None:
+def report(
+    section: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = ""
+) -> None:
     """Print a table, and put it between its two markers in docs/benchmarks.md."""
     lines = [header, ["---"] * len(header), *rows]
     text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

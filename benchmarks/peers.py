@@ -25,9 +25,11 @@ def scipy_lbfgsb(fun: Callable[..., Array], lower: Any, upper: Any) -> Solver:
         value, gradient = compiled(x, *args)
         return float(value), np.asarray(gradient)
 
-    return lambda x0, *args: scipy.optimize.minimize(
-        value_and_gradient, x0, args, "L-BFGS-B", jac=True, bounds=bounds, options=options
-    ).x
+    return lambda x0, *args: (
+        scipy.optimize.minimize(
+            value_and_gradient, x0, args, "L-BFGS-B", jac=True, bounds=bounds, options=options
+        ).x
+    )
 
 
 def _jaxopt() -> Any:
@@ -37,7 +39,9 @@ def _jaxopt() -> Any:
 
 
 def jaxopt_lbfgsb(fun: Callable[..., Array], lower: Any, upper: Any) -> Solver:
-    solver = _jaxopt().LBFGSB(fun, tol=TOL, maxiter=GRADIENTS // 4, implicit_diff=False, unroll=False)
+    solver = _jaxopt().LBFGSB(
+        fun, tol=TOL, maxiter=GRADIENTS // 4, implicit_diff=False, unroll=False
+    )
     box = jnp.asarray(lower), jnp.asarray(upper)
     return lambda x0, *args: solver.run(jnp.clip(x0, *box), box, *args).params
 
@@ -45,7 +49,12 @@ def jaxopt_lbfgsb(fun: Callable[..., Array], lower: Any, upper: Any) -> Solver:
 def jaxopt_projected_gradient(fun: Callable[..., Array], lower: Any, upper: Any) -> Solver:
     jaxopt = _jaxopt()
     solver = jaxopt.ProjectedGradient(
-        fun, jaxopt.projection.projection_box, tol=TOL / 2, maxiter=GRADIENTS, implicit_diff=False, unroll=False
+        fun,
+        jaxopt.projection.projection_box,
+        tol=TOL / 2,
+        maxiter=GRADIENTS,
+        implicit_diff=False,
+        unroll=False,
     )
     return lambda x0, *args: solver.run(jnp.clip(x0, lower, upper), (lower, upper), *args).params
 
@@ -77,9 +86,17 @@ def slsqp_jax(fun: Callable[..., Array], lower: Any, upper: Any) -> Solver:
 
     config = SLSQPConfig(tolerance=ToleranceConfig(rtol=1e-9, atol=1e-9, max_steps=500))
     solver = SLSQP(bounds=jnp.stack([lower, upper], axis=1), config=config)
-    return lambda x0, *args: optimistix.minimise(
-        lambda x, args: (fun(x, *args), None), solver, x0, args, has_aux=True, max_steps=500, throw=False
-    ).value
+    return lambda x0, *args: (
+        optimistix.minimise(
+            lambda x, args: (fun(x, *args), None),
+            solver,
+            x0,
+            args,
+            has_aux=True,
+            max_steps=500,
+            throw=False,
+        ).value
+    )
 
 
 JAX_PEERS = {
@@ -100,15 +117,17 @@ def scipy_slsqp(case: Any) -> Callable[[], np.ndarray]:
         if rows
     ]
     fun, jac = on_numpy(case.fun), on_numpy(jax.grad(case.fun))
-    return lambda: scipy.optimize.minimize(
-        fun,
-        np.clip(case.x0, case.lower, case.upper),
-        method="SLSQP",
-        jac=jac,
-        bounds=scipy.optimize.Bounds(case.lower, case.upper),
-        constraints=constraints,
-        options={"ftol": 1e-10, "maxiter": 1000},
-    ).x
+    return lambda: (
+        scipy.optimize.minimize(
+            fun,
+            np.clip(case.x0, case.lower, case.upper),
+            method="SLSQP",
+            jac=jac,
+            bounds=scipy.optimize.Bounds(case.lower, case.upper),
+            constraints=constraints,
+            options={"ftol": 1e-10, "maxiter": 1000},
+        ).x
+    )
 
 
 IPOPT_OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000}}
@@ -119,7 +138,9 @@ def ipopt(case: Any) -> Callable[[], np.ndarray]:
     import casadi
 
     parts = [rows for rows in (case.eq, case.ineq) if rows]
-    upper = np.concatenate([np.full(rows(case.x0).size, 0 if rows is case.eq else np.inf) for rows in parts])
+    upper = np.concatenate(
+        [np.full(rows(case.x0).size, 0 if rows is case.eq else np.inf) for rows in parts]
+    )
     n, m, dense = case.x0.size, upper.size, casadi.Sparsity.dense
 
     def rows(x: Array) -> Array:
@@ -154,8 +175,12 @@ def ipopt(case: Any) -> Callable[[], np.ndarray]:
     one, column, stacked = dense(1, 1), dense(n, 1), dense(m, 1)
     values = FromJax("values", lambda x: (case.fun(x), rows(x)), [n], [one, stacked])
     derivatives = {
-        "grad_f": FromJax("gradient", lambda x, _: jax.value_and_grad(case.fun)(x), [n, 0], [one, column]),
-        "jac_g": FromJax("jacobian", lambda x, _: (rows(x), jax.jacrev(rows)(x)), [n, 0], [stacked, dense(m, n)]),
+        "grad_f": FromJax(
+            "gradient", lambda x, _: jax.value_and_grad(case.fun)(x), [n, 0], [one, column]
+        ),
+        "jac_g": FromJax(
+            "jacobian", lambda x, _: (rows(x), jax.jacrev(rows)(x)), [n, 0], [stacked, dense(m, n)]
+        ),
         "hess_lag": FromJax("hessian", hessian, [n, 0, 1, m], [casadi.Sparsity.upper(n)]),
     }
     x = casadi.MX.sym("x", n)
@@ -164,6 +189,8 @@ def ipopt(case: Any) -> Callable[[], np.ndarray]:
     solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": f, "g": g}, options)
 
     def solve(_alive: Any = (values, derivatives)) -> np.ndarray:  # casadi does not own callbacks
-        return solver(x0=case.x0, lbx=case.lower, ubx=case.upper, lbg=0, ubg=upper)["x"].full().ravel()
+        return (
+            solver(x0=case.x0, lbx=case.lower, ubx=case.upper, lbg=0, ubg=upper)["x"].full().ravel()
+        )
 
     return solve

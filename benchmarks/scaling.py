@@ -18,9 +18,17 @@ def large_problem(kind: str, size: int) -> dict[str, Any]:
         return {"fun": energy, "x0": np.maximum(floor, 0), "bounds": (floor, None)}
     rng = np.random.default_rng(0)
     target = rng.normal(size=size) / 100
-    problem = {"fun": lambda x: jnp.sum((x - target) ** 2), "x0": np.full(size, 1 / size), "bounds": (0, None)}
+    problem = {
+        "fun": lambda x: jnp.sum((x - target) ** 2),
+        "x0": np.full(size, 1 / size),
+        "bounds": (0, None),
+    }
     rows = np.ones((1, size)) if kind == "simplex" else rng.normal(size=(size // 2, size))
-    return problem | {"eq": lambda x, rows: rows @ (x - 1 / size), "args": (rows,), "fun": lambda x, _: problem["fun"](x)}
+    return problem | {
+        "eq": lambda x, rows: rows @ (x - 1 / size),
+        "args": (rows,),
+        "fun": lambda x, _: problem["fun"](x),
+    }
 
 
 def run_large(kind: str, size: int) -> None:
@@ -31,7 +39,13 @@ def run_large(kind: str, size: int) -> None:
     result, seconds = harness.once(lambda: program(*inputs))
     work = int(result.evaluations + result.hessian_products)
     status = jaxht.Status(int(result.status)).name
-    harness.emit(status=status, seconds=seconds, steps=int(result.steps), work=work, peak=harness.peak_megabytes())
+    harness.emit(
+        status=status,
+        seconds=seconds,
+        steps=int(result.steps),
+        work=work,
+        peak=harness.peak_megabytes(),
+    )
 
 
 def derivative_row(label: str, solve: Callable[[Any], jaxht.Result], data: Any) -> list[str]:
@@ -42,7 +56,12 @@ def derivative_row(label: str, solve: Callable[[Any], jaxht.Result], data: Any) 
     alone, together = harness.warm(lambda: forward(data), lambda: both(data), repeats=3)
     assert np.isfinite(together.output).all()
     backward = together.seconds - alone.seconds
-    return [label, f"{alone.seconds * 1e3:.0f}", f"{backward * 1e3:.0f}", f"{backward / alone.seconds:.2f}"]
+    return [
+        label,
+        f"{alone.seconds * 1e3:.0f}",
+        f"{backward * 1e3:.0f}",
+        f"{backward / alone.seconds:.2f}",
+    ]
 
 
 def derivatives() -> None:
@@ -56,8 +75,14 @@ def derivatives() -> None:
         return jaxht.minimize(dc3.nonconvex, start, (x,), eq=dc3.eq, ineq=dc3.ineq)
 
     rows = [
-        derivative_row("1,024 robust fits, by their targets", lambda t: jax.vmap(fit)(designs, t), targets),
-        derivative_row("833 DC3 instances, by their right-hand sides", lambda x: jax.vmap(layer)(dc3.starts, x), dc3.X),
+        derivative_row(
+            "1,024 robust fits, by their targets", lambda t: jax.vmap(fit)(designs, t), targets
+        ),
+        derivative_row(
+            "833 DC3 instances, by their right-hand sides",
+            lambda x: jax.vmap(layer)(dc3.starts, x),
+            dc3.X,
+        ),
         derivative_row(
             "Obstacle, 40,000 variables, by the obstacle",
             lambda lower: jaxht.minimize(energy, np.maximum(floor, 0), bounds=(lower, None)),
@@ -69,12 +94,34 @@ def derivatives() -> None:
 
 def main() -> None:
     rows = []
-    for kind, sizes in (("obstacle", (10**5, 10**6)), ("simplex", (10**4, 10**5)), ("dense", (500, 2000))):
+    for kind, sizes in (
+        ("obstacle", (10**5, 10**6)),
+        ("simplex", (10**4, 10**5)),
+        ("dense", (500, 2000)),
+    ):
         for size in sizes:
             (r,) = harness.in_subprocess("scaling", kind, size)
             per_unit = r["seconds"] / r["work"] * 1e3
-            rows.append([kind, f"{size:,}", r["status"], r["steps"], f"{r['seconds']:.2f}", f"{per_unit:.2f}", f"{r['peak']:.0f}"])
-    header = ["Problem", "Variables", "Status", "Steps", "Seconds", "ms a gradient or product", "Peak MB"]
+            rows.append(
+                [
+                    kind,
+                    f"{size:,}",
+                    r["status"],
+                    r["steps"],
+                    f"{r['seconds']:.2f}",
+                    f"{per_unit:.2f}",
+                    f"{r['peak']:.0f}",
+                ]
+            )
+    header = [
+        "Problem",
+        "Variables",
+        "Status",
+        "Steps",
+        "Seconds",
+        "ms a gradient or product",
+        "Peak MB",
+    ]
     harness.report("scaling", header, rows)
     derivatives()
 

@@ -17,12 +17,18 @@ NESTEROV = problems.nesterov
 
 def grid_of(*shape: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gains so small that no run ends early, so that every run takes the same steps."""
-    return np.geomspace(1e-3, 1e-2, shape[0]), np.linspace(0.05, 1, shape[1]), np.linspace(0.5, 2, shape[2])
+    return (
+        np.geomspace(1e-3, 1e-2, shape[0]),
+        np.linspace(0.05, 1, shape[1]),
+        np.linspace(0.5, 2, shape[2]),
+    )
 
 
 def run_sweep(shape: tuple[int, ...], steps: int, loss: Any = NESTEROV.loss) -> jaxht.SweepResult:
     gammas, betas, starts = grid_of(*shape)
-    return jaxht.sweep(loss, starts, gammas, betas, NESTEROV.bounds, tol=0, max_steps=steps, progress=False)
+    return jaxht.sweep(
+        loss, starts, gammas, betas, NESTEROV.bounds, tol=0, max_steps=steps, progress=False
+    )
 
 
 def against_bare_loop(steps: int = 500) -> list[Any]:
@@ -43,7 +49,10 @@ def against_bare_loop(steps: int = 500) -> list[Any]:
         return NESTEROV.loss(theta)
 
     shape = (64, 64, 16)
-    flat, loop = [axis.ravel() for axis in np.meshgrid(*grid_of(*shape), indexing="ij")], jax.jit(jax.vmap(bare))
+    flat, loop = (
+        [axis.ravel() for axis in np.meshgrid(*grid_of(*shape), indexing="ij")],
+        jax.jit(jax.vmap(bare)),
+    )
     mine, theirs = harness.warm(lambda: run_sweep(shape, steps, counted), lambda: loop(*flat))
     assert np.all(mine.output.steps == steps)
     np.testing.assert_allclose(mine.output.x.ravel(), theirs.output, atol=1e-10)
@@ -59,7 +68,9 @@ def against_plain_vmap(label: str, slow_every: int | None) -> list[Any]:
     design, target = (part[0] for part in family.data)
     targets = target + 0.1 * np.random.default_rng(0).normal(size=(count, 64))
     # The paper's tuner needs steps in proportion to N, so N sets how slow a problem is.
-    slowness = np.where(np.arange(count) % (slow_every or count) == 50, 20.0 if slow_every else 1.0, 1.0)
+    slowness = np.where(
+        np.arange(count) % (slow_every or count) == 50, 20.0 if slow_every else 1.0, 1.0
+    )
     design = np.linalg.qr(design)[0]
 
     def fun(x: Array, target: Array, slowness: Array) -> Array:
@@ -71,7 +82,9 @@ def against_plain_vmap(label: str, slow_every: int | None) -> list[Any]:
     }  # fmt: skip
     plain = jax.jit(jax.vmap(lambda *row: jaxht.minimize(fun, family.x0, row, **options)))
     mine, theirs = harness.warm(
-        lambda: jaxht.minimize_batch(fun, family.x0, (targets, slowness), in_axes=(None, 0, None), progress=False, **options),
+        lambda: jaxht.minimize_batch(
+            fun, family.x0, (targets, slowness), in_axes=(None, 0, None), progress=False, **options
+        ),
         lambda: plain(targets, slowness),
         repeats=2,
     )
@@ -100,9 +113,14 @@ def two_devices() -> None:
 
 def main() -> None:
     rows = [against_bare_loop()]
-    for label, shape, counts in (("64×64×16", (64, 64, 16), (50, 2000)), ("100×100×100", (100,) * 3, (50,))):
+    for label, shape, counts in (
+        ("64×64×16", (64, 64, 16), (50, 2000)),
+        ("100×100×100", (100,) * 3, (50,)),
+    ):
         peaks = [harness.in_subprocess("sweeps", steps, *shape)[0]["peak"] for steps in counts]
-        cells = (f"{peak:.0f} MB at {steps:,} steps" for peak, steps in zip(peaks, counts, strict=True))
+        cells = (
+            f"{peak:.0f} MB at {steps:,} steps" for peak, steps in zip(peaks, counts, strict=True)
+        )
         rows.append([f"Peak memory of the process, {label} sweep", ", ".join(cells)])
     rows += [against_plain_vmap("1 in 100 slow", 100), against_plain_vmap("all alike", None)]
     (seconds,) = harness.in_subprocess("sweeps", "devices")

@@ -59,10 +59,14 @@ def draw(runs: dict[Example, dict[str, np.ndarray]], grid: jaxht.SweepResult, fo
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxht", description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("jaxht-figures"), help="folder for the pictures")
+    parser.add_argument(
+        "--out", type=Path, default=Path("jaxht-figures"), help="folder for the pictures"
+    )
     folder = parser.parse_args().out
     jax.config.update("jax_enable_x64", True)
-    runs = {example: compare_algorithms(example) for example in (problems.circle, problems.nesterov)}
+    runs = {
+        example: compare_algorithms(example) for example in (problems.circle, problems.nesterov)
+    }
     print("The paper gives no gains. These show its figures' behaviour and are not certified;")
     print("Algorithm 1 fails on the circle with this constant N, not with the Hessian's.")
     grid = sweep_gains()

@@ -129,12 +129,16 @@ class Driver:
 
     def _row(self, iterate: Iterate) -> History:
         x, value, _ = iterate.point
-        return History(x, value, iterate.optimality, iterate.violation, **self.method.record(iterate))
+        return History(
+            x, value, iterate.optimality, iterate.violation, **self.method.record(iterate)
+        )
 
     def conclude(self, run: Run) -> Solution:
         iterate = run.iterate
         success = self._meets(run, self.options.tol) & iterate.point.is_finite
-        success &= (iterate.halt != Status.INVALID_INPUT.value) & (iterate.halt != Status.UNBOUNDED.value)
+        success &= (iterate.halt != Status.INVALID_INPUT.value) & (
+            iterate.halt != Status.UNBOUNDED.value
+        )
         ended = iterate.halting(self._is_unbounded(run), Status.UNBOUNDED)
         ended = ended.halting(jnp.bool_(True), Status.MAX_STEPS)
         duals = self.method.duals(iterate)
@@ -202,7 +206,9 @@ def _survey(problem: Problem, x: Array) -> tuple[Point, Array]:
     start, probe = (Point(*(part[index] for part in both)) for index in (0, 1))
 
     change = (probe.gradient - start.gradient) / trees.max_abs(move / unit)
-    size = trees.finite_or_zero(jnp.maximum(jnp.abs(start.gradient), jnp.abs(trees.finite_or_zero(change))))
+    size = trees.finite_or_zero(
+        jnp.maximum(jnp.abs(start.gradient), jnp.abs(trees.finite_or_zero(change)))
+    )
     scale = trees.max_abs(jnp.where(is_blocked(x, start.gradient, lower, upper), 0, size))
     is_on_bound = jnp.any((x == lower) | (x == upper))
     point = trees.select(~start.is_finite & probe.is_finite & is_on_bound, probe, start)

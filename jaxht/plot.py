@@ -16,7 +16,9 @@ try:
     from matplotlib import colors, pyplot
     from matplotlib.axes import Axes
 except ImportError as error:
-    raise ImportError("Pictures need matplotlib (the plot extra): pip install matplotlib") from error
+    raise ImportError(
+        "Pictures need matplotlib (the plot extra): pip install matplotlib"
+    ) from error
 
 __all__ = ["convergence", "heat_map", "iterates", "path"]
 
@@ -40,7 +42,9 @@ def _points(run: Any) -> np.ndarray:
 def convergence(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The optimality error at each step, and the violation, dashed, if there is any."""
     history, ax = _history(result), _axes(ax)
-    (line,) = ax.semilogy(np.where(history.optimality > 0, history.optimality, np.nan), label=label or "optimality")
+    (line,) = ax.semilogy(
+        np.where(history.optimality > 0, history.optimality, np.nan), label=label or "optimality"
+    )
     if history.violation.any():
         shown = np.where(history.violation > 0, history.violation, np.nan)
         ax.semilogy(shown, "--", color=line.get_color(), label=f"{label or ''} violation".strip())
@@ -49,14 +53,18 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
     return ax
 
 
-def iterates(run: Any, bounds: Any = None, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def iterates(
+    run: Any, bounds: Any = None, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Each variable against the step, with the bounds dashed.
 
     `run` is a result with a history, or an array with one row for each step.
     """
     points, ax = _points(run), _axes(ax)
     ax.plot(points)[0].set_label(label)
-    for level in {float(v) for side in jax.tree.leaves(split_bounds(bounds)) for v in np.ravel(side)}:
+    for level in {
+        float(v) for side in jax.tree.leaves(split_bounds(bounds)) for v in np.ravel(side)
+    }:
         if np.isfinite(level):
             ax.axhline(level, color="0.3", linestyle="--", linewidth=0.8)
     ax.set(xlabel="step", ylabel="θ")
@@ -132,4 +140,6 @@ def heat_map(grid: SweepResult, *, ax: Axes | None = None) -> Axes:
 
 def _edges(centres: np.ndarray) -> np.ndarray:
     halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.05])
-    return np.concatenate([centres[:1] - halves[0], centres[:-1] + halves, centres[-1:] + halves[-1]])
+    return np.concatenate(
+        [centres[:1] - halves[0], centres[:-1] + halves, centres[-1:] + halves[-1]]
+    )

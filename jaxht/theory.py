@@ -57,8 +57,7 @@ class ConvexityReport:
 
     def __repr__(self) -> str:
         lines = [
-            f"{claim:>18}: "
-            + ("not refuted" if held else f"fails at x = {self.witnesses[claim]}")
+            f"{claim:>18}: " + ("not refuted" if held else f"fails at x = {self.witnesses[claim]}")
             for claim, held in self.holds.items()
         ]
         verdict = f"condition ({self.condition}) held" if self.condition else "no condition held"
@@ -176,7 +175,9 @@ def contains_minimiser(
     box = Box(*map(layout.flatten, broadcast_box(read_bounds(bounds, result.x), result.x)))
     x, gradient = layout.flatten(result.x), jax.grad(lambda v: fun(layout.unflatten(v), *args))
     unit = jnp.maximum(jnp.abs(x), 1)
-    size = max(trees.max_abs(trees.finite_or_zero(gradient(box.clip(x + s * unit)))) for s in (-1, 1))
+    size = max(
+        trees.max_abs(trees.finite_or_zero(gradient(box.clip(x + s * unit)))) for s in (-1, 1)
+    )
     force = trees.max_abs(layout.flatten(result.multipliers.bounds))
     return bool(force <= 10 * layout.eps**0.5 * jnp.minimum(size, 1)), result
 

@@ -62,7 +62,10 @@ def test_forms_of_bounds_and_an_integer_list_start(bounds):
         ("max_steps", {"max_steps": 1.5}),
         ("maxiter", {"maxiter": 3}),
         ("history", {"x0": np.zeros(10**6), "fun": lambda x, _: x @ x, "history": 10**6}),
-        ("eq and ineq", {"x0": np.zeros(20_000), "fun": lambda x, _: x @ x, "ineq": lambda x, _: x}),
+        (
+            "eq and ineq",
+            {"x0": np.zeros(20_000), "fun": lambda x, _: x @ x, "ineq": lambda x, _: x},
+        ),
     ],
 )
 def test_bad_input_is_refused_by_name(name, arguments):
@@ -88,7 +91,9 @@ def test_new_data_is_traced_once():
         return distance(x, target)
 
     for k, kind in enumerate([float, np.float64, jnp.asarray, jnp.float64] * 5):
-        result = jaxht.minimize(counted, kind(0.0), (kind(k / 1),), (kind(0.0), 99), tol=kind(1e-8), max_steps=99 + k)
+        result = jaxht.minimize(
+            counted, kind(0.0), (kind(k / 1),), (kind(0.0), 99), tol=kind(1e-8), max_steps=99 + k
+        )
         close(result.x, k)
     assert traces == 1
 
@@ -108,8 +113,12 @@ def test_pytrees_keep_their_dtypes_and_default_tolerances_are_reachable(method):
         return distance(x["single"], 0.7) + distance(x["half"].astype(jnp.float32), 3.0)
 
     x0 = {"single": jnp.zeros((2, 2), jnp.float32), "half": jnp.zeros(3, jnp.bfloat16)}
-    result = jaxht.minimize(fun, x0, bounds=(None, {"single": None, "half": 0.3}), **METHODS[method])
-    assert result.success and jax.tree.map(jnp.result_type, result.x) == jax.tree.map(jnp.result_type, x0)
+    result = jaxht.minimize(
+        fun, x0, bounds=(None, {"single": None, "half": 0.3}), **METHODS[method]
+    )
+    assert result.success and jax.tree.map(jnp.result_type, result.x) == jax.tree.map(
+        jnp.result_type, x0
+    )
     assert np.all(np.asarray(result.x["half"], float) <= 0.3)
     close(result.x["single"], 0.7, 1e-2)
 

@@ -37,7 +37,9 @@ def test_a_sweep_matches_single_solves_with_one_trace():
         return NESTEROV.loss(x)
 
     gammas, betas, starts, nus = [0.1, 1, 40], [0.3, 0.9], [2, -1, 0.5, 1], [0, 1, 1, -1]
-    grid = jaxht.sweep(loss, starts, gammas, betas, NESTEROV.bounds, nu0=nus, max_steps=900, chunk_size=5)
+    grid = jaxht.sweep(
+        loss, starts, gammas, betas, NESTEROV.bounds, nu0=nus, max_steps=900, chunk_size=5
+    )
     assert len(traces) == 1 and grid.x.shape == (3, 2, 4)
     for i, j, k in np.ndindex(2, 2, 4):
         solo = jaxht.minimize(
@@ -50,7 +52,9 @@ def test_a_sweep_matches_single_solves_with_one_trace():
     import pandas
 
     frame = pandas.DataFrame(grid.table())
-    solved = frame.groupby(["gamma", "beta"]).agg({"success": "all", "steps": "mean"}).query("success")
+    solved = (
+        frame.groupby(["gamma", "beta"]).agg({"success": "all", "steps": "mean"}).query("success")
+    )
     assert len(frame) == 24 and grid.best() == solved.steps.idxmin()
 
 
@@ -84,7 +88,9 @@ def test_batched_bounds_constraints_and_a_progress_bar(capsys):
 
 def test_a_batch_is_differentiable_in_a_closed_over_value():
     def total(shift):
-        return jaxht.minimize_batch(lambda x, a: (x - a - shift) ** 2, np.zeros(3), (np.arange(3.0),)).x.sum()
+        return jaxht.minimize_batch(
+            lambda x, a: (x - a - shift) ** 2, np.zeros(3), (np.arange(3.0),)
+        ).x.sum()
 
     close(jax.grad(total)(1.0), 3)
 

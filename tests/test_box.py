@@ -25,10 +25,19 @@ def general(x, d):
 
 
 def solve(method, x0=(0.1, 0.2), bounds=(-1, 1), tol=1e-8, max_steps=10_000, **given):
-    data = {"centre": [0.3, -0.4], "diagonal": [1, 2], "slope": [0, 0], "quartic": 0, "scale": 1, "nan_above": INF}
+    data = {
+        "centre": [0.3, -0.4],
+        "diagonal": [1, 2],
+        "slope": [0, 0],
+        "quartic": 0,
+        "scale": 1,
+        "nan_above": INF,
+    }
     data = {key: np.asarray(value, float) for key, value in (data | given).items()}
     bounds = tuple(np.broadcast_to(np.asarray(side, float), 2) for side in bounds)
-    result = jaxht.minimize(general, x0, (data,), bounds, tol=tol, max_steps=max_steps, **METHODS[method])
+    result = jaxht.minimize(
+        general, x0, (data,), bounds, tol=tol, max_steps=max_steps, **METHODS[method]
+    )
     np.testing.assert_allclose(result.fun, general(result.x, data), rtol=1e-14)
     assert np.all(result.x >= bounds[0]) and np.all(result.x <= bounds[1])
     return result
@@ -63,18 +72,26 @@ def test_small_steps_and_small_objectives_are_not_success(method):
 
 @pytest.mark.parametrize("method", ["default", "accelerated"])
 def test_tighter_means_closer(method):
-    errors = [abs(solve(method, diagonal=[0, 0], quartic=1, tol=t).x[0] - 0.3) for t in (1e-4, 1e-10)]
+    errors = [
+        abs(solve(method, diagonal=[0, 0], quartic=1, tol=t).x[0] - 0.3) for t in (1e-4, 1e-10)
+    ]
     assert errors[1] < errors[0] / 10
 
 
 @every_method
 def test_each_failure_has_its_status(method):
     unbounded = solve(method, diagonal=[1, -5], bounds=(-INF, INF))
-    assert unbounded.status == Status.UNBOUNDED and unbounded.steps < 200 and np.isfinite(unbounded.fun)
+    assert (
+        unbounded.status == Status.UNBOUNDED
+        and unbounded.steps < 200
+        and np.isfinite(unbounded.fun)
+    )
     at_start = solve(method, nan_above=-5)
     assert at_start.status == Status.NON_FINITE and at_start.steps == 0
     part_way = solve(method, nan_above=0.2)
-    assert part_way.status == Status.NON_FINITE and part_way.steps < 500 and np.isfinite(part_way.fun)
+    assert (
+        part_way.status == Status.NON_FINITE and part_way.steps < 500 and np.isfinite(part_way.fun)
+    )
     for steps in (0, 1, 5):
         cut = solve(method, diagonal=[1, 300], max_steps=steps)
         assert cut.status == Status.MAX_STEPS and cut.steps == steps and not cut.success
@@ -142,7 +159,9 @@ def test_bounded_least_squares_on_the_diabetes_data(method):
 
     design, target = load_diabetes(return_X_y=True)
     expected = scipy.optimize.lsq_linear(design, target, (-100, 400), method="bvls").x
-    result = jaxht.minimize(lambda x: distance(design @ x, target), np.zeros(10), bounds=(-100, 400), **METHODS[method])
+    result = jaxht.minimize(
+        lambda x: distance(design @ x, target), np.zeros(10), bounds=(-100, 400), **METHODS[method]
+    )
     assert result.success
     close(result.x, expected, 1e-5)
 

@@ -23,14 +23,20 @@ def on_simplex(target):
 @every_method
 def test_the_circle_from_h_alone_and_from_its_far_side(method):
     for start in ([0.9, 3.5], [-0.3, 5.2], [0, 4]):
-        result = jaxht.minimize(problems.circle_objective, start, eq=problems.circle_constraint, **METHODS[method])
+        result = jaxht.minimize(
+            problems.circle_objective, start, eq=problems.circle_constraint, **METHODS[method]
+        )
         assert result.success
         close(result.x, [-0.047376771558525, 3.001122909704757])
         close(result.fun, 3.047462484298326, 1e-8)
 
 
 def _fun(x, d):
-    return d["scale"] * distance(x, d["target"]) + d["slope"] * x[0] + jnp.where(x[0] > d["nan_above"], jnp.nan, 0)
+    return (
+        d["scale"] * distance(x, d["target"])
+        + d["slope"] * x[0]
+        + jnp.where(x[0] > d["nan_above"], jnp.nan, 0)
+    )
 
 
 def _rows(x, d):
@@ -107,7 +113,17 @@ def _cuts(x, target):
 def test_every_iterate_is_feasible_from_the_first_feasible_one(method, seed):
     start, target = np.random.default_rng(seed).normal(size=(2, 4))
     SEEN.clear()
-    result = jaxht.minimize(_recorded, start, (target,), (-0.7, 0.8), _sphere, _cuts, history=True, max_steps=80, **METHODS[method])
+    result = jaxht.minimize(
+        _recorded,
+        start,
+        (target,),
+        (-0.7, 0.8),
+        _sphere,
+        _cuts,
+        history=True,
+        max_steps=80,
+        **METHODS[method],
+    )
     xs = np.asarray(result.history.x)
     cuts = np.minimum(*_cuts(xs.T, None).values())
     feasible = (np.abs(np.sum(xs**2, axis=1) - 1) <= 1e-8) & (cuts >= -1e-8)
@@ -117,7 +133,9 @@ def test_every_iterate_is_feasible_from_the_first_feasible_one(method, seed):
     assert result.success or method != "default"
     if result.success:
         x, given = result.x, result.multipliers
-        pulled = jax.vjp(lambda x: (_sphere(x, None), _cuts(x, None)), x)[1]((given.eq, given.ineq))[0]
+        pulled = jax.vjp(lambda x: (_sphere(x, None), _cuts(x, None)), x)[1](
+            (given.eq, given.ineq)
+        )[0]
         close(2 * (x - target), pulled + given.bounds)
         for name, room in _cuts(x, None).items():
             assert given.ineq[name] >= 0 and abs(given.ineq[name] * room) < 1e-6
@@ -142,20 +160,29 @@ def test_simplex_and_warm_start(size):
 
 
 def test_an_equality_written_as_two_inequalities():
-    result = jaxht.minimize(distance, [3, 3], (np.array([2.0, 0]),), ineq=lambda x, _: [x.sum() - 1, 1 - x.sum()])
+    result = jaxht.minimize(
+        distance, [3, 3], (np.array([2.0, 0]),), ineq=lambda x, _: [x.sum() - 1, 1 - x.sum()]
+    )
     assert result.success and result.violation <= 1e-8
     close(result.x, [1.5, -0.5])
 
 
 def test_lanes_match_solo_runs_and_share_one_factorisation():
     def solve(total):
-        return jaxht.minimize(jax.nn.logsumexp, np.arange(3.0), bounds=(0, 5), eq=lambda x: x.sum() - total)
+        return jaxht.minimize(
+            jax.nn.logsumexp, np.arange(3.0), bounds=(0, 5), eq=lambda x: x.sum() - total
+        )
 
     totals = jnp.array([3.0, 14.0, 20.0, jnp.nan])
     lowered = jax.jit(jax.vmap(solve)).lower(totals)
     factorised = [line for line in lowered.as_text().splitlines() if "geqp3" in line]
     assert factorised and not any("tensor<4x" in line for line in factorised)
     batch, solo = lowered.compile()(totals), jax.jit(solve)
-    assert batch.status.tolist() == [Status.SUCCESS, Status.SUCCESS, Status.INFEASIBLE, Status.NON_FINITE]
+    assert batch.status.tolist() == [
+        Status.SUCCESS,
+        Status.SUCCESS,
+        Status.INFEASIBLE,
+        Status.NON_FINITE,
+    ]
     for lane, total in enumerate(totals):
         close(batch.x[lane], solo(total).x, 1e-9)

@@ -14,7 +14,11 @@ def test_interior_and_active_bounds_by_args_closure_and_bound(method):
     def solve(data):
         a, b, upper = data
         result = jaxht.minimize(
-            lambda x, a: (x[0] - a) ** 2 + (x[1] - b * x[0]) ** 2, [0, 0], (a,), (None, [upper, None]), **METHODS[method]
+            lambda x, a: (x[0] - a) ** 2 + (x[1] - b * x[0]) ** 2,
+            [0, 0],
+            (a,),
+            (None, [upper, None]),
+            **METHODS[method],
         )
         return jnp.append(result.x, result.fun)
 
@@ -23,28 +27,39 @@ def test_interior_and_active_bounds_by_args_closure_and_bound(method):
     close(found[1], [[0, 0, 1], [0, 1, 2], [4, 0, -4]])
 
 
-@pytest.mark.parametrize(("method", "jacobian"), [("default", jax.jacfwd), ("accelerated", jax.jacrev)])
+@pytest.mark.parametrize(
+    ("method", "jacobian"), [("default", jax.jacfwd), ("accelerated", jax.jacrev)]
+)
 def test_a_redundant_linear_equality(method, jacobian):
     def solve(data):
         def rows(x):
             return jnp.array([1.0, 2.0]) * (x.sum() - data[1])
 
-        return jaxht.minimize(lambda x: (x[0] - data[0]) ** 2 + x[1] ** 2, [0, 0], eq=rows, **METHODS[method]).x
+        return jaxht.minimize(
+            lambda x: (x[0] - data[0]) ** 2 + x[1] ** 2, [0, 0], eq=rows, **METHODS[method]
+        ).x
 
     close(jax.jit(jacobian(solve))(jnp.array([2.0, 1.0])), [[0.5, 0.5], [-0.5, 0.5]])
 
 
 def test_a_simplex():
     def project(target):
-        return jaxht.minimize(distance, np.ones(3), (target,), (0, None), lambda x, _: x.sum() - 1).x
+        return jaxht.minimize(
+            distance, np.ones(3), (target,), (0, None), lambda x, _: x.sum() - 1
+        ).x
 
-    close(jax.jacrev(project)(jnp.array([1.0, 0.5, -1.0])), [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])
+    close(
+        jax.jacrev(project)(jnp.array([1.0, 0.5, -1.0])),
+        [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]],
+    )
 
 
 @pytest.mark.parametrize("kind", ["eq", "ineq"])
 def test_a_curved_constraint(kind):
     def solve(data):
-        result = jaxht.minimize(lambda x: distance(x, data[:2]), [0.1, 0.2], **{kind: lambda x: data[2] ** 2 - x @ x})
+        result = jaxht.minimize(
+            lambda x: distance(x, data[:2]), [0.1, 0.2], **{kind: lambda x: data[2] ** 2 - x @ x}
+        )
         return jnp.hstack([result.x, result.fun, getattr(result.multipliers, kind)])
 
     def exact(data):
@@ -81,7 +96,9 @@ def test_a_failed_or_flat_solve_gives_nan():
     @jax.jit
     @jax.jacrev
     def derivative(a, weight, steps):
-        result = jaxht.minimize(lambda x: jnp.cosh(x[0] - a) + weight * x[1] ** 2, [9, 1], max_steps=steps)
+        result = jaxht.minimize(
+            lambda x: jnp.cosh(x[0] - a) + weight * x[1] ** 2, [9, 1], max_steps=steps
+        )
         return result.x[0]
 
     close(derivative(1.0, 1.0, 100), 1)

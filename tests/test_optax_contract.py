@@ -40,7 +40,9 @@ def assert_solves(opt, steps=120, extras=("unknown",), params=None):
 @both
 @pytest.mark.parametrize("extras", [(), ("unknown", "value", "value_fn")])
 def test_solves_from_outside_the_box(name, extras):
-    assert_solves(make(name), extras=extras, params={"b": jnp.float64(9), "w": jnp.array([-4.0, 7])})
+    assert_solves(
+        make(name), extras=extras, params={"b": jnp.float64(9), "w": jnp.array([-4.0, 7])}
+    )
 
 
 @both
@@ -56,9 +58,13 @@ def test_wrappers(name):
 @pytest.mark.lenient
 def test_inject_hyperparams_and_schedules():
     schedule = optax.linear_schedule(0.1, 0.7, 10)
-    injected = optax.inject_hyperparams(jaxht.high_order_tuner)(schedule, 0.9, BOUNDS, normaliser=3.0)
+    injected = optax.inject_hyperparams(jaxht.high_order_tuner)(
+        schedule, 0.9, BOUNDS, normaliser=3.0
+    )
     direct = jaxht.high_order_tuner(schedule, lambda _: 0.9, BOUNDS, normaliser=3.0)
-    chex.assert_trees_all_close(*(run_optax(opt, loss, start(), 15, ())[0] for opt in (injected, direct)))
+    chex.assert_trees_all_close(
+        *(run_optax(opt, loss, start(), 15, ())[0] for opt in (injected, direct))
+    )
     assert_solves(optax.inject_hyperparams(jaxht.accelerated_tuner)(bounds=BOUNDS))
 
 
@@ -71,7 +77,9 @@ def test_errors_name_the_way_out():
     masked = optax.masked(opt, {"b": False, "w": True})
     with pytest.raises(ValueError, match=r"optax\.masked"):
         masked.update(params, masked.init(params), params, value_fn=loss)
-    updates, _ = masked.update(params, masked.init(params), params, value_fn=lambda p: loss(p | {"b": 0.0}))
+    updates, _ = masked.update(
+        params, masked.init(params), params, value_fn=lambda p: loss(p | {"b": 0.0})
+    )
     assert updates["w"].shape == (2,)
     for name, arguments in {"gamma": (0, 0.5), "beta": (1, 1.5), "bounds": (1, 1, (1, 0))}.items():
         with pytest.raises(ValueError, match=name):
@@ -109,7 +117,11 @@ def test_map_params_finds_the_state_that_is_like_the_parameters(name):
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_inside_the_box_exactly_after_apply_updates(name, dtype):
     params = jnp.linspace(0.11, 50, 2000).astype(dtype)
-    opt = jaxht.high_order_tuner(100.0, 1.0, (0.1, None), normaliser=1.0) if name == "high_order" else make(name, (0.1, None))
+    opt = (
+        jaxht.high_order_tuner(100.0, 1.0, (0.1, None), normaliser=1.0)
+        if name == "high_order"
+        else make(name, (0.1, None))
+    )
     path = np.asarray(run_optax(opt, jnp.sum, params, 12, ())[0], float)
     assert path.min() >= 0.1 and path[-1].max() < 0.11
 
@@ -131,7 +143,9 @@ def test_state_follows_the_sharding_of_the_parameters(name, kind):
     params, opt = jax.device_put(jnp.ones((4, 3)), sharding), make(name, (0, 2))
     first = opt.init(params)
     updates, state = jax.jit(opt.update)(params, first, params)
-    assert all(leaf.sharding.is_equivalent_to(sharding, 2) for leaf in (first.nu, state.nu, updates))
+    assert all(
+        leaf.sharding.is_equivalent_to(sharding, 2) for leaf in (first.nu, state.nu, updates)
+    )
 
 
 def test_the_accelerated_tuner_gives_the_solvers_iterates():
@@ -139,7 +153,9 @@ def test_the_accelerated_tuner_gives_the_solvers_iterates():
         return 10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
     x0, bounds = jnp.array([-1.2, 1.0]), (-1.5, 1.1)
-    solved = jaxht.minimize(valley, x0, bounds=bounds, method="accelerated_tuner", max_steps=40, history=True)
+    solved = jaxht.minimize(
+        valley, x0, bounds=bounds, method="accelerated_tuner", max_steps=40, history=True
+    )
     _, state = run_optax(jaxht.accelerated_tuner(bounds), valley, x0, 41, ("value",))
     close(state.theta, solved.x, 1e-10)
 
@@ -152,19 +168,25 @@ def test_flax_and_optimistix(name):
     from flax.training.train_state import TrainState
 
     state = TrainState.create(apply_fn=None, params=start(), tx=make(name))
-    state = jax.lax.fori_loop(0, 120, lambda _, s: s.apply_gradients(grads=jax.grad(loss)(s.params)), state)
+    state = jax.lax.fori_loop(
+        0, 120, lambda _, s: s.apply_gradients(grads=jax.grad(loss)(s.params)), state
+    )
     close(state.params["w"], SOLUTION["w"])
 
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, make(name, (-0.5, 0.5)), wrt=nnx.Param)
-    train = nnx.jit(lambda m, o: o.update(m, nnx.grad(lambda m: jnp.sum((m(jnp.eye(2)) - 9) ** 2))(m)))
+    train = nnx.jit(
+        lambda m, o: o.update(m, nnx.grad(lambda m: jnp.sum((m(jnp.eye(2)) - 9) ** 2))(m))
+    )
     for _ in range(60):
         train(model, optimizer)
     close(model.kernel[...], 0.5)
 
     opt = make(name) if name == "accelerated" else jaxht.high_order_tuner(0.7, 0.9, BOUNDS)
     solver = optimistix.OptaxMinimiser(opt, rtol=1e-10, atol=1e-10)
-    close(optimistix.minimise(lambda p, _: loss(p), solver, start(), max_steps=500).value["b"], 0.25)
+    close(
+        optimistix.minimise(lambda p, _: loss(p), solver, start(), max_steps=500).value["b"], 0.25
+    )
 
 
 @both

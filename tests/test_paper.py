@@ -54,7 +54,10 @@ def transcription(gradient, hessian, theta, nu, gamma, beta, lower, upper, scala
         yield theta, nu
 
 
-@pytest.mark.parametrize(("size", "gain", "limit"), [(1, "scalar", 1), (3, "scalar", 1), (7, "coordinate", 1), (4, "coordinate", np.inf)])
+@pytest.mark.parametrize(
+    ("size", "gain", "limit"),
+    [(1, "scalar", 1), (3, "scalar", 1), (7, "coordinate", 1), (4, "coordinate", np.inf)],
+)
 def test_solver_and_both_optax_forms_match_numpy(size, gain, limit):
     rng = np.random.default_rng(size)
     design, target = rng.normal(size=(9, size)), 3 * rng.normal(size=9)
@@ -77,7 +80,9 @@ def test_solver_and_both_optax_forms_match_numpy(size, gain, limit):
     close(history.x[1:], thetas, 1e-12)
     close(history.nu[1:], nus, 1e-12)
     close(history.normaliser[1], normaliser(theta0), 1e-12)
-    close(run_optax(jaxht.high_order_tuner(0.8, 0.4, **options), loss, theta0, 12)[0], thetas, 1e-12)
+    close(
+        run_optax(jaxht.high_order_tuner(0.8, 0.4, **options), loss, theta0, 12)[0], thetas, 1e-12
+    )
     one_gradient = jaxht.high_order_tuner(0.8, 0.4, normaliser=normaliser, **options)
     close(run_optax(one_gradient, loss, theta0, 12, extras=())[0], thetas, 1e-12)
 
@@ -94,7 +99,9 @@ def test_a_changing_loss_gets_both_gradients_from_one_step(normaliser):
         return (regressor @ (x - truth)) ** 2 / 2
 
     opt, x = jaxht.high_order_tuner(0.9, 0.5, (-1, 1), normaliser=normaliser), jnp.zeros(3)
-    update = jax.jit(lambda x, s, phi: opt.update(jax.grad(loss)(x, phi), s, x, value_fn=loss, regressor=phi))
+    update = jax.jit(
+        lambda x, s, phi: opt.update(jax.grad(loss)(x, phi), s, x, value_fn=loss, regressor=phi)
+    )
     state = opt.init(x)
     for phi, (theta, _) in zip(phis, expected, strict=True):
         updates, state = update(x, state, phi)
@@ -139,13 +146,17 @@ def test_the_local_hessian_is_no_smoothness_bound():
 def test_the_normaliser_is_the_largest_eigenvalue_floored_at_zero(normaliser):
     opt, x = jaxht.high_order_tuner(0.1, 0.9, normaliser=normaliser), jnp.ones(2)
     diagonals = jnp.array([[1.0, -5], [-1, -5], [0, 0]])
-    found = jax.vmap(lambda d: run_optax(opt, lambda x: x @ (d * x) / 2, x, 1)[1].normaliser)(diagonals)
+    found = jax.vmap(lambda d: run_optax(opt, lambda x: x @ (d * x) / 2, x, 1)[1].normaliser)(
+        diagonals
+    )
     close(found, [2, 1, 1], 1e-10)
 
 
 def test_a_million_variables_get_lanczos_by_default():
     diagonal = jnp.ones(10**6).at[5].set(7.0)
-    _, state = run_optax(jaxht.high_order_tuner(0.1, 0.9), lambda x: x @ (diagonal * x) / 2, diagonal, 1)
+    _, state = run_optax(
+        jaxht.high_order_tuner(0.1, 0.9), lambda x: x @ (diagonal * x) / 2, diagonal, 1
+    )
     close(state.normaliser, 8)
     with pytest.raises(ValueError, match="lanczos"):
         paper(jnp.sum, diagonal, 0.1, 0.9, normaliser="hessian")

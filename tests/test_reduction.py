@@ -50,7 +50,11 @@ def test_the_penalty_prices_an_inexact_p():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("independent", {"independent": [1]}), ("independent", {"independent": [5]}), ("penalty", {"penalty": -1})],
+    [
+        ("independent", {"independent": [1]}),
+        ("independent", {"independent": [5]}),
+        ("penalty", {"penalty": -1}),
+    ],
 )
 def test_bad_input_is_refused_by_name(name, options):
     with pytest.raises(ValueError, match=name):

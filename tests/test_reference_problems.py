@@ -25,7 +25,9 @@ def test_cutest(name):
 
 def test_dc3_mean_objective():
     data = families.DC3()
-    solve = jax.vmap(lambda y, x: jaxht.minimize(data.nonconvex, y, (x,), eq=data.eq, ineq=data.ineq))
+    solve = jax.vmap(
+        lambda y, x: jaxht.minimize(data.nonconvex, y, (x,), eq=data.eq, ineq=data.ineq)
+    )
     result = solve(data.starts, data.X)
     assert result.success.all() and data.violation(result.x) <= 1e-8
     close(result.fun.mean(), -11.592252)
@@ -35,7 +37,9 @@ def test_power_flow_reaches_the_published_cost():
     from benchmarks.power_flow import PUBLISHED_COSTS, Grid
 
     grid = Grid("case14_ieee")
-    result = jaxht.minimize(grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits)
+    result = jaxht.minimize(
+        grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
+    )
     assert result.success and result.fun == pytest.approx(PUBLISHED_COSTS["case14_ieee"], rel=1e-4)
 
 

@@ -13,7 +13,11 @@ from jaxht import problems, theory
 def test_the_circles_lower_half_is_convex_and_its_upper_half_is_not():
     f, h = problems.circle_objective, problems.circle_constraint
     lower, upper = (theory.check_convexity(f, h, [0, z], (-0.95, 0.95)) for z in (3, 5))
-    assert lower.condition == "ii" and lower.holds["-inv(dh/dz) >= 0"] and lower.smallest_eigenvalue > 0
+    assert (
+        lower.condition == "ii"
+        and lower.holds["-inv(dh/dz) >= 0"]
+        and lower.smallest_eigenvalue > 0
+    )
     assert upper.condition is None and upper.holds["p concave"] and upper.smallest_eigenvalue < 0
     assert upper.witnesses["l convex"][1] > 4 and "cannot prove" in repr(upper)
     close(h(upper.witnesses["p convex"]), 0)
@@ -43,7 +47,10 @@ def _bowl(x, scale):
 @pytest.mark.parametrize("scale", [1.0, 1e-9])
 def test_whether_the_box_holds_the_minimiser(scale):
     for left, expected in ((1.0, False), (0.0, True), (-1.0, True)):
-        assert theory.contains_minimiser(_bowl, [1, 1], ([left, -1], [2, 1]), args=(scale,))[0] is expected
+        assert (
+            theory.contains_minimiser(_bowl, [1, 1], ([left, -1], [2, 1]), args=(scale,))[0]
+            is expected
+        )
 
 
 def _robust(x, design, optimum):
@@ -83,12 +90,16 @@ def test_v_rises_under_a_changing_loss_only_if_the_optimum_moves():
     def values(truths):
         theta = jnp.zeros(2)
         state = opt.init(theta)
-        for phi, truth in zip(np.random.default_rng(0).normal(size=(10, 2)) * 9, truths, strict=True):
+        for phi, truth in zip(
+            np.random.default_rng(0).normal(size=(10, 2)) * 9, truths, strict=True
+        ):
 
             def loss(x, phi=phi, truth=truth):
                 return (phi @ (x - truth)) ** 2 / 2
 
-            updates, state = opt.update(phi * (phi @ (theta - truth)), state, theta, value_fn=loss, regressor=phi)
+            updates, state = opt.update(
+                phi * (phi @ (theta - truth)), state, theta, value_fn=loss, regressor=phi
+            )
             theta = optax.apply_updates(theta, updates)
             yield np.sum((state.nu - truth) ** 2 + (state.nu - theta) ** 2)
 

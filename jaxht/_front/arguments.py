@@ -1,21 +1,17 @@
 """Checking the arguments of `minimize`, and sorting them into data and program."""
 
-import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxht._parts import gains, trees
-from jaxht._parts.box import Box, broadcast_box, read_bounds, split_bounds
+from jaxht._parts.box import Box, read_bounds, split_bounds
 from jaxht._parts.normalisers import check_normaliser
-from jaxht._parts.problem import Options, Problem
-from jaxht._parts.result import History, Multipliers, Result
-from jaxht._parts.staged import Staged
-from jaxht._parts.trees import Layout, PyTree
+from jaxht._parts.result import Multipliers, Result
+from jaxht._parts.trees import PyTree
 
 METHODS = (None, "accelerated_tuner", "high_order_tuner")
 
@@ -110,7 +106,9 @@ def read_arguments(
         box=read_bounds(bounds, x0),
         tol=number(tol),
         feasibility_tol=number(feasibility_tol),
-        max_steps=number(max_steps if trees.is_traced(max_steps) else min(max_steps, 2**31 - 1), np.int32),
+        max_steps=number(
+            max_steps if trees.is_traced(max_steps) else min(max_steps, 2**31 - 1), np.int32
+        ),
         gamma=number(gamma),
         beta=number(beta),
         normaliser=number(normaliser) if is_constant else None,
@@ -167,5 +165,3 @@ def _split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tup
         else:
             raise TypeError(f"args holds a {type(leaf).__name__}: convert it to an array")
     return jax.tree.unflatten(structure, data), tuple(constants)
-
-

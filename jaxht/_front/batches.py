@@ -81,7 +81,9 @@ def _strides(inputs: Inputs, axes: dict[str, Any]) -> tuple[int, ...]:
 
     wanted = Inputs(*(axes.get(field) for field in Inputs._fields))
     try:
-        return tuple(jax.tree.leaves(jax.tree.map(mark, wanted, inputs, is_leaf=lambda a: a is None)))
+        return tuple(
+            jax.tree.leaves(jax.tree.map(mark, wanted, inputs, is_leaf=lambda a: a is None))
+        )
     except ValueError as error:
         raise ValueError(f"in_axes does not fit the arguments: {error}") from None
 
@@ -153,7 +155,9 @@ def sweep(
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(counts) != 1 or () in counts:
         raise ValueError("starts must stack the starts along a leading axis of every leaf")
-    gamma, beta = ([g] if np.isscalar(g) or getattr(g, "ndim", 1) == 0 else g for g in (gamma, beta))
+    gamma, beta = (
+        [g] if np.isscalar(g) or getattr(g, "ndim", 1) == 0 else g for g in (gamma, beta)
+    )
     gains.check_gamma(gamma, ndim=1)
     gains.check_beta(beta, ndim=1)
     gamma, beta = (jnp.asarray(g, trees.working_dtype(starts)) for g in (gamma, beta))
@@ -168,8 +172,12 @@ def sweep(
     inputs = inputs._replace(gamma=gamma, beta=beta)
     per_field = {"gamma": shape[1] * shape[2], "beta": shape[2], "x0": 1, "nu0": 1}
     strides = tuple(
-        per_field.get(field, 0) for field, part in inputs._asdict().items() for _ in jax.tree.leaves(part)
+        per_field.get(field, 0)
+        for field, part in inputs._asdict().items()
+        for _ in jax.tree.leaves(part)
     )
-    flat = solve_batch(Batch(recipe, inputs, strides, math.prod(shape)), chunk_size, devices, progress)
+    flat = solve_batch(
+        Batch(recipe, inputs, strides, math.prod(shape)), chunk_size, devices, progress
+    )
     grid = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
     return SweepResult(**vars(grid), gamma=gamma, beta=beta)

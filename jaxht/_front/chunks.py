@@ -118,7 +118,9 @@ class _Rounds:
             # Each device runs a loop of its own, so nothing is communicated inside it.
             split = PartitionSpec("lanes")
             specs = per_leaf(split, PartitionSpec())
-            lanes = jax.shard_map(lanes, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False)
+            lanes = jax.shard_map(
+                lanes, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False
+            )
         return lanes(inputs, *rest)
 
 
@@ -161,12 +163,17 @@ def _solve_range(
     if count == 0:
         return results
     leaves, structure = jax.tree.flatten(batch.inputs)
-    own = [np.asarray(leaf) if s else rounds.place(leaf) for leaf, s in zip(leaves, batch.strides, strict=True)]
+    own = [
+        np.asarray(leaf) if s else rounds.place(leaf)
+        for leaf, s in zip(leaves, batch.strides, strict=True)
+    ]
     batch = batch._replace(inputs=jax.tree.unflatten(structure, own))
     data_bytes = _bytes([leaf[0] for leaf, s in zip(own, batch.strides, strict=True) if s])
     width = _width(count, _bytes(run_shapes) + data_bytes, chunk_size, rounds.device_count)
 
-    run = rounds.place(jax.tree.map(lambda s: np.zeros((width, *s.shape), s.dtype), run_shapes), "lanes")
+    run = rounds.place(
+        jax.tree.map(lambda s: np.zeros((width, *s.shape), s.dtype), run_shapes), "lanes"
+    )
     slots, is_running = np.zeros(width, int), np.zeros(width, bool)
     started, patience = 0, PATIENCE
     try:
@@ -181,7 +188,9 @@ def _solve_range(
                 if started == count:  # nothing is waiting, so come back only for Ctrl-C
                     patience *= 4
                 inputs = batch.take(problems.start + slots)
-                run, chunk, running = rounds.run(inputs, run, is_fresh, is_used, np.float32(patience))
+                run, chunk, running = rounds.run(
+                    inputs, run, is_fresh, is_used, np.float32(patience)
+                )
                 is_running = np.asarray(running)
                 _store(results, chunk, slots, is_used, is_running)
                 report(np.count_nonzero(is_used & ~is_running))

@@ -116,7 +116,9 @@ def _options(recipe: Recipe, inputs: Inputs, layout: Layout, ineq_count: int) ->
     return Options(
         aim=aim,
         tol=tol,
-        feasibility_tol=feasibility_tol if inputs.feasibility_tol is None else inputs.feasibility_tol,
+        feasibility_tol=feasibility_tol
+        if inputs.feasibility_tol is None
+        else inputs.feasibility_tol,
         max_steps=inputs.max_steps,
         gamma=inputs.gamma,
         beta=inputs.beta,

@@ -8,8 +8,8 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxht import _implicit
-from jaxht._front.flat import Flat
 from jaxht._front.arguments import Inputs, Recipe, read_arguments
+from jaxht._front.flat import Flat
 from jaxht._front.programs import program_for
 from jaxht._parts.result import Result
 

@@ -60,7 +60,9 @@ def rise(old: Point, new: Point, eps: float) -> Array:
     move = jax.tree.map(jnp.subtract, new.x, old.x)
     estimate = trees.dot(jax.tree.map(jnp.add, new.gradient, old.gradient), move) / 2
     measured = new.value - old.value
-    excess = jax.tree.map(lambda m, x: jnp.maximum(jnp.abs(m) - eps**0.5 * jnp.abs(x), 0), move, old.x)
+    excess = jax.tree.map(
+        lambda m, x: jnp.maximum(jnp.abs(m) - eps**0.5 * jnp.abs(x), 0), move, old.x
+    )
     is_rounding = (jnp.abs(measured) <= 64 * eps * jnp.abs(old.value)) | (trees.total(excess) == 0)
     return jnp.where(is_rounding, estimate, measured)
 
@@ -85,7 +87,9 @@ def observe(
     had_momentum = momentum.beta < 0.99 * _BETA_AFTER_RESTART
     is_probing = momentum.is_probing & accepted & (secant < old / 2)
     # N falls only when momentum is dropped; falling under way destabilises it.
-    least = jnp.where(accepted, jnp.where(is_probing, old / 16, old), jnp.where(had_momentum, old / 2, 2 * old))
+    least = jnp.where(
+        accepted, jnp.where(is_probing, old / 16, old), jnp.where(had_momentum, old / 2, 2 * old)
+    )
     normaliser = jnp.clip(jnp.where(is_finite, secant, 4 * old), least, 16 * old)
     limit = float(jnp.finfo(old.dtype).max) ** 0.75
     normaliser = jnp.clip(normaliser, 1 / limit, limit)

@@ -9,7 +9,7 @@ from jaxht._methods import face, tuners
 from jaxht._methods.tuners import Landscape, Tuner
 from jaxht._parts import trees
 from jaxht._parts.box import Box, is_blocked, projected_gradient
-from jaxht._parts.problem import RUNNING, Duals, Iterate, Method, Point, Problem
+from jaxht._parts.problem import Duals, Iterate, Method, Point, Problem
 from jaxht._parts.progress import Progress
 from jaxht._parts.result import Multipliers, Status
 
@@ -78,7 +78,11 @@ def tuner_with_face_steps(problem: Problem) -> Method:
         error = optimality(point, problem.box)
         budget, damping = jnp.int32(first_budget), jnp.full_like(point.value, first_damping)
         state = _Alternation(
-            tuner.restart(point, None, landscape.box), budget, budget, damping, Progress.at(point.value, error)
+            tuner.restart(point, None, landscape.box),
+            budget,
+            budget,
+            damping,
+            Progress.at(point.value, error),
         )
         return Iterate.at(point, error, 0, state)
 
@@ -100,7 +104,9 @@ def tuner_with_face_steps(problem: Problem) -> Method:
         pays = step.accepted
         if not is_dense:
             pays &= error < 0.1 * iterate.optimality
-        budget = jnp.where(step.accepted, state.budget, jnp.minimum(2 * state.budget, 8 * first_budget))
+        budget = jnp.where(
+            step.accepted, state.budget, jnp.minimum(2 * state.budget, 8 * first_budget)
+        )
         progress = state.progress.after(step.point.value, error, problem.eps)
         restarted = tuner.restart(step.point, state.tuner, landscape.box)
         state = _Alternation(

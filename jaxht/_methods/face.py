@@ -26,7 +26,11 @@ class FaceStep(NamedTuple):
 
 
 def pinned_step(
-    solve: Callable[[Array, Array], tuple[Array, Array]], x: Array, held: Array, box: Box, due: Array
+    solve: Callable[[Array, Array], tuple[Array, Array]],
+    x: Array,
+    held: Array,
+    box: Box,
+    due: Array,
 ) -> Array:
     """Minimise a convex quadratic model over the box, roughly; NaN if it is not convex.
 
@@ -107,7 +111,9 @@ def matrix_free_step(problem: Problem, point: Point, damping: Array, due: Array)
     def operator(vector: Array) -> Array:
         return jnp.where(held, 0, weights * product(weights * vector))
 
-    krylov = linalg.conjugate_gradients(operator, -weights * gradient, damping, jnp.where(due, CG_LIMIT, 0))
+    krylov = linalg.conjugate_gradients(
+        operator, -weights * gradient, damping, jnp.where(due, CG_LIMIT, 0)
+    )
     # Without curvature to end it, a move is of the order of x itself.
     reach, onward = jnp.maximum(trees.max_abs(x), 1), weights * krylov.direction
     onward = jnp.where(krylov.is_convex, 0, reach / trees.max_abs(onward) * onward)

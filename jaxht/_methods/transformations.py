@@ -148,7 +148,9 @@ def high_order_tuner(
             nu, _ = next_nu(nu, frame.usable(theta, gradient_at(theta)), rate, frame.box, gain)
             rate = jnp.zeros_like(rate)
         count = optax.safe_increment(state.count)
-        return frame.updates(theta), HighOrderTunerState(count, trees.cast_like(nu, params), n, rate)
+        return frame.updates(theta), HighOrderTunerState(
+            count, trees.cast_like(nu, params), n, rate
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -208,7 +210,9 @@ def accelerated_tuner(bounds: Any = None) -> optax.GradientTransformationExtraAr
         first = Point(
             theta,
             jnp.where(trial.is_finite & was_inside, trial.value, jnp.inf),
-            trees.select(was_inside, frame.usable(theta, gradient), jax.tree.map(jnp.zeros_like, theta)),
+            trees.select(
+                was_inside, frame.usable(theta, gradient), jax.tree.map(jnp.zeros_like, theta)
+            ),
         )
         fresh = accelerated.restart(first, accelerated.first_normaliser(first, box), box, True)
         point, momentum = trees.select(state.value == jnp.inf, (first, fresh), later)
@@ -280,7 +284,10 @@ def _check_bounds(bounds: Any) -> None:
 
 def _like(nu0: PyTree, params: PyTree) -> PyTree:
     def fill(value: Any, part: PyTree) -> PyTree:
-        return jax.tree.map(lambda p: jnp.zeros_like(p) + jnp.broadcast_to(trees.cast_like(value, p), jnp.shape(p)), part)
+        return jax.tree.map(
+            lambda p: jnp.zeros_like(p) + jnp.broadcast_to(trees.cast_like(value, p), jnp.shape(p)),
+            part,
+        )
 
     if not jax.tree.leaves(params):
         return params

@@ -84,7 +84,9 @@ def _count_retreats(retreats: Array, trial: Point) -> Array:
 
 def chosen(options: Options, size: int) -> Tuner:
     """The tuner that `options` name. The first `size` variables are the user's."""
-    return paper_tuner(options, size) if options.method == "high_order_tuner" else accelerated_tuner()
+    return (
+        paper_tuner(options, size) if options.method == "high_order_tuner" else accelerated_tuner()
+    )
 
 
 def paper_tuner(options: Options, size: int) -> Tuner:
@@ -136,7 +138,9 @@ def paper_tuner(options: Options, size: int) -> Tuner:
 
 
 def accelerated_tuner() -> Tuner:
-    def restart(point: Point, old: AcceleratedState | None, box: Box | None, loss: Loss | None = None) -> AcceleratedState:
+    def restart(
+        point: Point, old: AcceleratedState | None, box: Box | None, loss: Loss | None = None
+    ) -> AcceleratedState:
         normaliser = accelerated.first_normaliser(point, box) if old is None else old.normaliser
         ones = jnp.ones_like(point.x)
         momentum = accelerated.restart(point, normaliser, box, is_probing=True)
@@ -146,7 +150,9 @@ def accelerated_tuner() -> Tuner:
         point, state, box = iterate.point, iterate.inner, landscape.box
         theta, a = accelerated.propose(point, state.momentum, box)
         trial = landscape.evaluate(theta)
-        point, momentum, b, _ = accelerated.observe(point, state.momentum, trial, box, landscape.eps)
+        point, momentum, b, _ = accelerated.observe(
+            point, state.momentum, trial, box, landscape.eps
+        )
         state = AcceleratedState(momentum, a, b, _count_retreats(state.retreats, trial))
         return _give_up_if_lost(iterate._replace(point=point, inner=state).charged(1), trial)
 

@@ -48,7 +48,9 @@ def select_lanes(is_due: Array, new: Carry, old: Carry) -> Carry:
     """`new` in the lanes that are due, given that one is. Without `vmap` it compiles to nothing."""
     (new_leaves, structure), old_leaves = jax.tree.flatten(new), jax.tree.leaves(old)
     changed = [i for i, leaf in enumerate(new_leaves) if leaf is not old_leaves[i]]
-    chosen = _select_leaves(is_due, [new_leaves[i] for i in changed], [old_leaves[i] for i in changed])
+    chosen = _select_leaves(
+        is_due, [new_leaves[i] for i in changed], [old_leaves[i] for i in changed]
+    )
     for index, leaf in zip(changed, chosen, strict=True):
         new_leaves[index] = leaf
     return jax.tree.unflatten(structure, new_leaves)

@@ -4,7 +4,6 @@ Each step is a primal-dual Newton step in the tangent space of the equalities. I
 returns to the constraints before the objective is looked at.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +70,9 @@ class _Barrier:
         self.free = lower < upper
         self.bound_count = 2 * lower.size if problem.has_bounds else 0
         self.present = self._stack(
-            self.free & jnp.isfinite(lower), self.free & jnp.isfinite(upper), jnp.ones(problem.ineq.size, bool)
+            self.free & jnp.isfinite(lower),
+            self.free & jnp.isfinite(upper),
+            jnp.ones(problem.ineq.size, bool),
         )
         self.count = jnp.maximum(jnp.sum(self.present.astype(lower.dtype)), 1)
         self.eps = float(jnp.finfo(lower.dtype).eps)
@@ -98,7 +99,9 @@ class _Barrier:
         return self._differentiate(x, self.constant.eq is None, self.constant.ineq is None)
 
     def _geometry(self, state: _State) -> _Geometry:
-        return _Geometry(*(v if c is None else c for c, v in zip(self.constant, state.geometry, strict=True)))
+        return _Geometry(
+            *(v if c is None else c for c, v in zip(self.constant, state.geometry, strict=True))
+        )
 
     def _gaps(self, x: Array, ineq: Array) -> Array:
         lower, upper = self.problem.box
@@ -173,7 +176,9 @@ class _Barrier:
         point, eq, ineq = problem.evaluate(x), problem.eq(x), problem.ineq(x)
         state = state._replace(geometry=self._varying(x))
         state = trees.select(was_fresh, self._entered(point, eq, ineq, state, scale), state)
-        state = state._replace(gaps=self._gaps(x, ineq - state.ineq_offset), eq_residual=eq - state.eq_offset)
+        state = state._replace(
+            gaps=self._gaps(x, ineq - state.ineq_offset), eq_residual=eq - state.eq_offset
+        )
         state, optimality = self._assess(point, state)
 
         is_finite = point.is_finite & jnp.isfinite(optimality)
@@ -190,7 +195,9 @@ class _Barrier:
             is_cramped = was_fresh & ~state.search.is_done
             iterate = iterate._replace(phase=jnp.where(is_cramped, _RESTORE, iterate.phase))
         iterate = iterate.halting(~is_finite, Status.NON_FINITE)
-        return iterate.halting(progress.idle > jnp.where(optimality <= self.options.tol, 2, 20), Status.STALLED)
+        return iterate.halting(
+            progress.idle > jnp.where(optimality <= self.options.tol, 2, 20), Status.STALLED
+        )
 
     def _entered(self, point: Point, eq: Array, ineq: Array, state: _State, scale: Array) -> _State:
         """The state at the first feasible point.
@@ -200,7 +207,11 @@ class _Barrier:
         """
         offset = jnp.where(ineq > 0, 0, -self.options.feasibility_tol / 2)
         is_thin = state.search.margin < self.options.feasibility_tol
-        offset = jnp.where(is_thin & (ineq < self.options.feasibility_tol / 4), -self.options.feasibility_tol / 2, offset)
+        offset = jnp.where(
+            is_thin & (ineq < self.options.feasibility_tol / 4),
+            -self.options.feasibility_tol / 2,
+            offset,
+        )
         geometry, gaps = self._geometry(state), self._gaps(point.x, ineq - offset)
         slopes = self._gap_slopes(geometry)
         force = trees.max_abs(jnp.where(self.free, point.gradient, 0))
@@ -235,19 +246,32 @@ class _Barrier:
         duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, 1 / self._gap_slopes(geometry)))
         return state._replace(stationarity=stationarity), jnp.maximum(stationarity, duality_gap)
 
-    def _move(self, point: Point, state: _State, scale: Array, due: Array) -> tuple[Array, _State, Array, Array]:
+    def _move(
+        self, point: Point, state: _State, scale: Array, due: Array
+    ) -> tuple[Array, _State, Array, Array]:
         geometry, size = self._geometry(state), point.x.size
         lower, upper, ineq = self._split(state.duals / state.gaps)
-        curvature = self.problem.curvature(point.x, state.eq_multipliers, self._split(state.duals)[2])
+        curvature = self.problem.curvature(
+            point.x, state.eq_multipliers, self._split(state.duals)[2]
+        )
         model = tangent.Model(curvature, lower + upper, geometry.ineq, ineq, self.free)
-        floor = 1e-6 * jnp.minimum(scale, state.stationarity) / jnp.maximum(trees.max_abs(point.x), 1) + 1e-30
+        floor = (
+            1e-6 * jnp.minimum(scale, state.stationarity) / jnp.maximum(trees.max_abs(point.x), 1)
+            + 1e-30
+        )
 
         def along(tangents: Array | None) -> tuple[Array, _State, Array, Array]:
             system = tangent.dense_system(model, tangents, state.damping, floor, due)
             return self._search(point, state, system, scale, due)
 
         if not self.is_dense:
-            return self._search(point, state, tangent.matrix_free_system(model, geometry.eq, state.damping, due), scale, due)
+            return self._search(
+                point,
+                state,
+                tangent.matrix_free_system(model, geometry.eq, state.damping, due),
+                scale,
+                due,
+            )
         if geometry.basis is None:
             return along(None)
         rows, basis = self.problem.eq.size, geometry.basis
@@ -287,7 +311,9 @@ class _Barrier:
         least = self.options.aim * jnp.minimum(scale, 1) / (10 * self.count)
         barrier = jnp.maximum(barrier, least)
         # No gap is aimed closer than the tolerance needs, or than rounding can resolve.
-        closest = jnp.maximum(least * self._gap_slopes(geometry), 4 * self._gap_noise(geometry, point.x))
+        closest = jnp.maximum(
+            least * self._gap_slopes(geometry), 4 * self._gap_noise(geometry, point.x)
+        )
         weights = jnp.where(self.present, jnp.maximum(barrier, duals * closest), 0)
 
         targets = jnp.stack([weights, weights - primal * dual * d_gaps * d_duals])
@@ -305,17 +331,27 @@ class _Barrier:
         move, d_duals, weights, barrier = self._direction(point, state, system, scale)
         move = trees.finite_or_zero(move)
         d_gaps = self._gap_change(geometry, move)
-        slope = jnp.where(self.free, point.gradient, 0) @ move - jnp.sum(weights * d_gaps / state.gaps)
+        slope = jnp.where(self.free, point.gradient, 0) @ move - jnp.sum(
+            weights * d_gaps / state.gaps
+        )
         fraction = 1 - jnp.clip(barrier / scale, 1e-4, 1e-2)
         size = jnp.maximum(trees.max_abs(x), 1)
-        longest = jnp.minimum(_largest_step(state.gaps, d_gaps, fraction), 100 * size / trees.max_abs(move))
-        noise = 16 * problem.eps * jnp.abs(point.value) + 4 * jnp.sum(state.duals * self._gap_noise(geometry, x))
+        longest = jnp.minimum(
+            _largest_step(state.gaps, d_gaps, fraction), 100 * size / trees.max_abs(move)
+        )
+        noise = 16 * problem.eps * jnp.abs(point.value) + 4 * jnp.sum(
+            state.duals * self._gap_noise(geometry, x)
+        )
         is_tiny = trees.max_abs(move) <= problem.eps**0.5 * trees.max_abs(x)
 
         def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, length, accepted, tries = carry
-            length = jnp.where(tries > 0, length * jnp.where(tries > 3, 0.25, 0.5).astype(x.dtype), length)
-            trial = self._retract(x + length * move, state.gaps + length * d_gaps, state, system, due & ~accepted)
+            length = jnp.where(
+                tries > 0, length * jnp.where(tries > 3, 0.25, 0.5).astype(x.dtype), length
+            )
+            trial = self._retract(
+                x + length * move, state.gaps + length * d_gaps, state, system, due & ~accepted
+            )
             value = problem.fun(jnp.where(trial.is_feasible, trial.x, x))
             # The multiplier term cancels what the leftover residual does to the value.
             rise = value - point.value - state.eq_multipliers @ (trial.eq - state.eq_residual)
@@ -325,7 +361,9 @@ class _Barrier:
             return jnp.where(accepted, trial.x, x), length, accepted, tries + 1
 
         start = (x, longest, jnp.bool_(False), jnp.int32(0))
-        x, length, accepted, tries = lax.while_loop(lambda c: due & ~c[2] & (c[3] < BACKTRACKS), attempt, start)
+        x, length, accepted, tries = lax.while_loop(
+            lambda c: due & ~c[2] & (c[3] < BACKTRACKS), attempt, start
+        )
 
         safe_duals = jnp.where(self.present, state.duals, 1)
         duals = state.duals + _largest_step(safe_duals, d_duals, fraction) * d_duals
@@ -334,13 +372,17 @@ class _Barrier:
         # A search that had to shorten the step shows how much curvature the model lacked.
         seen = jnp.abs(slope) / jnp.maximum(move @ move, 1e-30)
         damping = jnp.where(
-            tries > 2, jnp.maximum(system.damping * 2, 0.5 * seen * (longest / length - 1)), system.damping / 8
+            tries > 2,
+            jnp.maximum(system.damping * 2, 0.5 * seen * (longest / length - 1)),
+            system.damping / 8,
         )
         damping = jnp.where(accepted, damping, jnp.maximum(system.damping, seen) * 100)
         state = state._replace(duals=duals, barrier=barrier, damping=trees.finite_or_zero(damping))
         return x, state, tries, jnp.int32(system.hessian_products)
 
-    def _retract(self, x: Array, predicted: Array, state: _State, system: tangent.System, due: Array) -> _Trial:
+    def _retract(
+        self, x: Array, predicted: Array, state: _State, system: tangent.System, due: Array
+    ) -> _Trial:
         """Return from the tangent prediction to the constraints, with the step's own factorisation.
 
         Corrections are weighed by the barrier, so they leave alone the gaps that are nearly closed.
@@ -356,18 +398,28 @@ class _Barrier:
             x = problem.box.clip(x)
             eq = problem.eq(x) - state.eq_offset
             gaps = self._gaps(x, problem.ineq(x) - state.ineq_offset)
-            drift = jnp.where(self.present, gaps - predicted, 0) / (0.25 * jnp.abs(predicted) + 4 * gap_noise)
+            drift = jnp.where(self.present, gaps - predicted, 0) / (
+                0.25 * jnp.abs(predicted) + 4 * gap_noise
+            )
             error = trees.max_abs((eq / eq_aim, drift))
-            is_feasible = jnp.all(gaps > 0) & (trees.max_abs(eq + state.eq_offset) <= tol) & (trees.max_abs(eq / eq_aim) <= 100)
+            is_feasible = (
+                jnp.all(gaps > 0)
+                & (trees.max_abs(eq + state.eq_offset) <= tol)
+                & (trees.max_abs(eq / eq_aim) <= 100)
+            )
             return _Trial(x, eq, gaps, is_feasible), error
 
         def correct(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             trial, predicted, error, _, _, rounds = carry
-            normal = jnp.zeros_like(x) if geometry.basis is None else -geometry.basis.solve(trial.eq)
+            normal = (
+                jnp.zeros_like(x) if geometry.basis is None else -geometry.basis.solve(trial.eq)
+            )
             drift = jnp.where(self.present, trial.gaps - predicted, 0)
             move = jnp.where(self.free, normal, 0)
             if predicted.size:
-                move += system.solve(self._force(geometry, stiffness * (self._gap_change(geometry, move) + drift)))
+                move += system.solve(
+                    self._force(geometry, stiffness * (self._gap_change(geometry, move) + drift))
+                )
             move = trees.finite_or_zero(move)
             predicted = trial.gaps + self._gap_change(geometry, move)
             new, new_error = measure(trial.x + move, predicted)
@@ -393,7 +445,9 @@ class _Barrier:
 
         # Active constraints are those whose force is large and whose distance is small.
         slopes = self._gap_slopes(self._geometry(state))
-        force = jnp.minimum(jnp.maximum(trees.max_abs(iterate.point.gradient), state.barrier**0.25), 1)
+        force = jnp.minimum(
+            jnp.maximum(trees.max_abs(iterate.point.gradient), state.barrier**0.25), 1
+        )
         at_lower, at_upper, active = self._split(state.duals * slopes > force * state.gaps / slopes)
         at_lower = jnp.where(self.free, at_lower & (bounds > 0), bounds >= 0)
         at_upper = jnp.where(self.free, at_upper & (bounds < 0), bounds < 0)

@@ -43,7 +43,9 @@ class Partition(NamedTuple):
 
     def multipliers(self, jacobian: Array, gradient: Array) -> Array:
         """The y for which gradient − Jᵀy vanishes in the dependent variables."""
-        kept = jnp.linalg.solve(self.block(jacobian).T, jnp.where(self.valid, gradient[self.columns], 0))
+        kept = jnp.linalg.solve(
+            self.block(jacobian).T, jnp.where(self.valid, gradient[self.columns], 0)
+        )
         return jnp.zeros(len(jacobian), kept.dtype).at[self.rows].set(kept)
 
 

@@ -94,7 +94,8 @@ def method(problem: Problem, options: Options) -> Method:
         w = jnp.concatenate([x, jnp.maximum(problem.ineq(x), 0)])
         entered = settle(iterate, w, search, None)
         entered = entered._replace(
-            phase=is_ready.astype(jnp.int32), optimality=jnp.where(is_ready, entered.optimality, jnp.inf)
+            phase=is_ready.astype(jnp.int32),
+            optimality=jnp.where(is_ready, entered.optimality, jnp.inf),
         )
         return entered.halting(is_ready & ~entered.point.is_finite, Status.NON_FINITE)
 
@@ -112,7 +113,9 @@ def method(problem: Problem, options: Options) -> Method:
 
     def descend(iterate: Iterate, scale: Array, due: Array) -> Iterate:
         state = iterate.inner
-        stepped = tuner.step(iterate._replace(point=state.reduced, inner=state.tuner), landscape_of(state))
+        stepped = tuner.step(
+            iterate._replace(point=state.reduced, inner=state.tuner), landscape_of(state)
+        )
         w = completed(stepped.point.x, state)
         w = jnp.where(jnp.all(jnp.isfinite(w)), w, state.reduced.x)
         # Here a refused step is one that left the feasible set, which is no fault of the objective.
@@ -123,7 +126,9 @@ def method(problem: Problem, options: Options) -> Method:
     def duals(iterate: Iterate) -> Duals:
         state = iterate.inner
         forces, side = box_methods.bound_duals(state.reduced, box)
-        multipliers = Multipliers(forces[:size], state.multipliers[: problem.eq.size], forces[size:])
+        multipliers = Multipliers(
+            forces[:size], state.multipliers[: problem.eq.size], forces[size:]
+        )
         return Duals(multipliers, side[:size], side[size:] < 0)
 
     def record(iterate: Iterate) -> dict[str, Array]:

@@ -75,7 +75,9 @@ class Reduction:
             return
         jacobian = jax.jacrev(self._rows)(x, *args)
         if trees.is_traced(jacobian):
-            raise ValueError("x0 and args must be concrete: build the Reduction outside jit or vmap")
+            raise ValueError(
+                "x0 and args must be concrete: build the Reduction outside jit or vmap"
+            )
         if not np.isfinite(jacobian).all():
             raise ValueError("x0 must be a point where h has a finite Jacobian")
         if independent is None:
@@ -127,7 +129,9 @@ class Reduction:
             for _ in range(2):  # the second pass removes the rounding of the first
                 residual = self._rows(x, *args)[self._partition.rows]
                 x = x.at[self.dependent].add(-jax.scipy.linalg.lu_solve(self._factors, residual))
-            x *= jnp.where(trees.max_abs(self._rows(x, *args)) <= self._tol, 1, jnp.nan).astype(x.dtype)
+            x *= jnp.where(trees.max_abs(self._rows(x, *args)) <= self._tol, 1, jnp.nan).astype(
+                x.dtype
+            )
         else:
             x = complete(lambda w: self._rows(w, *args), x, start, self._partition, self._tol)
         return self._layout.unflatten(x)

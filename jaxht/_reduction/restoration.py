@@ -6,7 +6,6 @@ margin shrinks when progress slows, so a feasible set with a thin interior, or n
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,7 +43,10 @@ def _tightened(box: Box, margin: Array) -> Box:
 
     def inset(side: Array) -> Array:
         size = trees.finite_or_zero(jnp.abs(side))
-        return jnp.minimum(jnp.maximum(margin * jnp.minimum(jnp.maximum(size, 1), width), 4 * eps * size), width / 2)
+        return jnp.minimum(
+            jnp.maximum(margin * jnp.minimum(jnp.maximum(size, 1), width), 4 * eps * size),
+            width / 2,
+        )
 
     return Box(box.lower + inset(box.lower), box.upper - inset(box.upper))
 
@@ -59,7 +61,9 @@ def _damped_least_squares(jacobian: Array, residual: Array, damping: Array) -> A
     return -linalg.cholesky_solve(factor, residual @ jacobian)
 
 
-def step(problem: Problem, search: Search, feasibility_tol: Array, due: Array) -> tuple[Search, Array]:
+def step(
+    problem: Problem, search: Search, feasibility_tol: Array, due: Array
+) -> tuple[Search, Array]:
     """One step of the search, and the violation where it ends."""
     box = _tightened(problem.box, search.margin)
     x, count = box.clip(search.x), problem.eq.size
@@ -138,11 +142,19 @@ def step(problem: Problem, search: Search, feasibility_tol: Array, due: Array) -
     # A margin well below the violation is not what holds the search back, unless it is stuck.
     in_the_way = jnp.where(is_stuck, 0, jnp.minimum(search.margin, trees.max_abs(residual) / 100))
     is_cramped = (trees.max_abs(residual_of(rows)) < search.margin) & (kept > 1e-3)
-    margin = jnp.where(is_slow | is_cramped, jnp.maximum(search.margin / jnp.where(is_stuck, 100, 10).astype(x.dtype), in_the_way), search.margin)
+    margin = jnp.where(
+        is_slow | is_cramped,
+        jnp.maximum(search.margin / jnp.where(is_stuck, 100, 10).astype(x.dtype), in_the_way),
+        search.margin,
+    )
     slow_steps = jnp.where(kept < 0.98, 0, search.slow_steps + 1)
     damping = jnp.where(accepted, damping, FIRST_DAMPING)
-    search = Search(x, jnp.maximum(margin, least_margin), damping, slow_steps, search.restarts, is_done)
-    has_failed = ~is_done & ((is_stuck & is_last_margin) | (slow_steps > SLOW_STEPS) | (worst == jnp.inf))
+    search = Search(
+        x, jnp.maximum(margin, least_margin), damping, slow_steps, search.restarts, is_done
+    )
+    has_failed = ~is_done & (
+        (is_stuck & is_last_margin) | (slow_steps > SLOW_STEPS) | (worst == jnp.inf)
+    )
     return trees.select(has_failed, _restarted(problem, search), search), worst
 
 
@@ -152,7 +164,9 @@ def _restarted(problem: Problem, search: Search) -> Search:
     index = jnp.arange(1, x.size + 1, dtype=x.dtype)
     turn = restarts.astype(x.dtype)
     noise = jnp.sin(index * (12.9898 + index) + 78.233 * turn * index)
-    jumped = x + turn / 2 * noise * jnp.minimum(jnp.maximum(jnp.abs(x), 1), problem.box.upper - problem.box.lower)
+    jumped = x + turn / 2 * noise * jnp.minimum(
+        jnp.maximum(jnp.abs(x), 1), problem.box.upper - problem.box.lower
+    )
     return Search.at(problem.box.clip(jumped), MARGIN)._replace(restarts=restarts)
 
 

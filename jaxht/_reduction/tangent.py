@@ -48,7 +48,9 @@ class System(NamedTuple):
     hessian_products: int
 
 
-def dense_system(model: Model, tangents: Array | None, damping: Array, floor: Array, due: Array) -> System:
+def dense_system(
+    model: Model, tangents: Array | None, damping: Array, floor: Array, due: Array
+) -> System:
     """Factorise the reduced Hessian, damping it until it is positive definite.
 
     `tangents` has orthonormal or zero rows that span the tangent space; None means all of space.
@@ -94,7 +96,10 @@ def matrix_free_system(model: Model, eq_jacobian: Array, damping: Array, due: Ar
     weights = jnp.where(model.free, lax.rsqrt(diagonal + scales), 0)
     # With a scaled slack for each inequality, its large weight moves into the projection.
     slack_columns = jnp.concatenate(
-        [jnp.zeros((len(eq_jacobian), count), weights.dtype), -jnp.diag(lax.rsqrt(model.ineq_weights))]
+        [
+            jnp.zeros((len(eq_jacobian), count), weights.dtype),
+            -jnp.diag(lax.rsqrt(model.ineq_weights)),
+        ]
     )
     rows = jnp.concatenate([eq_jacobian, model.ineq_jacobian]) * weights[None, :]
     basis = RowBasis.of(jnp.concatenate([rows, slack_columns], axis=1))
