@@ -152,7 +152,8 @@ def main(kind: str) -> None:
     ]
     note = (
         f"False successes of jaxht: {sum(r['success'] and not r['optimal'] for r in ours)}. "
-        f"Missed: {', '.join(missed) or 'none'}. Slower than {rival} on: {', '.join(slower) or 'none'}. "
+        f"Missed: {', '.join(missed) or 'none'}. "
+        f"Slower than {rival} on: {', '.join(slower) or 'none'}. "
         f"Median compile time, left out above: {np.median([r['compile'] for r in default]):.1f} s."
     )
     harness.report(f"cutest-{kind}", header, rows, note)

@@ -58,8 +58,8 @@ def against_bare_loop(steps: int = 500) -> list[Any]:
     np.testing.assert_allclose(mine.output.x.ravel(), theirs.output, atol=1e-10)
     return [
         f"64×64×16 sweep, {steps} steps, against a bare `vmap` loop",
-        f"{mine.seconds:.2f} s against {theirs.seconds:.2f} s: {mine.seconds / theirs.seconds:.2f}× "
-        f"the time, with {len(traces)} trace",
+        f"{mine.seconds:.2f} s against {theirs.seconds:.2f} s: "
+        f"{mine.seconds / theirs.seconds:.2f}× the time, with {len(traces)} trace",
     ]
 
 
@@ -77,9 +77,13 @@ def against_plain_vmap(label: str, slow_every: int | None) -> list[Any]:
         return family.fun(x, design, target / 10)
 
     options = {
-        "bounds": (family.lower, family.upper), "method": "high_order_tuner", "gamma": 0.1, "beta": 1.0,
-        "normaliser": lambda x, target, slowness: slowness, "tol": 1e-6,
-    }  # fmt: skip
+        "bounds": (family.lower, family.upper),
+        "method": "high_order_tuner",
+        "gamma": 0.1,
+        "beta": 1.0,
+        "normaliser": lambda x, target, slowness: slowness,
+        "tol": 1e-6,
+    }
     plain = jax.jit(jax.vmap(lambda *row: jaxht.minimize(fun, family.x0, row, **options)))
     mine, theirs = harness.warm(
         lambda: jaxht.minimize_batch(
@@ -126,7 +130,8 @@ def main() -> None:
     (seconds,) = harness.in_subprocess("sweeps", "devices")
     rows.append([
         "16,384 pendulum problems on two CPU devices",
-        f"{seconds['two']:.2f} s against {seconds['one']:.2f} s on one: {seconds['one'] / seconds['two']:.2f}× as fast",
+        f"{seconds['two']:.2f} s against {seconds['one']:.2f} s on one: "
+        f"{seconds['one'] / seconds['two']:.2f}× as fast",
     ])  # fmt: skip
     harness.report("sweeps", ["Work", "Measured"], rows)
 

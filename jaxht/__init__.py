@@ -1,6 +1,6 @@
 """Constrained optimisation for JAX in which every iterate is feasible.
 
-`jaxht.theory`, `jaxht.problems` and `jaxht.plot` (which needs matplotlib) are imported on their own.
+`jaxht.theory`, `jaxht.problems` and `jaxht.plot` (needs matplotlib) are imported on their own.
 """
 
 from jaxht._front.batches import SweepResult, minimize_batch, sweep

@@ -171,7 +171,7 @@ def _choose_method(problem: Problem, options: Options) -> Method:
         raise TypeError("fun has no second derivative in JAX: give a constant normaliser")
     if not problem.is_constrained:
         if options.method is None and has_hessian:
-            return box_methods.tuner_with_face_steps(problem)
+            return box_methods.tuner_with_face_steps(problem, options)
         return box_methods.tuner_alone(problem, tuners.chosen(options, like.size))
     if options.method is not None:
         return reduced_tuner.method(problem, options)

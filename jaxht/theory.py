@@ -156,7 +156,7 @@ def check_convexity(
 def contains_minimiser(
     fun: Callable[..., Array], x0: Any, bounds: Any, *, args: tuple[Any, ...] = ()
 ) -> tuple[bool | None, Result]:
-    """Whether the box holds an unconstrained minimiser of a convex `fun`, and the solve that says so.
+    """Whether the box holds an unconstrained minimiser of a convex `fun`, and the solve.
 
     This replaces the paper's Proposition III.1, which fails beyond one dimension. A convex function
     has a minimiser in the box exactly when its gradient vanishes at its minimum over the box. The

@@ -131,5 +131,6 @@ def test_the_result_reads_well():
 
 
 def test_importing_changes_no_setting():
-    code = "import jax, optax; old = dict(jax.config.values); import jaxht; assert old == jax.config.values"
+    code = "import jax; old = dict(jax.config.values); import jaxht\n"
+    code += "assert all(jax.config.values[name] == value for name, value in old.items())"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -135,7 +135,8 @@ HOST = """
 import sys, jax, numpy as np, jaxht
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 solve = lambda **options: jaxht.minimize_batch(
-    lambda x, a: (x - a) ** 2 + x**4, np.zeros(7), (np.arange(7.0),), (0, 1), method="accelerated_tuner", **options)
+    lambda x, a: (x - a) ** 2 + x**4, np.zeros(7), (np.arange(7.0),), (0, 1),
+    method="accelerated_tuner", **options)
 spread, alone = solve(devices=jax.devices()), solve()
 assert jax.device_count() == 2 and spread.success.all()
 np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)

@@ -107,7 +107,7 @@ def test_nothing_is_evaluated_outside_the_box(method):
     seen = []
 
     def fun(x):
-        jax.debug.callback(seen.append, x)
+        jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return x[0] * jnp.log(x[0]) + jnp.sqrt(x[1]) - jnp.sqrt(x[2]) + x[2]
 
     result = jaxht.minimize(fun, [0, 0, 0], bounds=(0, 1), **METHODS[method])

@@ -96,7 +96,7 @@ SEEN = []
 
 
 def _recorded(x, target):
-    jax.debug.callback(SEEN.append, x)
+    jax.debug.callback(lambda x: SEEN.append(np.array(x)), x)
     return distance(x, target)
 
 
@@ -105,7 +105,7 @@ def _sphere(x, target):
 
 
 def _cuts(x, target):
-    return {"plane": 0.9 - x[0] - x[1], "bowl": x[2] + 0.6 - x[3] ** 2}
+    return {"plane": 0.9 - x[0] - x[1], "bowl": x[2] + 0.5 - x[3] ** 2}
 
 
 @every_method

@@ -67,9 +67,19 @@ def test_v_never_rises_with_certified_gains_and_an_interior_optimum(gain, seed, 
     design, (optimum, start, nu0) = rng.normal(size=(5, 3)), rng.uniform(-1, 1, (3, 3))
     gamma = share * beta * (2 - beta) / (8 + beta)
     result = jaxht.minimize(
-        _robust, np.sign(start), (design, optimum), (-1, 1), method="high_order_tuner", gamma=gamma, beta=beta,
-        nu0=nu0, gain=gain, normaliser=1 + np.linalg.norm(design, 2) ** 2, max_steps=200, history=True,
-    )  # fmt: skip
+        _robust,
+        np.sign(start),
+        (design, optimum),
+        (-1, 1),
+        method="high_order_tuner",
+        gamma=gamma,
+        beta=beta,
+        nu0=nu0,
+        gain=gain,
+        normaliser=1 + np.linalg.norm(design, 2) ** 2,
+        max_steps=200,
+        history=True,
+    )
     values = theory.lyapunov(result.history, optimum, gamma)
     close(values[0] * gamma, np.sum((nu0 - optimum) ** 2 + (nu0 - np.sign(start)) ** 2))
     assert np.diff(values).max() <= 1e-12 * values[0]

@@ -41,8 +41,8 @@ def minimize_batch(
         in_axes: For `x0`, `args` and `bounds`: 0 if batched and None if shared. As in `jax.vmap`,
             the entry for `args` or `bounds` may be a tuple. Scalars are always shared.
         chunk_size: The number of lanes; by default what suits the cache.
-        devices: Devices to spread the lanes over, such as `jax.devices()`. If they belong to several
-            processes, each must make the same call, and each gets all the results.
+        devices: Devices to spread the lanes over, such as `jax.devices()`. If they belong to
+            several processes, each must make the same call, and each gets all the results.
         progress: Whether to show a tqdm bar; by default only in a terminal or notebook.
         **options: Other arguments of `minimize`, shared by all problems.
 
@@ -79,7 +79,7 @@ def _strides(inputs: Inputs, axes: dict[str, Any]) -> tuple[int, ...]:
             raise ValueError(f"axis {axis!r} is neither 0 nor None")
         return jax.tree.map(lambda leaf: int(axis == 0 and leaf.ndim > 0), part)
 
-    wanted = Inputs(*(axes.get(field) for field in Inputs._fields))
+    wanted = Inputs._make(axes.get(field) for field in Inputs._fields)
     try:
         return tuple(
             jax.tree.leaves(jax.tree.map(mark, wanted, inputs, is_leaf=lambda a: a is None))

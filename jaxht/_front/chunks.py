@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     recipe: Recipe
     inputs: Inputs
     strides: tuple[int, ...]
-    count: int
+    size: int
 
     def axes(self) -> Inputs:
         structure = jax.tree.structure(self.inputs)
@@ -63,11 +63,11 @@ def solve_batch(
         # Under a transformation there is no host loop to run, so the batch is one plain `vmap`.
         if trees.is_traced((batch.inputs, jnp.zeros(()) + 0)) or rounds.closes_over_tracers(batch):
             solve = jax.vmap(lambda inputs: solve_one(batch.recipe, inputs), (batch.axes(),))
-            return solve(batch.take(np.arange(batch.count)))
+            return solve(batch.take(np.arange(batch.size)))
         hosts = {device.process_index for device in devices or ()}
         if len(hosts) > 1:
             return _solve_across_hosts(rounds, batch, chunk_size, progress, hosts)
-        results = _solve_range(rounds, batch, range(batch.count), chunk_size, progress)
+        results = _solve_range(rounds, batch, range(batch.size), chunk_size, progress)
     return jax.device_put(results)
 
 
@@ -193,7 +193,7 @@ def _solve_range(
                 )
                 is_running = np.asarray(running)
                 _store(results, chunk, slots, is_used, is_running)
-                report(np.count_nonzero(is_used & ~is_running))
+                report(int(np.sum(is_used & ~is_running)))
     except KeyboardInterrupt:
         left = np.count_nonzero(results.status == Status.INTERRUPTED)
         warnings.warn(f"Interrupted with {left} of {count} problems unfinished.", stacklevel=4)
@@ -221,14 +221,14 @@ def _solve_across_hosts(
 
     if len(hosts) != jax.process_count():
         raise ValueError("devices must come from this process alone, or from every process")
-    share = math.ceil(batch.count / len(hosts))
-    mine = range(batch.count)[jax.process_index() * share :][:share]
+    share = math.ceil(batch.size / len(hosts))
+    mine = range(batch.size)[jax.process_index() * share :][:share]
     results = _solve_range(rounds, batch, mine, chunk_size, progress)
     padded = jax.tree.map(
         lambda leaf: np.pad(leaf, [(0, share - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)), results
     )
     gathered = process_allgather(padded, tiled=True)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf[: batch.count]), gathered)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf[: batch.size]), gathered)
 
 
 @contextlib.contextmanager

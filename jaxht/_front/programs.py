@@ -46,7 +46,7 @@ _lock = threading.Lock()
 
 
 def program_for(build: Callable[..., Any], recipe: Recipe, *static: Hashable) -> Program:
-    """The cached `build(recipe, *static)`. The oldest programs are dropped, and their memory too."""
+    """The cached `build(recipe, *static)`. The oldest are dropped, with their memory."""
     key = (build, tuple(part if _is_hashable(part) else id(part) for part in recipe), static)
     with _lock:
         program = _programs.pop(key, None)

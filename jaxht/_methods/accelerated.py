@@ -69,10 +69,10 @@ def rise(old: Point, new: Point, eps: float) -> Array:
 
 def observe(
     point: Point, momentum: Momentum, trial: Point, box: Box | None, eps: float
-) -> tuple[Point, Momentum, PyTree, Array]:
+) -> tuple[Point, Momentum, PyTree]:
     """Accept the proposed point, or restart from the last one if the loss rose or is not finite.
 
-    Returns the point to go on from, the new momentum, the gain b, and whether it was accepted.
+    Returns the point to go on from, the new momentum and the gain b.
     """
     move = jax.tree.map(jnp.subtract, trial.x, point.x)
     change = jax.tree.map(
@@ -99,4 +99,4 @@ def observe(
     beta = jnp.where(goes_on, momentum.beta, 1)
     nu = trees.select(goes_on, momentum.nu, point.x)
     nu, b = next_nu(nu, point.gradient, 1 / (beta * normaliser), box)
-    return point, Momentum(nu, _next_beta(beta), normaliser, is_probing), b, accepted
+    return point, Momentum(nu, _next_beta(beta), normaliser, is_probing), b

@@ -9,7 +9,7 @@ from jaxht._methods import face, tuners
 from jaxht._methods.tuners import Landscape, Tuner
 from jaxht._parts import trees
 from jaxht._parts.box import Box, is_blocked, projected_gradient
-from jaxht._parts.problem import Duals, Iterate, Method, Point, Problem
+from jaxht._parts.problem import RUNNING, Duals, Iterate, Method, Options, Point, Problem
 from jaxht._parts.progress import Progress
 from jaxht._parts.result import Multipliers, Status
 
@@ -62,13 +62,13 @@ class _Alternation(NamedTuple):
     progress: Progress
 
 
-def tuner_with_face_steps(problem: Problem) -> Method:
+def tuner_with_face_steps(problem: Problem, options: Options) -> Method:
     """Alternate rounds of the accelerated tuner with runs of second-order steps.
 
-    A round costs about as much as a face step. Face steps go on while they succeed at once; when
-    they fail, the tuner's next round is twice as long.
+    A round costs about as much as a face step. Dense steps go on while they descend, and
+    matrix-free ones while each cuts the error tenfold. After a failure the next round is longer.
     """
-    landscape, tuner = _landscape(problem), tuners.accelerated_tuner()
+    landscape, tuner = _landscape(problem), tuners.accelerated_tuner(options)
     size = problem.box.lower.size
     is_dense = size <= DENSE_FACE_AT_MOST
     first_budget = int(size * min(1 + size / 20, 3)) + 8 if is_dense else 100
@@ -90,6 +90,8 @@ def tuner_with_face_steps(problem: Problem) -> Method:
         state = iterate.inner
         iterate = tuner.step(iterate._replace(inner=state.tuner), landscape)
         return iterate._replace(
+            # A face step may still move where the tuner cannot.
+            halt=jnp.where(iterate.halt == Status.STALLED.value, RUNNING, iterate.halt),
             optimality=optimality(iterate.point, problem.box),
             phase=jnp.where(state.left > 1, _TUNER, _FACE).astype(jnp.int32),
             inner=state._replace(tuner=iterate.inner, left=state.left - 1),

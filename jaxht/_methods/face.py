@@ -98,7 +98,7 @@ def dense_step(problem: Problem, point: Point, damping: Array, due: Array) -> Fa
 
 
 def matrix_free_step(problem: Problem, point: Point, damping: Array, due: Array) -> FaceStep:
-    """Truncated conjugate gradients on the free coordinates, then a search along the clipped ray."""
+    """Truncated conjugate gradients on the free coordinates, then a search on the clipped ray."""
     x, gradient = point.x, point.gradient
     product = problem.curvature(x)
     # The tuner nears a bound without landing on it, so a coordinate that a short gradient step
@@ -112,7 +112,7 @@ def matrix_free_step(problem: Problem, point: Point, damping: Array, due: Array)
         return jnp.where(held, 0, weights * product(weights * vector))
 
     krylov = linalg.conjugate_gradients(
-        operator, -weights * gradient, damping, jnp.where(due, CG_LIMIT, 0)
+        operator, -weights * gradient, damping, jnp.where(due, CG_LIMIT, 0), flat=problem.eps
     )
     # Without curvature to end it, a move is of the order of x itself.
     reach, onward = jnp.maximum(trees.max_abs(x), 1), weights * krylov.direction

@@ -32,7 +32,7 @@ class HighOrderTunerState(NamedTuple):
         pending_rate: The last step's γ/N if ν still awaits the next gradient, else 0.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have the method
     nu: chex.ArrayTree
     normaliser: Array
     pending_rate: Array
@@ -49,7 +49,7 @@ class AcceleratedTunerState(NamedTuple):
         is_probing: Whether N is still falling from its first guess.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have the method
     theta: chex.ArrayTree
     value: Array
     gradient: chex.ArrayTree

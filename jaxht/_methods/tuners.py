@@ -1,7 +1,7 @@
 """Both tuners as steps on an `Iterate`, for any smooth function on a box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from jaxht._parts.problem import Iterate, Options, Point
 from jaxht._parts.result import Status
 from jaxht._parts.staged import Staged
 
-RETREATS = 40
+RETREATS = 100
 Loss = Callable[[Array], Array]
 
 
@@ -34,15 +34,14 @@ class Tuner(NamedTuple):
     It takes the loss as well if that stays the same from step to step.
     """
 
-    restart: Callable[..., "PaperState | AcceleratedState"]
+    restart: Callable[..., Any]
     step: Callable[[Iterate, Landscape], Iterate]
 
 
 class PaperState(NamedTuple):
     nu: Array
     normaliser: Array
-    a: Array
-    b: Array
+    gains: dict[str, Array]
     retreats: Array
     upcoming: Array | None  # the next step's N, where it is found along with the gradient
 
@@ -52,8 +51,7 @@ class PaperState(NamedTuple):
 
 class AcceleratedState(NamedTuple):
     momentum: accelerated.Momentum
-    a: Array
-    b: Array
+    gains: dict[str, Array]
     retreats: Array
 
     @property
@@ -69,23 +67,31 @@ class AcceleratedState(NamedTuple):
 
 
 def record(state: PaperState | AcceleratedState) -> dict[str, Array]:
-    return {"nu": state.nu, "normaliser": state.normaliser, "a": state.a, "b": state.b}
+    return {"nu": state.nu, "normaliser": state.normaliser, **state.gains}
 
 
-def _give_up_if_lost(iterate: Iterate, trial: Point) -> Iterate:
+def _kept(options: Options, a: Array, b: Array) -> dict[str, Array]:
+    """The gains cost two divisions a variable, so they are kept only for a history."""
+    return {"a": a, "b": b} if options.history else {}
+
+
+def _give_up_if_lost(iterate: Iterate, trial: Point, is_still: Array) -> Iterate:
     iterate = iterate.halting(trial.value == -jnp.inf, Status.UNBOUNDED)
-    return iterate.halting(iterate.inner.retreats > RETREATS, Status.NON_FINITE)
+    is_walled_in = iterate.inner.retreats > jnp.where(is_still, 0, RETREATS)
+    return iterate.halting(is_walled_in, Status.NON_FINITE).halting(is_still, Status.STALLED)
 
 
 def _count_retreats(retreats: Array, trial: Point) -> Array:
-    """Up by two at a non-finite point and down by one otherwise, so creeping up to NaN ends."""
-    return jnp.where(trial.is_finite, jnp.maximum(retreats - 1, 0), retreats + 2)
+    """Up by four at a non-finite point and down by one otherwise, so creeping up to NaN ends."""
+    return jnp.where(trial.is_finite, jnp.maximum(retreats - 1, 0), retreats + 4)
 
 
 def chosen(options: Options, size: int) -> Tuner:
     """The tuner that `options` name. The first `size` variables are the user's."""
     return (
-        paper_tuner(options, size) if options.method == "high_order_tuner" else accelerated_tuner()
+        paper_tuner(options, size)
+        if options.method == "high_order_tuner"
+        else accelerated_tuner(options)
     )
 
 
@@ -103,7 +109,7 @@ def paper_tuner(options: Options, size: int) -> Tuner:
         ones = jnp.ones_like(nu)
         upcoming = None if loss is None else normaliser_at(point.x, loss)[0]
         unknown = jnp.full_like(point.value, jnp.nan)
-        return PaperState(nu, unknown, ones, ones, jnp.int32(0), upcoming)
+        return PaperState(nu, unknown, _kept(options, ones, ones), jnp.int32(0), upcoming)
 
     def normaliser_at(x: Array, loss: Loss) -> tuple[Array, int]:
         if options.normaliser is None:
@@ -118,7 +124,7 @@ def paper_tuner(options: Options, size: int) -> Tuner:
         if normaliser is None:
             normaliser, products = normaliser_at(point.x, landscape.loss)
         is_usable = gains.is_positive(normaliser)
-        caution = jnp.left_shift(1, jnp.minimum(state.retreats, 30)).astype(point.x.dtype)
+        caution = jnp.left_shift(1, jnp.minimum(state.retreats // 2, 30)).astype(point.x.dtype)
         rate = jnp.where(is_usable, gamma / (normaliser * caution), 0)
         theta, a = next_theta(point.x, state.nu, point.gradient, rate, beta, box, gain)
         trial = landscape.evaluate(theta)
@@ -129,31 +135,38 @@ def paper_tuner(options: Options, size: int) -> Tuner:
 
         is_still = jnp.all((theta == point.x) & (nu == state.nu))
         point, nu = trees.select(trial.is_finite, (trial, nu), (point, point.x))
-        state = PaperState(nu, normaliser, a, b, _count_retreats(state.retreats, trial), upcoming)
+        state = PaperState(
+            nu, normaliser, _kept(options, a, b), _count_retreats(state.retreats, trial), upcoming
+        )
         iterate = iterate._replace(point=point, inner=state).charged(1, products)
         iterate = iterate.halting(~is_usable, Status.INVALID_INPUT)
-        return _give_up_if_lost(iterate, trial).halting(is_still, Status.STALLED)
+        return _give_up_if_lost(iterate, trial, is_still)
 
     return Tuner(restart, step)
 
 
-def accelerated_tuner() -> Tuner:
+def accelerated_tuner(options: Options) -> Tuner:
     def restart(
         point: Point, old: AcceleratedState | None, box: Box | None, loss: Loss | None = None
     ) -> AcceleratedState:
         normaliser = accelerated.first_normaliser(point, box) if old is None else old.normaliser
         ones = jnp.ones_like(point.x)
         momentum = accelerated.restart(point, normaliser, box, is_probing=True)
-        return AcceleratedState(momentum, ones, ones, jnp.int32(0))
+        return AcceleratedState(momentum, _kept(options, ones, ones), jnp.int32(0))
 
     def step(iterate: Iterate, landscape: Landscape) -> Iterate:
         point, state, box = iterate.point, iterate.inner, landscape.box
         theta, a = accelerated.propose(point, state.momentum, box)
         trial = landscape.evaluate(theta)
-        point, momentum, b, _ = accelerated.observe(
-            point, state.momentum, trial, box, landscape.eps
+        point, momentum, b = accelerated.observe(point, state.momentum, trial, box, landscape.eps)
+        state = AcceleratedState(
+            momentum, _kept(options, a, b), _count_retreats(state.retreats, trial)
         )
-        state = AcceleratedState(momentum, a, b, _count_retreats(state.retreats, trial))
-        return _give_up_if_lost(iterate._replace(point=point, inner=state).charged(1), trial)
+        is_still = (
+            jnp.all((theta == iterate.point.x) & (momentum.nu == theta)) & ~momentum.is_probing
+        )
+        return _give_up_if_lost(
+            iterate._replace(point=point, inner=state).charged(1), trial, is_still
+        )
 
     return Tuner(restart, step)

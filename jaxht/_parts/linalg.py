@@ -81,9 +81,9 @@ class Krylov(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Operator, rhs: Array, reduction: Array | float, limit: Array | int
+    operator: Operator, rhs: Array, reduction: Array | float, limit: Array | int, flat: float = 0.0
 ) -> Krylov:
-    """Solve until the residual falls by `reduction`, or stop where curvature is not positive.
+    """Solve until the residual falls by `reduction`, or stop where curvature is at most `flat`.
 
     Unlike `jax.scipy.sparse.linalg.cg` it reports its work, and its last direction.
     """
@@ -96,7 +96,7 @@ def conjugate_gradients(
     def iterate(state: Krylov) -> Krylov:
         image = operator(state.direction)
         curvature = jnp.sum(state.direction * image)
-        is_convex = (curvature > 0) & (curvature < jnp.inf)
+        is_convex = (curvature > flat * jnp.sum(state.direction**2)) & (curvature < jnp.inf)
         length = jnp.where(is_convex, state.square / curvature, 0)
         residual = state.residual - length * jnp.where(is_convex, image, 0)
         square = jnp.sum(residual * residual)

@@ -145,8 +145,8 @@ class Duals(NamedTuple):
 class Method(NamedTuple):
     """A method bound to a problem. `phases[iterate.phase]` takes the next step.
 
-    `init` takes the evaluated start. A phase takes the iterate, the size of the objective's gradient
-    near the start, and whether this lane is due: the inner loops of one that is not must not run.
+    `init` takes the evaluated start. A phase takes the iterate, the size of the objective's
+    gradient near the start, and whether this lane is due: if not, its inner loops must not run.
     """
 
     init: Callable[[Point], Iterate]

@@ -77,7 +77,7 @@ class _Barrier:
         self.count = jnp.maximum(jnp.sum(self.present.astype(lower.dtype)), 1)
         self.eps = float(jnp.finfo(lower.dtype).eps)
         self.is_dense = tangent.is_dense(problem)
-        # Linear rows are factorised here, outside the loop, and so once for a batch that shares them.
+        # Linear rows are factorised outside the loop, and so once for a batch that shares them.
         anywhere = problem.box.clip(jnp.zeros_like(lower))
         linear = [has_constant_jacobian(rows, anywhere) for rows in (problem.eq, problem.ineq)]
         self.constant = self._differentiate(anywhere, *linear)
@@ -130,6 +130,12 @@ class _Barrier:
         ones = jnp.ones(self.free.shape, geometry.ineq.dtype)
         norms = linalg.row_norms(geometry.ineq)
         return self._stack(ones, ones, jnp.where(norms > 0, norms, 1))
+
+    def _price_cap(self, point: Point, state: _State) -> Array:
+        """The most that a unit of gap counts for. Under a large multiplier it is enough that the
+        distance is small, and its cost small next to the objective."""
+        per_distance = 1 / self._gap_slopes(self._geometry(state))
+        return jnp.maximum(per_distance, state.duals / jnp.maximum(jnp.abs(point.value), 1))
 
     def init(self, point: Point) -> Iterate:
         problem, x = self.problem, point.x
@@ -240,11 +246,14 @@ class _Barrier:
             state = state._replace(eq_multipliers=geometry.basis.multipliers(residual))
             residual -= state.eq_multipliers @ geometry.eq
         stationarity = trees.max_abs(residual)
-        # The duality gap, less what rounding forces. A distance counts in place of its product with
-        # a large multiplier, as it does in the projected gradient.
+        # The duality gap, less what rounding forces.
         gaps = jnp.maximum(state.gaps - 8 * self._gap_noise(geometry, point.x), 0)
-        duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, 1 / self._gap_slopes(geometry)))
-        return state._replace(stationarity=stationarity), jnp.maximum(stationarity, duality_gap)
+        slopes = self._gap_slopes(geometry)
+        duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, self._price_cap(point, state)))
+        # Where a gap and its multiplier are both small, their product hides an error in x.
+        undecided = trees.max_abs(jnp.minimum(gaps / slopes, state.duals * slopes)) / 100
+        error = jnp.maximum(stationarity, jnp.maximum(duality_gap, undecided))
+        return state._replace(stationarity=stationarity), error
 
     def _move(
         self, point: Point, state: _State, scale: Array, due: Array
@@ -309,10 +318,10 @@ class _Barrier:
         # μ must not outrun stationarity, or the iterates cling to a constraint they should leave.
         barrier = jnp.maximum(barrier, jnp.minimum(0.2 * mean, 1e-2 * state.stationarity))
         least = self.options.aim * jnp.minimum(scale, 1) / (10 * self.count)
-        barrier = jnp.maximum(barrier, least)
+        barrier = jnp.maximum(barrier, least * jnp.minimum(1e3 * self.options.aim, 1))
         # No gap is aimed closer than the tolerance needs, or than rounding can resolve.
         closest = jnp.maximum(
-            least * self._gap_slopes(geometry), 4 * self._gap_noise(geometry, point.x)
+            least / self._price_cap(point, state), 4 * self._gap_noise(geometry, point.x)
         )
         weights = jnp.where(self.present, jnp.maximum(barrier, duals * closest), 0)
 
@@ -326,7 +335,7 @@ class _Barrier:
     def _search(
         self, point: Point, state: _State, system: tangent.System, scale: Array, due: Array
     ) -> tuple[Array, _State, Array, Array]:
-        """Backtrack along the Newton direction until a feasible point lowers the barrier function."""
+        """Backtrack along the Newton direction until a feasible point lowers the barrier."""
         problem, geometry, x = self.problem, self._geometry(state), point.x
         move, d_duals, weights, barrier = self._direction(point, state, system, scale)
         move = trees.finite_or_zero(move)
@@ -410,7 +419,7 @@ class _Barrier:
             return _Trial(x, eq, gaps, is_feasible), error
 
         def correct(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            trial, predicted, error, _, _, rounds = carry
+            trial, predicted, _, last_length, _, rounds = carry
             normal = (
                 jnp.zeros_like(x) if geometry.basis is None else -geometry.basis.solve(trial.eq)
             )
@@ -424,7 +433,7 @@ class _Barrier:
             predicted = trial.gaps + self._gap_change(geometry, move)
             new, new_error = measure(trial.x + move, predicted)
             length = trees.max_abs(move)
-            return new, predicted, new_error, length, length < 0.8 * carry[3], rounds + 1
+            return new, predicted, new_error, length, length < 0.8 * last_length, rounds + 1
 
         def unfinished(carry: tuple[Any, ...]) -> Array:
             _, _, error, _, contracts, rounds = carry

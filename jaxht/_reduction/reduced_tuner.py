@@ -1,8 +1,8 @@
 """A tuner on the reduced problem: the paper's section II, with the partition chosen as it goes.
 
-Each inequality gets a slack s >= 0, so the variables are w = (x, s). The tuner moves the independent
-ones within their bounds and Newton's method supplies the rest. A dependent variable that nears its
-bound, or whose block of the Jacobian degrades, is swapped for an independent one.
+Each inequality gets a slack s >= 0, so the variables are w = (x, s). The tuner moves the
+independent ones within their bounds and Newton's method supplies the rest. A dependent variable
+that nears its bound, or whose block of the Jacobian degrades, is swapped for an independent one.
 """
 
 import dataclasses
@@ -63,7 +63,7 @@ def method(problem: Problem, options: Options) -> Method:
         return tuners.Landscape(loss, evaluate, box, problem.eps)
 
     def settle(iterate: Iterate, w: Array, search: Search, old: _State | None) -> Iterate:
-        """The iterate at a feasible w. A new partition means new variables, so the tuner restarts."""
+        """The iterate at a feasible w. A new partition restarts the tuner."""
         point = problem.evaluate(w[:size])
         jacobian = trees.finite_or_zero(jax.jacrev(rows)(w))
         room = jnp.clip(jnp.minimum(w - box.lower, box.upper - w), problem.eps**0.5, 1)
@@ -82,9 +82,12 @@ def method(problem: Problem, options: Options) -> Method:
         if old is not None:
             inner = trees.select(keeps, old.tuner, inner)
         inner = inner.with_nu(jnp.where(dependent, w, inner.nu))
+        error = box_methods.optimality(reduced._replace(gradient=residual), box)
+        # Multipliers that dwarf the gradient come from dependent constraints, and prove nothing.
+        is_proof = trees.max_abs(multipliers[:, None] * jacobian) <= 1e5 * trees.max_abs(gradient)
         return iterate._replace(
             point=point,
-            optimality=box_methods.optimality(reduced._replace(gradient=residual), box),
+            optimality=jnp.where(is_proof, error, jnp.inf),
             violation=violation(problem.eq(point.x), problem.ineq(point.x)),
             inner=_State(search, partition, reduced, multipliers, inner),
         )

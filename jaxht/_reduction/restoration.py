@@ -4,7 +4,7 @@ Levenberg–Marquardt steps shrink the violation of constraints that are tighten
 margin shrinks when progress slows, so a feasible set with a thin interior, or none, is still found.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ from jaxht._parts.staged import has_constant_jacobian
 
 FIRST_DAMPING = 1e-3
 MARGIN = 1e-2
-TRIES = 10
+TRIES = 30
 SLOW_STEPS = 20
 RESTARTS = 8
 
@@ -30,11 +30,14 @@ class Search(NamedTuple):
     slow_steps: Array
     restarts: Array
     is_done: Array
+    influence: Array  # the largest norm that each column of the Jacobian has had
 
     @classmethod
     def at(cls, x: Array, margin: float) -> "Search":
         margin_, damping = jnp.asarray(margin, x.dtype), jnp.asarray(FIRST_DAMPING, x.dtype)
-        return cls(x, margin_, damping, jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+        return cls(
+            x, margin_, damping, jnp.int32(0), jnp.int32(0), jnp.bool_(False), jnp.zeros_like(x)
+        )
 
 
 def _tightened(box: Box, margin: Array) -> Box:
@@ -80,6 +83,10 @@ def step(
     norms = jnp.maximum(linalg.row_norms(jacobian), jnp.abs(rows) / 10)
     norms = jnp.where(norms > 0, norms, 1)
     jacobian /= norms[:, None]
+    # Every other attempt measures variables by their influence instead, which suits bad scaling.
+    influence = jnp.maximum(search.influence, linalg.row_norms(jacobian.T))
+    stretch = jnp.where(search.restarts % 2 == 1, 1 / jnp.maximum(influence, 1e-4), 1)
+    units, jacobian = units * stretch, jacobian * stretch[None, :]
     is_eq = jnp.arange(rows.size) < count
 
     def residual_of(rows: Array) -> Array:
@@ -98,18 +105,18 @@ def step(
     residual, cost = residual_of(rows), cost_of(rows)
     held = is_blocked(joint, jnp.concatenate([residual @ jacobian, -residual]), *joint_box)
 
-    def attempt(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, ...]:
-        _, _, damping, accepted, tries = carry
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, _, damping, accepted, tries, bend = carry
 
         def solve(held: Array, move: Array) -> tuple[Array, Array]:
             held_x, binding = held[:size], held[size:]
             scaled = move[:size] / jnp.where(units > 0, units, 1)
             scaled += _damped_least_squares(
                 jnp.where(binding[:, None] & ~held_x[None, :], jacobian, 0),
-                jnp.where(binding, residual + jacobian @ scaled - move[size:], 0),
+                jnp.where(binding, residual + bend + jacobian @ scaled - move[size:], 0),
                 damping,
             )
-            predicted = residual + jacobian @ scaled
+            predicted = residual + bend + jacobian @ scaled
             slack_move = jnp.where(binding, move[size:], predicted)
             left = predicted - slack_move
             slope = jnp.concatenate([left @ jacobian + damping * scaled, -left])
@@ -120,12 +127,18 @@ def step(
         trial_rows = rows_at(trial)
         accepted = cost_of(trial_rows) < cost
         relief = jnp.where(cost_of(trial_rows) < cost / 4, damping / 30, damping / 3)
-        damping = jnp.where(accepted, relief, jnp.maximum(damping, 1e-6) * 10)
+        # A refused step is tried again, twice, allowing for how the rows bent along it.
+        corrects = tries % 3 < 2
+        linear = jacobian @ ((trial - x) / jnp.where(units > 0, units, 1))
+        bend = jnp.where(corrects, trees.finite_or_zero((trial_rows - rows) / norms - linear), 0)
+        damping = jnp.where(
+            accepted, relief, jnp.where(corrects, damping, jnp.maximum(damping, 1e-6) * 10)
+        )
         best = trees.select(accepted, (trial, trial_rows), (x, rows))
-        return *best, jnp.maximum(damping, 16 * eps), accepted, tries + 1
+        return *best, jnp.maximum(damping, 16 * eps), accepted, tries + 1, bend
 
-    start = (x, rows, search.damping, jnp.bool_(False), jnp.int32(0))
-    x, rows, damping, accepted, _ = lax.while_loop(
+    start = (x, rows, search.damping, jnp.bool_(False), jnp.int32(0), jnp.zeros_like(rows))
+    x, rows, damping, accepted, *_ = lax.while_loop(
         lambda c: due & ~c[3] & (c[4] < TRIES) & (cost > 0), attempt, start
     )
 
@@ -150,7 +163,13 @@ def step(
     slow_steps = jnp.where(kept < 0.98, 0, search.slow_steps + 1)
     damping = jnp.where(accepted, damping, FIRST_DAMPING)
     search = Search(
-        x, jnp.maximum(margin, least_margin), damping, slow_steps, search.restarts, is_done
+        x,
+        jnp.maximum(margin, least_margin),
+        damping,
+        slow_steps,
+        search.restarts,
+        is_done,
+        influence,
     )
     has_failed = ~is_done & (
         (is_stuck & is_last_margin) | (slow_steps > SLOW_STEPS) | (worst == jnp.inf)
@@ -182,7 +201,7 @@ def advance(
     )
     iterate = trees.select(follows, moved, iterate).charged(1)
     is_linear = all(has_constant_jacobian(rows, new.x) for rows in (problem.eq, problem.ineq))
-    has_failed = new.restarts > (0 if is_linear else RESTARTS)
+    has_failed = new.restarts > (1 if is_linear else RESTARTS)
     iterate = iterate.halting(has_failed & (iterate.violation == jnp.inf), Status.NON_FINITE)
     iterate = iterate.halting(has_failed & (iterate.violation <= feasibility_tol), Status.STALLED)
     return iterate.halting(has_failed, Status.INFEASIBLE), new
