@@ -1,0 +1,21 @@
+import ast
+from pathlib import Path
+
+import jaxht
+
+LAYERS = ["_parts", "_methods", "_reduction", "_driver", "_implicit"]
+
+
+def height(name):
+    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+
+def test_imports_point_down_and_stay_out_of_private_jax():
+    root = Path(jaxht.__file__).parent
+    for file in root.rglob("*.py"):
+        own = height(file.relative_to(root).parts[0].removesuffix(".py"))
+        assert "._src" not in file.read_text()
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxht"):
+                for name in node.names:
+                    assert height(f"{node.module}.{name.name}".split(".")[1]) <= own, file
