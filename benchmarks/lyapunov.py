@@ -14,7 +14,7 @@ RUNS, STEPS = 2000, 200
 
 
 def rises(gain: str, optimum_spread: float, changing: bool) -> int:
-    """Count the runs, on random least squares in [-1, 1]³ with certified gains, in which V rises."""
+    """Count the runs in which V rises: random least squares in [-1, 1]³, certified gains."""
     rng = np.random.default_rng(0)
     betas = rng.uniform(0.01, 1, RUNS)
     gammas = rng.uniform(0.01, 0.99, RUNS) * betas * (2 - betas) / (8 + betas)

@@ -23,8 +23,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
+@pytest.fixture
+def float32():
+    """What a reader has by default."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages_run_and_their_links_resolve(page):
+def test_pages_run_and_their_links_resolve(page, float32):
     text, names = page.read_text(), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
@@ -32,7 +40,7 @@ def test_pages_run_and_their_links_resolve(page):
         assert (page.parent / link).exists(), link
 
 
-def test_docstrings():
+def test_docstrings(float32):
     modules = [m.name for m in pkgutil.walk_packages(jaxht.__path__, "jaxht.")]
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in modules]
     # Public classes claim the module `jaxht`, so doctest finds them there.

@@ -1,7 +1,9 @@
 """A small cache of compiled programs, so that a repeated solve is traced once."""
 
 import collections
+import dis
 import functools
+import itertools
 import threading
 import types
 from collections.abc import Callable, Hashable, Iterator
@@ -11,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxht._front.arguments import Recipe
+from jaxht._parts.trees import is_traced
 
 _KEPT = 32
 _DEPTH = 3
@@ -29,6 +32,9 @@ class Program:
 
     def _captured(self) -> list[Any]:
         return [value for function in self._functions for value in _captured(function, _DEPTH)]
+
+    def holds_tracers(self) -> bool:
+        return is_traced(self._seen)
 
     def is_current(self) -> bool:
         now = self._captured()
@@ -52,7 +58,8 @@ def program_for(build: Callable[..., Any], recipe: Recipe, *static: Hashable) ->
         program = _programs.pop(key, None)
         if program is None or not program.is_current():
             program = Program(recipe, build(recipe, *static))
-        _programs[key] = program
+        if not program.holds_tracers():  # it could not be reused, and would leak them
+            _programs[key] = program
         while len(_programs) > _KEPT:
             _programs.popitem(last=False)
     return program
@@ -85,7 +92,7 @@ def _neighbours(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         if (value.__module__ or "").partition(".")[0] in ("jax", "numpy", "optax"):
             return []
-        reached = [value.__globals__.get(name) for name in _names(value.__code__)]
+        reached = [value.__globals__.get(name) for name in _global_names(value.__code__)]
         for cell in value.__closure__ or ():
             try:
                 reached.append(cell.cell_contents)
@@ -104,8 +111,8 @@ def _neighbours(value: Any) -> list[Any]:
     return list(getattr(value, "__dict__", {}).values())[:64]
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> tuple[str, ...]:
+    own = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+    inner = [_global_names(part) for part in code.co_consts if isinstance(part, types.CodeType)]
+    return tuple(itertools.chain(own, *inner))

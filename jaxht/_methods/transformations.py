@@ -12,9 +12,10 @@ import optax
 from jax import Array, lax
 
 from jaxht._methods import accelerated
+from jaxht._methods.frame import Frame, check_bounds, copy_into_box, shaped_like
 from jaxht._methods.step import next_nu, next_theta
 from jaxht._parts import gains, trees
-from jaxht._parts.box import Box, broadcast_box, cap_blocked, read_bounds, split_bounds, update_into
+from jaxht._parts.box import cap_blocked
 from jaxht._parts.normalisers import check_normaliser, curvature_normaliser
 from jaxht._parts.problem import Point
 from jaxht._parts.result import public
@@ -108,17 +109,17 @@ def high_order_tuner(
         gains.check_beta(beta)
     gains.check_gain(gain)
     check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
-    _check_bounds(bounds)
+    check_bounds(bounds)
 
     def init(params: PyTree) -> HighOrderTunerState:
-        nu = _copy_into_box(params if nu0 is None else _like(nu0, params), params, bounds)
+        nu = copy_into_box(params if nu0 is None else shaped_like(nu0, params), params, bounds)
         dtype = trees.working_dtype(params)
         return HighOrderTunerState(jnp.int32(0), nu, jnp.ones((), dtype), jnp.zeros((), dtype))
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, HighOrderTunerState]:
-        frame = _Frame.of(params, bounds)
+        frame = Frame.of(params, bounds)
         if frame is None:
             return updates, state
         loss = _bind_loss(extra, params)
@@ -175,11 +176,11 @@ def accelerated_tuner(bounds: Any = None) -> optax.GradientTransformationExtraAr
     >>> print(w.round(3))
     [1.  0.5]
     """
-    _check_bounds(bounds)
+    check_bounds(bounds)
 
     def init(params: PyTree) -> AcceleratedTunerState:
         dtype = trees.working_dtype(params)
-        theta, nu = (_copy_into_box(params, params, bounds) for _ in range(2))
+        theta, nu = (copy_into_box(params, params, bounds) for _ in range(2))
         gradient = jax.tree.map(jnp.zeros_like, theta)
         beta, normaliser = jnp.ones((), dtype), jnp.ones((), dtype)
         value = jnp.full((), jnp.inf, dtype)
@@ -190,7 +191,7 @@ def accelerated_tuner(bounds: Any = None) -> optax.GradientTransformationExtraAr
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, AcceleratedTunerState]:
-        frame = _Frame.of(params, bounds)
+        frame = Frame.of(params, bounds)
         if frame is None:
             return updates, state
         box, theta, gradient = frame.box, frame.inside(params), frame.widen(updates)
@@ -226,82 +227,6 @@ def accelerated_tuner(bounds: Any = None) -> optax.GradientTransformationExtraAr
         return frame.updates(proposal), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-class _Frame(NamedTuple):
-    """One update's parameters and box. Arithmetic is done in `dtype`, at least float32."""
-
-    params: PyTree
-    box: Box | None
-    dtype: Any
-
-    @classmethod
-    def of(cls, params: PyTree, bounds: Any) -> "_Frame | None":
-        if params is None:
-            raise ValueError("params is missing: call update(grads, state, params)")
-        if not jax.tree.leaves(params):
-            return None
-        for leaf in jax.tree.leaves(params):
-            if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-                raise TypeError(f"params must be real floats, not {jnp.result_type(leaf)}")
-        dtype = trees.working_dtype(params)
-        if bounds is None:
-            return cls(params, None, dtype)
-        box = broadcast_box(read_bounds(bounds, params), params)
-        return cls(params, trees.cast(box, dtype), dtype)
-
-    def widen(self, tree: PyTree) -> PyTree:
-        return trees.cast(tree, self.dtype)
-
-    def inside(self, tree: PyTree) -> PyTree:
-        return self.widen(tree) if self.box is None else self.box.clip(self.widen(tree))
-
-    def usable(self, theta: PyTree, gradient: PyTree) -> PyTree:
-        """Replace non-finite entries: by a unit push off a bound, and elsewhere by nothing."""
-        if self.box is None:
-            return trees.finite_or_zero(self.widen(gradient))
-
-        def repair(x: Array, g: Array, lower: Array, upper: Array) -> Array:
-            push = (x >= upper).astype(x.dtype) - (x <= lower).astype(x.dtype)
-            g = cap_blocked(x, g, lower, upper)
-            return jnp.where(jnp.isfinite(g), g, push)
-
-        return jax.tree.map(repair, theta, self.widen(gradient), *self.box)
-
-    def updates(self, target: PyTree) -> PyTree:
-        params = trees.cast_like(self.params, self.params)
-        if self.box is None:
-            return trees.cast_like(jax.tree.map(jnp.subtract, target, self.widen(params)), params)
-        return jax.tree.map(update_into, params, target, *self.box)
-
-
-def _check_bounds(bounds: Any) -> None:
-    """Raise now for what can be seen without the parameters."""
-    sides = split_bounds(bounds)
-    if all(side is None or jax.tree_util.all_leaves([side]) for side in sides):
-        read_bounds(bounds, 0.0)
-
-
-def _like(nu0: PyTree, params: PyTree) -> PyTree:
-    def fill(value: Any, part: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda p: jnp.zeros_like(p) + jnp.broadcast_to(trees.cast_like(value, p), jnp.shape(p)),
-            part,
-        )
-
-    if not jax.tree.leaves(params):
-        return params
-    try:
-        return jax.tree.map(fill, trees.read_floats(nu0, "nu0"), params)
-    except ValueError as error:
-        raise ValueError(f"nu0 does not match the parameters: {error}") from None
-
-
-def _copy_into_box(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
-    """A copy, because state that shared a buffer with the parameters could not be donated."""
-    frame = _Frame.of(params, bounds)
-    inside = point if frame is None else trees.cast_like(frame.inside(point), params)
-    return jax.tree.map(jnp.copy, inside)
 
 
 def _with_named(function: Callable[..., Array], extra: dict[str, Any]) -> Callable[[PyTree], Array]:
