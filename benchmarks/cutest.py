@@ -142,7 +142,7 @@ def main(kind: str) -> None:
     ours = [r for r in records.values() if "success" in r]
     default = [r for r in ours if r["solver"] == "jaxht"]
     missed = [
-        r["name"] + (" (another local minimum)" if r["optimal"] and kind != "box" else "")
+        r["name"] + (" (another KKT point)" if r["optimal"] and kind != "box" else "")
         for r in default
         if not r["solved"]
     ]
