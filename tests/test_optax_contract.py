@@ -182,7 +182,12 @@ def test_flax_and_optimistix(name):
         train(model, optimizer)
     close(model.kernel[...], 0.5)
 
-    opt = make(name) if name == "accelerated" else jaxht.high_order_tuner(0.7, 0.9, BOUNDS)
+    passes_no_loss = optimistix.__version__ == "0.0.10"  # the last release for JAX 0.7.0
+    opt = (
+        make(name)
+        if name == "accelerated" or passes_no_loss
+        else jaxht.high_order_tuner(0.7, 0.9, BOUNDS)
+    )
     solver = optimistix.OptaxMinimiser(opt, rtol=1e-10, atol=1e-10)
     close(
         optimistix.minimise(lambda p, _: loss(p), solver, start(), max_steps=500).value["b"], 0.25

@@ -60,9 +60,9 @@ def _robust(x, design, optimum):
 gains = {"beta": strategies.floats(0.01, 0.99), "share": strategies.floats(0.01, 0.99)}
 
 
-@pytest.mark.parametrize("gain", ["scalar", "coordinate"])
+@pytest.mark.parametrize("bounds", [None, (-1, 1)])
 @hypothesis.given(seed=strategies.integers(0, 10**6), **gains)
-def test_v_never_rises_with_certified_gains_and_an_interior_optimum(gain, seed, beta, share):
+def test_v_never_rises_with_certified_gains_and_an_interior_optimum(bounds, seed, beta, share):
     rng = np.random.default_rng(seed)
     design, (optimum, start, nu0) = rng.normal(size=(5, 3)), rng.uniform(-1, 1, (3, 3))
     gamma = share * beta * (2 - beta) / (8 + beta)
@@ -70,12 +70,11 @@ def test_v_never_rises_with_certified_gains_and_an_interior_optimum(gain, seed, 
         _robust,
         np.sign(start),
         (design, optimum),
-        (-1, 1),
+        bounds,
         method="high_order_tuner",
         gamma=gamma,
         beta=beta,
         nu0=nu0,
-        gain=gain,
         normaliser=1 + np.linalg.norm(design, 2) ** 2,
         max_steps=200,
         history=True,
@@ -83,6 +82,24 @@ def test_v_never_rises_with_certified_gains_and_an_interior_optimum(gain, seed, 
     values = theory.lyapunov(result.history, optimum, gamma)
     close(values[0] * gamma, np.sum((nu0 - optimum) ** 2 + (nu0 - np.sign(start)) ** 2))
     assert np.diff(values).max() <= 1e-12 * values[0]
+
+
+def test_v_rises_when_a_scalar_gain_stops_nu_but_not_theta():
+    matrix = np.array([[1, -0.9], [-0.9, 1]])
+    result = jaxht.minimize(
+        lambda x: x @ matrix @ x / 2,
+        [0.9995, 2],
+        bounds=([-1, -3], [1, 3]),
+        method="high_order_tuner",
+        gamma=0.02,
+        beta=0.1,
+        gain="scalar",
+        nu0=[1, 2],
+        max_steps=1,
+        history=True,
+    )
+    before, after = theory.lyapunov(result.history, np.zeros(2), 0.02)
+    assert jaxht.is_certified(0.02, 0.1) and after > before
 
 
 def test_v_rises_if_it_is_centred_on_an_optimum_outside_the_box():

@@ -66,8 +66,8 @@ def minimize(
     ...     bounds=(0.0, None),
     ...     eq=lambda x: jnp.sum(x) - 1,
     ... )
-    >>> print(result.success, result.x.round(3))
-    True [0.75 0.25 0.  ]
+    >>> bool(result.success), [round(float(share), 3) for share in result.x]
+    (True, [0.75, 0.25, 0.0])
     """
     recipe, inputs = read_arguments(
         fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
