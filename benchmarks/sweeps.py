@@ -1,5 +1,6 @@
 """Sweeps and large batches: `python -m benchmarks.sweeps`."""
 
+import os
 import sys
 from typing import Any
 
@@ -102,6 +103,7 @@ def against_plain_vmap(label: str, slow_every: int | None) -> list[Any]:
 
 
 def two_devices() -> None:
+    os.environ["PJRT_NPROC"] = "4"  # spare threads: see docs/batches.md
     jax.config.update("jax_num_cpu_devices", 2)
     family = families.pendulum_control(16_384)
 

@@ -76,6 +76,15 @@ def test_chunks_and_devices_do_not_change_results(options, capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_cpu_devices_never_take_every_thread(monkeypatch):
+    monkeypatch.setenv("PJRT_NPROC", "2")
+    with pytest.warns(UserWarning, match="PJRT_NPROC=4"):
+        found = jaxht.minimize_batch(
+            distance, np.zeros(3), (np.arange(3.0),), devices=jax.devices()
+        )
+    close(found.x, [0, 1, 2])
+
+
 def test_batched_bounds_constraints_and_a_progress_bar(capsys):
     uppers = np.array([[0.2, 9], [9, 9], [9, 0.1]])
     found = jaxht.minimize_batch(

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -58,6 +59,7 @@ def solve_batch(
     if devices is not None and not (devices and all(isinstance(d, jax.Device) for d in devices)):
         raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}")
     local = tuple(d for d in devices or () if d.process_index == jax.process_index())
+    local = _leave_a_thread_free(local, batch.recipe)
     mapped = tuple(stride > 0 for stride in batch.strides)
     with program_for(_Rounds, batch.recipe, mapped, local) as rounds:
         # Under a transformation there is no host loop to run, so the batch is one plain `vmap`.
@@ -69,6 +71,22 @@ def solve_batch(
             return _solve_across_hosts(rounds, batch, chunk_size, progress, hosts)
         results = _solve_range(rounds, batch, range(batch.size), chunk_size, progress)
     return jax.device_put(results)
+
+
+def _leave_a_thread_free(devices: tuple[Any, ...], recipe: Recipe) -> tuple[Any, ...]:
+    """With a CPU device on every thread of XLA's pool, batched factorisations can hang."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = int(os.environ.get("PJRT_NPROC") or cores or 1)
+    kept = max(threads - 1, 1)
+    factorises = recipe.method != "accelerated_tuner" or recipe.eq or recipe.ineq
+    if len(devices) <= kept or devices[0].platform != "cpu" or not factorises:
+        return devices
+    warnings.warn(
+        f"Using {kept} of {len(devices)} CPU devices, since XLA can hang without a spare thread. "
+        f"Set PJRT_NPROC={2 * len(devices)} before starting Python to use them all.",
+        stacklevel=4,
+    )
+    return devices[:kept]
 
 
 class _Rounds:
