@@ -3,17 +3,18 @@
 `jaxht.theory`, `jaxht.problems` and `jaxht.plot` (needs matplotlib) are imported on their own.
 """
 
-from jaxht._front.batches import SweepResult, minimize_batch, sweep
-from jaxht._front.minimize import minimize
-from jaxht._methods.transformations import (
+from jaxht._calls import stored as _stored  # noqa: F401
+from jaxht._calls.batches import SweepResult, minimize_batch, sweep
+from jaxht._calls.minimize import minimize
+from jaxht._calls.reduction import Reduction
+from jaxht._calls.transformations import (
     AcceleratedTunerState,
     HighOrderTunerState,
     accelerated_tuner,
     high_order_tuner,
 )
-from jaxht._parts.gains import is_certified
-from jaxht._parts.result import History, Multipliers, Result, Status
-from jaxht._reduction.reduction import Reduction
+from jaxht._problem.result import History, Multipliers, Result, Status
+from jaxht._tuner.gains import is_certified
 
 __all__ = [
     "AcceleratedTunerState",

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxht._front.batches import SweepResult
-from jaxht._parts.box import split_bounds
-from jaxht._parts.gains import certified_limit
-from jaxht._parts.result import History, Result
+from jaxht._calls.batches import SweepResult
+from jaxht._calls.bounds import split_bounds
+from jaxht._problem.result import History, Result
+from jaxht._tuner.gains import certified_limit
 
 try:
     from matplotlib import colors, pyplot

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxht._front.minimize import minimize
-from jaxht._parts import trees
-from jaxht._parts.box import Box, broadcast_box, read_bounds
-from jaxht._parts.gains import check_gamma, check_number
-from jaxht._parts.result import History, Result
-from jaxht._parts.trees import Layout, PyTree
-from jaxht._reduction.reduction import Reduction
+from jaxht._calls.bounds import broadcast_box, read_bounds
+from jaxht._calls.checks import check_gamma, check_number
+from jaxht._calls.minimize import minimize
+from jaxht._calls.reduction import Reduction
+from jaxht._jax import trees
+from jaxht._jax.trees import Layout, PyTree
+from jaxht._problem.box import Box
+from jaxht._problem.result import History, Result
 
 __all__ = ["ConvexityReport", "check_convexity", "contains_minimiser", "lyapunov"]
 

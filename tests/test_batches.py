@@ -14,7 +14,7 @@ from helpers import close, distance
 
 import jaxht
 from jaxht import Status, problems
-from jaxht._front import chunks
+from jaxht._calls import chunks
 
 NESTEROV = problems.nesterov
 WEIGHTS = np.r_[np.geomspace(1, 300, 22), np.nan]

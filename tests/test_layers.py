@@ -3,7 +3,7 @@ from pathlib import Path
 
 import jaxht
 
-LAYERS = ["_parts", "_methods", "_reduction", "_driver", "_implicit"]
+LAYERS = ["_jax", "_problem", "_kkt", "_feasible", "_tuner", "_newton", "_solve"]
 
 
 def height(name):

@@ -1,0 +1,186 @@
+"""Many solves in one call: a batch of problems, and a sweep over gains and starts."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxht._calls import checks
+from jaxht._calls.arguments import Inputs, read_arguments
+from jaxht._calls.chunks import Batch, solve_batch
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._problem.box import Box
+from jaxht._problem.result import Result, Status, public
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    bounds: Any = None,
+    *,
+    in_axes: tuple[Any, Any, Any] = (0, 0, None),
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """`minimize` for each problem of a batch of any size, in bounded memory.
+
+    Problems pass through a fixed number of lanes, and a lane that finishes takes the next, so slow
+    problems do not hold up the rest. After Ctrl-C, what has finished is returned and the rest is
+    marked `Status.INTERRUPTED`. Under `jit`, `grad` or `vmap` it is a plain `vmap` of `minimize`.
+
+    Args:
+        fun, x0, args, bounds: As for `minimize`, with a leading axis where `in_axes` says so.
+        in_axes: For `x0`, `args` and `bounds`: 0 if batched and None if shared. As in `jax.vmap`,
+            the entry for `args` or `bounds` may be a tuple. Scalars are always shared.
+        chunk_size: The number of lanes; by default what suits the cache.
+        devices: Devices to spread the lanes over, such as `jax.devices()`. If they belong to
+            several processes, each must make the same call, and each gets all the results.
+        progress: Whether to show a tqdm bar; by default only in a terminal or notebook.
+        **options: Other arguments of `minimize`, shared by all problems.
+
+    >>> import jax.numpy as jnp, jaxht
+    >>> targets = jnp.array([-1.0, 0.5, 2.0])
+    >>> result = jaxht.minimize_batch(
+    ...     lambda x, a: (x - a) ** 2, 0.0, args=(targets,), bounds=(0, 1), in_axes=(None, 0, None)
+    ... )
+    >>> print(result.x.round(3))
+    [0.  0.5 1. ]
+    """
+    request, inputs = read_arguments(fun, x0, args, bounds, **options)
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
+        raise ValueError(f"in_axes must have one entry each for x0, args and bounds: {in_axes!r}")
+    start_axis, args_axes, bounds_axes = in_axes
+    if isinstance(bounds_axes, tuple):
+        bounds_axes = Box(*bounds_axes)
+    axes = {"args": args_axes, "box": bounds_axes}
+    strides = _strides(inputs, axes | dict.fromkeys(("x0", "nu0", "multipliers"), start_axis))
+    leaves = jax.tree.leaves(inputs)
+    counts = {len(leaf) for leaf, stride in zip(leaves, strides, strict=True) if stride}
+    if len(counts) != 1 or 0 in counts:
+        raise ValueError(
+            f"in_axes={in_axes} must select leading axes of one length, not {sorted(counts)}"
+        )
+    return solve_batch(
+        Batch.of(request, inputs, strides, counts.pop()), chunk_size, devices, progress
+    )
+
+
+def _strides(inputs: Inputs, axes: dict[str, Any]) -> tuple[int, ...]:
+    """1 for each leaf that `axes` maps, 0 for the others."""
+
+    def mark(axis: Any, part: PyTree) -> PyTree:
+        if axis not in (0, None):
+            raise ValueError(f"axis {axis!r} is neither 0 nor None")
+        return jax.tree.map(lambda leaf: int(axis == 0 and leaf.ndim > 0), part)
+
+    wanted = Inputs._make(axes.get(field) for field in Inputs._fields)
+    try:
+        return tuple(
+            jax.tree.leaves(jax.tree.map(mark, wanted, inputs, is_leaf=lambda a: a is None))
+        )
+    except ValueError as error:
+        raise ValueError(f"in_axes does not fit the arguments: {error}") from None
+
+
+@public
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class SweepResult(Result):
+    """A `Result` with axes (gamma, beta, start), and the gains along the first two."""
+
+    gamma: Array
+    beta: Array
+
+    def best(self) -> tuple[float, float]:
+        """The (γ, β) that succeeds from the most starts, and among those in the fewest steps.
+
+        If no run succeeded, it is the pair with the lowest mean objective.
+        """
+        success = np.asarray(self.success)
+        score = np.asarray(self.steps if success.any() else self.fun, float).mean(axis=-1)
+        first = np.lexsort((score.ravel(), -success.sum(axis=-1).ravel()))[0]
+        row, column = np.unravel_index(first, score.shape)
+        return float(self.gamma[row]), float(self.beta[column])
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns with one row for each run, which `pandas.DataFrame` takes as they are."""
+        row, column, start = np.indices(self.status.shape).reshape(3, -1)
+        gamma, beta = np.asarray(self.gamma)[row], np.asarray(self.beta)[column]
+        names = np.array([status.name for status in Status], object)
+        measures = ("success", "steps", "fun", "optimality", "violation")
+        return {
+            "gamma": gamma,
+            "beta": beta,
+            "start": start,
+            "status": names[np.ravel(np.asarray(self.status))],
+            **{name: np.ravel(np.asarray(getattr(self, name))) for name in measures},
+        }
+
+
+def sweep(
+    fun: Callable[..., Any],
+    starts: Any,
+    gamma: Any,
+    beta: Any,
+    bounds: Any = None,
+    *,
+    nu0: Any = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> SweepResult:
+    """Run the paper's tuner for every combination of γ, β and start, with one compiled program.
+
+    Args:
+        fun, bounds: As for `minimize`.
+        starts: The starts θ₀, stacked along a leading axis of every leaf.
+        gamma, beta: The gains to try.
+        nu0: One ν₀ for each start; by default the start itself.
+        chunk_size, devices, progress: As for `minimize_batch`.
+        **options: Other arguments of `minimize`, such as `args`, `tol` and `max_steps`.
+
+    >>> import jaxht
+    >>> grid = jaxht.sweep(lambda x: (x - 1) ** 2, [0.0, 3.0], gamma=[0.1, 1.0], beta=[0.5, 1.0])
+    >>> grid.steps.shape, grid.best()
+    ((2, 2, 2), (1.0, 1.0))
+    """
+    starts = trees.read_floats(starts, "starts")
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(counts) != 1 or () in counts:
+        raise ValueError("starts must stack the starts along a leading axis of every leaf")
+    gamma, beta = (
+        [g] if np.isscalar(g) or getattr(g, "ndim", 1) == 0 else g for g in (gamma, beta)
+    )
+    checks.check_gamma(gamma, ndim=1)
+    checks.check_beta(beta, ndim=1)
+    gamma, beta = (jnp.asarray(g, trees.working_dtype(starts)) for g in (gamma, beta))
+    shape = (len(gamma), len(beta), counts.pop()[0])
+    if 0 in shape:
+        raise ValueError("gamma and beta must not be empty")
+    request, inputs = read_arguments(
+        fun, starts, bounds=bounds, method="high_order_tuner", gamma=1, beta=1, nu0=nu0, **options
+    )
+    if any(leaf.shape[:1] != shape[2:] for leaf in jax.tree.leaves(inputs.nu0)):
+        raise ValueError("nu0 must hold one point for each start")
+    inputs = inputs._replace(gamma=gamma, beta=beta)
+    per_field = {"gamma": shape[1] * shape[2], "beta": shape[2], "x0": 1, "nu0": 1}
+    strides = tuple(
+        per_field.get(field, 0)
+        for field, part in inputs._asdict().items()
+        for _ in jax.tree.leaves(part)
+    )
+    flat = solve_batch(
+        Batch.of(request, inputs, strides, math.prod(shape)), chunk_size, devices, progress
+    )
+    grid = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+    return SweepResult(**vars(grid), gamma=gamma, beta=beta)

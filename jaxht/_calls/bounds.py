@@ -1,0 +1,174 @@
+"""Reading a user's bounds, and rounding so that their dtypes stay inside them exactly."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxht._jax.trees import PyTree, is_numbers, is_traced
+from jaxht._problem.box import Box, is_valid
+
+_FORM = "bounds must be a tuple (lower, upper)"
+_PAIRS = "for a list of (min, max) pairs, pass bounds=tuple(map(list, zip(*pairs)))"
+
+
+def split_bounds(bounds: Any) -> tuple[Any, Any]:
+    """The two sides of `bounds`, refusing anything that may be a list of pairs."""
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        # scipy.optimize.Bounds stores a scalar as an array of length one.
+        lower, upper = (s[0] if np.shape(s) == (1,) else s for s in (bounds.lb, bounds.ub))
+        return lower, upper
+    is_two = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not is_two:
+        raise ValueError(f"{_FORM}; {_PAIRS}")
+    pair_types = (tuple, list) if isinstance(bounds, list) else (tuple,)
+    if all(type(side) in pair_types and len(side) == 2 and is_numbers(side) for side in bounds):
+        raise ValueError(
+            f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. "
+            f"Write bounds=([lower0, lower1], [upper0, upper1]); {_PAIRS}"
+        )
+    return bounds[0], bounds[1]
+
+
+def read_bounds(bounds: Any, point: PyTree) -> Box:
+    """Bounds with the structure and dtypes of `point`; leaves are not yet broadcast."""
+    lower, upper = split_bounds(bounds)
+    leaves, structure = jax.tree.flatten(point)
+    dtypes = [jnp.result_type(leaf) for leaf in leaves]
+    if {type(lower), type(upper)} <= {type(None), int, float}:
+        pairs = [_read_numbers(lower, upper, dtype) for dtype in dtypes]
+    else:
+        sides = _spread(lower, point, -np.inf), _spread(upper, point, np.inf)
+        pairs = [_round_inward(*entry) for entry in zip(*sides, dtypes, strict=True)]
+    return Box(*(jax.tree.unflatten(structure, [pair[i] for pair in pairs]) for i in (0, 1)))
+
+
+@functools.lru_cache
+def _read_numbers(lower: float | None, upper: float | None, dtype: Any) -> tuple[Any, Any]:
+    """Cached, since NumPy takes longer over two numbers than a small solve takes."""
+    return _round_inward(_as_array(lower, -np.inf), _as_array(upper, np.inf), dtype)
+
+
+def broadcast_box(box: Box, point: PyTree) -> Box:
+    def broadcast(side: Array, leaf: Array) -> Array:
+        try:
+            return jnp.broadcast_to(side, jnp.shape(leaf))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"bounds of shape {jnp.shape(side)} do not fit variables of shape {jnp.shape(leaf)}"
+            ) from None
+
+    return Box(*(jax.tree.map(broadcast, side, point) for side in box))
+
+
+def _spread(side: Any, point: PyTree, missing: float) -> list[Any]:
+    """One array for each leaf of `point`, from a side that matches it or a prefix of it."""
+    if side is None or np.isscalar(side) or hasattr(side, "__array__"):
+        return [_as_array(side, missing)] * len(jax.tree.leaves(point))
+    if not jax.tree.leaves(point):  # optax.masked hides this part of the parameters
+        return []
+    if jax.tree_util.all_leaves([point]) and isinstance(side, list | tuple):
+        return [_as_array(side, missing)]
+    sides, side_node = _children(side)
+    points, point_node = _children(point)
+    both_sequences = isinstance(side, list | tuple) and isinstance(point, list | tuple)
+    if jax.tree_util.all_leaves([side]) or (
+        len(sides) != len(points) if both_sequences else side_node != point_node
+    ):
+        raise ValueError(
+            f"bounds have structure {jax.tree.structure(side)}, "
+            f"but the variables have {jax.tree.structure(point)}"
+        )
+    return [a for s, p in zip(sides, points, strict=True) for a in _spread(s, p, missing)]
+
+
+def _children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _as_array(side: Any, missing: float) -> Any:
+    if not is_traced(side) and not isinstance(side, jax.Array):
+        side = np.asarray(side)
+        if side.dtype == object:
+            side = np.array(np.where(np.equal(side, np.array(None)), missing, side).tolist())
+    elif isinstance(side, list | tuple):
+        side = jnp.asarray([missing if entry is None else entry for entry in side])
+    if not (jnp.issubdtype(side.dtype, jnp.floating) or jnp.issubdtype(side.dtype, jnp.integer)):
+        raise TypeError(f"bounds must hold real numbers, not {side.dtype}")
+    return side
+
+
+def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
+    """Cast to the leaf's dtype so that the cast box lies within the given one."""
+    try:
+        np.broadcast_shapes(lower.shape, upper.shape)
+    except ValueError:
+        raise ValueError(
+            f"bounds differ in shape: lower is {lower.shape} and upper is {upper.shape}"
+        ) from None
+    _check_order(lower, upper)
+    low, high = _cast_toward(lower, dtype, np.inf), _cast_toward(upper, dtype, -np.inf)
+    if low is lower and high is upper:
+        return low, high
+    xp: Any = jnp if is_traced((lower, upper)) else np
+    nearest = lower.astype(dtype)
+    # A fixed variable, or a gap that holds no number of this dtype, takes the nearest one.
+    crossed = xp.greater(*xp.broadcast_arrays(low, high))
+    if xp is np and not crossed.any():
+        return low, high
+    wide = jnp.result_type(float) if xp is jnp else np.float64
+    crossed &= xp.less_equal(*xp.broadcast_arrays(lower.astype(wide), upper.astype(wide)))
+    return xp.where(crossed, nearest, low), xp.where(crossed, nearest, high)
+
+
+def _check_order(lower: Any, upper: Any) -> None:
+    lower, upper = (
+        unknown if is_traced(side) else np.asarray(side, np.float64)
+        for side, unknown in ((lower, -np.inf), (upper, np.inf))
+    )
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ValueError("bounds contain NaN; use None or an infinity for no bound")
+    if not np.all(is_valid(lower, upper)):
+        raise ValueError("bounds leave no room: each lower bound must be at most its upper bound")
+
+
+def _cast_toward(side: Any, dtype: np.dtype, direction: float) -> Any:
+    if side.dtype == dtype and not getattr(side, "weak_type", False):
+        return side
+    if not is_traced(side):
+        exact = np.asarray(side, np.float64)
+        with np.errstate(over="ignore"):
+            rounded = exact.astype(dtype)
+        widened = rounded.astype(np.float64)
+        outside = widened < exact if direction > 0 else widened > exact
+        return np.where(outside, np.nextafter(rounded, np.asarray(direction, dtype)), rounded)
+    wide = jnp.result_type(float)
+    given, nearest = side.astype(wide), jnp.asarray(side, dtype)
+    stored = _stored(nearest, wide)
+    return _nudge(nearest, stored < given if direction > 0 else stored > given, direction)
+
+
+def _stored(value: Array, wide: Any) -> Array:
+    """`value` as it will be stored: XLA may otherwise carry extra digits of narrow floats."""
+    info = jnp.finfo(value.dtype)
+    return lax.reduce_precision(value.astype(wide), info.nexp, info.nmant)
+
+
+def _nudge(value: Array, where: Array, direction: float) -> Array:
+    """Move to the next float in `direction`, leaving derivatives as they are."""
+    frozen = lax.stop_gradient(value)
+    return value + jnp.where(where, jnp.nextafter(frozen, direction) - frozen, 0)
+
+
+def update_into(param: Array, target: Array, lower: Array, upper: Array) -> Array:
+    """`target - param`, nudged so that adding it to `param` cannot round out of the box."""
+    wide = target.dtype
+    update = (target - param.astype(wide)).astype(param.dtype)
+    landing = param.astype(wide) + _stored(update, wide)
+    update = _nudge(update, landing < lower.astype(wide), np.inf)
+    return _nudge(update, landing > upper.astype(wide), -np.inf)

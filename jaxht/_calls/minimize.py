@@ -1,0 +1,86 @@
+"""`minimize`: the compiled solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+from jax.typing import ArrayLike
+
+from jaxht._calls.arguments import Inputs, read_arguments
+from jaxht._calls.flat import Flat
+from jaxht._calls.programs import Recipe, program_for, trace
+from jaxht._problem.result import Result
+from jaxht._solve import derivatives
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    method: str | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    *,
+    gamma: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    normaliser: Any = None,
+    gain: str = "coordinate",
+    nu0: chex.ArrayTree | None = None,
+    feasibility_tol: ArrayLike | None = None,
+    history: bool | int = False,
+) -> Result:
+    """Minimise `fun(x, *args)` within `bounds`, with `eq(x, *args) = 0` and `ineq(x, *args) >= 0`.
+
+    Nothing is evaluated outside the bounds, and from the first feasible point on every accepted
+    iterate is feasible. It works under `jit` and `vmap`. The solution is differentiable in `args`,
+    the bounds and closed-over values; a failed solve has NaN derivatives.
+
+    Args:
+        fun: The objective, which returns one number.
+        x0: The start, any pytree of floats; it is clipped to the bounds. An earlier `Result` gives
+            a warm start from its point and multipliers.
+        args: Extra arguments. The functions are traced at each call, and the solver is compiled
+            again only if they have changed in more than their arrays and floats.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`; or a
+            `scipy.optimize.Bounds`.
+        eq, ineq: Constraints, which return any pytree of arrays.
+        method: None for the best we have, "accelerated_tuner" for gradients only, or
+            "high_order_tuner" for the paper's algorithms.
+        tol: The largest `optimality` that counts as success. By default the solver aims at 1e-8 and
+            accepts 1e-6 if it gets no further (1e-5 and 1e-3 in float32). It is tightened in
+            proportion for an objective whose gradients are all below 1.
+        max_steps: By default 10,000, or 1,000 for the default method with `eq` or `ineq`.
+        gamma, beta, normaliser, gain, nu0: For "high_order_tuner" only; see `high_order_tuner`.
+            A function given as `normaliser` takes `(x, *args)`.
+        feasibility_tol: The largest `violation` that counts as feasible: 1e-8, or 1e-4 in float32.
+        history: True to keep every step, or the number of rows to keep from the start.
+
+    >>> import jax.numpy as jnp, jaxht
+    >>> result = jaxht.minimize(
+    ...     lambda x: jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2),
+    ...     jnp.zeros(3),
+    ...     bounds=(0.0, None),
+    ...     eq=lambda x: jnp.sum(x) - 1,
+    ... )
+    >>> bool(result.success), [round(float(share), 3) for share in result.x]
+    (True, [0.75, 0.25, 0.0])
+    """
+    request, inputs = read_arguments(
+        fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
+        gamma=gamma, beta=beta, normaliser=normaliser, gain=gain, nu0=nu0,
+        feasibility_tol=feasibility_tol, history=history,
+    )  # fmt: skip
+    recipe, inputs = trace(request, inputs, inputs)
+    return program_for(build_solver, recipe)(inputs)
+
+
+def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:
+    def solve(inputs: Inputs) -> Result:
+        flat = Flat.of(recipe, inputs)
+        return flat.restore(derivatives.solve(flat.problem, flat.options, flat.x0).result)
+
+    return jax.jit(solve)

@@ -1,0 +1,99 @@
+"""Tracing the user's functions at every call, and compiling once for each traced structure.
+
+`jax.jit` alone would key on a function's identity: it would go on solving the old problem after
+anything that the function reads had changed, and compile again for a new lambda.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxht._calls.arguments import Inputs, Request, Settings
+from jaxht._jax.jaxprs import trace_each
+from jaxht._jax.templates import Lifter, Template
+from jaxht._jax.trees import Layout, PyTree
+
+KEPT_PROGRAMS = 32  # each holds megabytes of machine code
+Program = TypeVar("Program")
+
+
+class Traced(NamedTuple):
+    """A function of the leaves of x, then the data in `args`."""
+
+    template: Template
+    output: Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All that selects a compiled program, apart from the shapes of its inputs."""
+
+    fun: Traced
+    eq: Traced
+    ineq: Traced
+    normaliser: Traced | None
+    settings: Settings
+    holds_tracers: bool
+
+
+_NO_ROWS = Traced(Template((), (), (), ()), Layout.of(None))
+# Each with what stands in for it when it is not given.
+_FUNCTIONS: dict[str, Any] = {"fun": None, "eq": _NO_ROWS, "ineq": _NO_ROWS, "normaliser": None}
+
+
+def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, Inputs]:
+    """The recipe, and the inputs that it takes. `example` has the shapes of a single problem."""
+    names = [name for name in _FUNCTIONS if getattr(request, name) is not None]
+
+    def call(name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
+        fixed = iter(request.fixed_args)
+        args = jax.tree.map(
+            lambda a: next(fixed) if a is None else a, data, is_leaf=lambda a: a is None
+        )
+        return getattr(request, name)(x, *args)
+
+    calls = [functools.partial(call, name) for name in names]
+    lifter, traced = Lifter(), dict(_FUNCTIONS)
+    for name, (jaxpr, output) in zip(
+        names, trace_each(calls, example.x0, example.args), strict=True
+    ):
+        _check_output(name, output)
+        traced[name] = Traced(lifter.template(jaxpr), Layout.of(output))
+    recipe = Recipe(
+        **traced, settings=request.settings, holds_tracers=lifter.fingerprint.saw_tracer
+    )
+    inputs = inputs._replace(args=tuple(jax.tree.leaves(inputs.args)), constants=lifter.constants())
+    return recipe, jax.tree.map(_snapshot, inputs)
+
+
+def _snapshot(leaf: Any) -> Any:
+    """JAX may read a NumPy array after the call has returned, when its owner has changed it."""
+    if not isinstance(leaf, np.ndarray) and (np.isscalar(leaf) or isinstance(leaf, jax.Array)):
+        return leaf
+    return np.array(leaf, jax.typeof(leaf).dtype)
+
+
+def _check_output(name: str, output: PyTree) -> None:
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(output)):
+        raise TypeError(f"{name} returns complex numbers; it must be real")
+    if name in ("fun", "normaliser") and not (
+        jax.tree_util.all_leaves([output]) and output.size == 1
+    ):
+        raise ValueError(f"{name} must return one number, not {jax.tree.map(np.shape, output)}")
+
+
+def program_for(build: Callable[..., Program], recipe: Recipe, *static: Hashable) -> Program:
+    """The cached `build(recipe, *static)`. The oldest are dropped, with their memory."""
+    if recipe.holds_tracers:  # it could not be reused, and would leak them
+        return build(recipe, *static)
+    return _cached(build, recipe, *static)
+
+
+@functools.lru_cache(KEPT_PROGRAMS)
+def _cached(build: Any, recipe: Recipe, *static: Hashable) -> Any:
+    return build(recipe, *static)

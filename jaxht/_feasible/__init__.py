@@ -1,0 +1,1 @@
+"""Reaching the constraints, and returning to them."""

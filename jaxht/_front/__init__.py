@@ -1,1 +1,0 @@
-"""Front doors: the calls that read and check what a user passes."""

@@ -1,0 +1,112 @@
+"""Reading jaxprs and binding their equations, in every JAX version that we support."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend import core
+
+Equation = Any
+Jaxpr = Any
+
+_BOUNDARY = "jaxht: the next function"
+_JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
+_LIBRARIES = tuple(
+    folder + os.sep
+    for folder in (os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
+)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, _JAXPRS)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+    """The equations and the constants, which JAX keeps in one object or two by version."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+class Section(NamedTuple):
+    """One function's share of a jaxpr, with the attributes of a jaxpr that we read."""
+
+    constvars: Sequence[Any]
+    consts: Sequence[Any]
+    invars: Sequence[Any]
+    eqns: Sequence[Equation]
+    outvars: Sequence[Any]
+
+
+def trace_each(functions: Sequence[Callable[..., Any]], *example: Any) -> list[tuple[Section, Any]]:
+    """Each function's jaxpr and output shapes, from one trace: starting one costs more than most
+    small functions do."""
+
+    def call_each(*copies: tuple[Any, ...]) -> list[Any]:
+        outputs: list[Any] = []
+        for function, inputs in zip(functions, copies, strict=True):
+            if outputs:
+                checkpoint_name(jax.tree.leaves(inputs)[0], _BOUNDARY)
+            outputs.append(function(*inputs))
+        return outputs
+
+    closed, shapes = jax.make_jaxpr(call_each, return_shape=True)(*[example] * len(functions))
+    jaxpr, consts = opened(closed)
+    groups: list[list[Equation]] = [[]]
+    for equation in jaxpr.eqns:
+        if equation.params.get("name") == _BOUNDARY:
+            groups.append([])
+        else:
+            groups[-1].append(equation)
+    invars, outvars, sections = iter(jaxpr.invars), iter(jaxpr.outvars), []
+    for equations, shape in zip(groups, shapes, strict=True):
+        inputs = list(itertools.islice(invars, len(jaxpr.invars) // len(functions)))
+        outputs = [next(outvars) for _ in jax.tree.leaves(shape)]
+        sections.append((Section(jaxpr.constvars, consts, inputs, equations, outputs), shape))
+    return sections
+
+
+def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, consts, *inputs)
+
+
+def bind(equation: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Apply one equation to new inputs."""
+    params = equation.primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(*functions, *inputs, **params)
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
+    for equation in opened(jaxpr)[0].eqns:
+        yield equation.primitive.name
+        for parameter in jax.tree.leaves(equation.params, is_leaf=is_jaxpr):
+            if is_jaxpr(parameter):
+                yield from primitive_names(parameter)
+
+
+def is_jit(equation: Equation) -> bool:
+    return equation.primitive is core.primitives.jit_p
+
+
+def is_library_call(equation: Equation) -> bool:
+    """Whether this is a `jit` inside JAX or jaxht, whose jaxpr is the same object at each call."""
+    if not is_jit(equation):
+        return False
+    source = opened(equation.params["jaxpr"])[0].debug_info.func_src_info or ""
+    return source.partition(" at ")[2].startswith(_LIBRARIES)
+
+
+def scan_operands(equation: Equation) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are carried."""
+    if "ft_in" in equation.params:
+        constants, carried, _ = equation.params["ft_in"].unpack()
+        return len(constants), len(carried)
+    return equation.params["num_consts"], equation.params["num_carry"]

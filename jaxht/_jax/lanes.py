@@ -1,0 +1,63 @@
+"""Control flow that sees a whole `vmap` batch, so that work no lane needs is skipped."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxht._jax.trees import select
+
+Carry = TypeVar("Carry")
+
+
+@jax.custom_batching.custom_vmap
+def _mean_over_lanes(share: Array) -> Array:
+    return share
+
+
+@_mean_over_lanes.def_vmap
+def _mean_over_lanes_rule(size: int, is_mapped: list[bool], share: Array) -> tuple[Array, bool]:
+    return _mean_over_lanes(jnp.sum(share) / max(size, 1) if is_mapped[0] else share), False
+
+
+def share_of_lanes(condition: Array) -> Array:
+    """The fraction of lanes in which `condition` holds, the same in every lane."""
+    return _mean_over_lanes(condition.astype(jnp.float32))
+
+
+def any_lane(condition: Array) -> Array:
+    return share_of_lanes(condition) > 0
+
+
+@jax.custom_batching.custom_vmap
+def _select_leaves(is_due: Array, new: list[Array], old: list[Array]) -> list[Array]:
+    return new
+
+
+@_select_leaves.def_vmap
+def _select_leaves_rule(
+    size: int, is_mapped: list[Any], is_due: Array, new: list[Array], old: list[Array]
+) -> tuple[list[Array], list[bool]]:
+    axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
+    return jax.vmap(select, axes, axis_size=size)(is_due, new, old), [True] * len(new)
+
+
+def select_lanes(is_due: Array, new: Carry, old: Carry) -> Carry:
+    """`new` in the lanes that are due, given that one is. Without `vmap` it compiles to nothing."""
+    (new_leaves, structure), old_leaves = jax.tree.flatten(new), jax.tree.leaves(old)
+    changed = [i for i, leaf in enumerate(new_leaves) if leaf is not old_leaves[i]]
+    chosen = _select_leaves(
+        is_due, [new_leaves[i] for i in changed], [old_leaves[i] for i in changed]
+    )
+    for index, leaf in zip(changed, chosen, strict=True):
+        new_leaves[index] = leaf
+    return jax.tree.unflatten(structure, new_leaves)
+
+
+def when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`change(value) if condition else value`; a mapped `lax.cond` would always run `change`."""
+    return lax.cond(
+        any_lane(condition), lambda: select_lanes(condition, change(value), value), lambda: value
+    )

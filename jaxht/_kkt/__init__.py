@@ -1,0 +1,1 @@
+"""Solving with the constraints' and the Lagrangian's matrices. Start at `interface`."""

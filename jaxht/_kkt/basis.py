@@ -1,0 +1,104 @@
+"""Orthonormal bases for a dense Jacobian's rows and for its null space."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxht._kkt.jacobian import Jacobian
+
+# A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
+RANK_EXPONENT = 0.75
+
+
+class RowBasis(NamedTuple):
+    """A pivoted QR factorisation of Jᵀ that leaves out redundant rows of J.
+
+    The first `rank` columns of `q` span the rows. In a full basis the others span the null space.
+    """
+
+    q: Array
+    r: Array
+    pivots: Array
+    scales: Array
+    independent: Array
+
+    @classmethod
+    def of(
+        cls, matrix: Array, *, full: bool = False, exponent: float = RANK_EXPONENT
+    ) -> "RowBasis":
+        norms = Jacobian(matrix).row_norms()
+        scales = 1 / jnp.where(norms > 0, norms, 1)
+        count = min(matrix.shape)
+        q, r, pivots = jax.scipy.linalg.qr(
+            (matrix * scales[:, None]).T, mode="full" if full else "economic", pivoting=True
+        )
+        r = r[:count, :count]
+        independent = jnp.abs(jnp.diagonal(r)) > jnp.finfo(r.dtype).eps ** exponent
+        r = jnp.where(independent[:, None] & independent[None, :], r, jnp.eye(count, dtype=r.dtype))
+        return cls(q, r, pivots[:count], scales, independent)
+
+    @property
+    def span(self) -> Array:
+        return self.q[:, : self.independent.size]
+
+    def coordinates(self, vector: Array) -> Array:
+        return jnp.where(self.independent, vector @ self.span, 0)
+
+    def project_out(self, vector: Array) -> Array:
+        """The part of `vector` in the null space of J."""
+        return vector - self.span @ self.coordinates(vector)
+
+    def solve(self, residual: Array) -> Array:
+        """The shortest v with J v = residual in the independent rows."""
+        kept = jnp.where(self.independent, (residual * self.scales)[self.pivots], 0)
+        return self.span @ solve_triangular(self.r, kept, trans="T")
+
+    def multipliers(self, gradient: Array) -> Array:
+        """The y that brings Jᵀy closest to `gradient`; zero in redundant rows."""
+        kept = solve_triangular(self.r, self.coordinates(gradient))
+        return self.scales * jnp.zeros_like(self.scales).at[self.pivots].add(kept)
+
+
+class OrthogonalSpace(NamedTuple):
+    """The `TangentSpace` of both back ends whose Jacobians are dense."""
+
+    rows: Jacobian
+    free: Array
+    basis: RowBasis | None  # None without rows
+    tangents: Array | None = None  # orthonormal or zero rows that span the space, if chosen
+
+    @classmethod
+    def of(cls, rows: Jacobian, free: Array, *, full: bool) -> "OrthogonalSpace":
+        rows = rows.with_columns(free)
+        if not rows.row_count:
+            return cls(rows, free, None)
+        if not full:
+            return cls(rows, free, RowBasis.of(rows.matrix))
+        # No reflection touches zero columns that come last, so no tangent mixes in a held variable.
+        free_count = jnp.sum(free, dtype=jnp.int32)
+        before = jnp.cumsum(free, dtype=jnp.int32)
+        index = jnp.arange(free.size, dtype=jnp.int32)
+        places = jnp.where(free, before - 1, free_count + index - before)
+        order = index.at[places].set(index, unique_indices=True)
+        basis = RowBasis.of(rows.matrix[:, order], full=True)
+        return cls(rows, free, basis._replace(q=jnp.where(free[:, None], basis.q[places], 0)))
+
+    @property
+    def is_independent(self) -> Array:
+        none = jnp.zeros(self.rows.row_count, bool)
+        return (
+            none if self.basis is None else none.at[self.basis.pivots].set(self.basis.independent)
+        )
+
+    def normal_move(self, residual: Array) -> Array:
+        if self.basis is None:
+            return jnp.zeros(self.free.shape, residual.dtype)
+        return jnp.where(self.free, -self.basis.solve(residual), 0)
+
+    def multipliers(self, gradient: Array) -> Array:
+        if self.basis is None:
+            return gradient[:0]
+        return self.basis.multipliers(jnp.where(self.free, gradient, 0))

@@ -1,0 +1,124 @@
+"""The dense back end: a Cholesky factorisation of the matrix in a basis of the tangent space."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxht._jax import trees
+from jaxht._jax.lanes import any_lane
+from jaxht._kkt import least_squares
+from jaxht._kkt.basis import OrthogonalSpace
+from jaxht._kkt.interface import Damping, Factors, Hessian, Outcome, System
+from jaxht._kkt.jacobian import Jacobian
+from jaxht._problem.staged import Staged
+
+ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
+DAMPING_GROWTH = 8  # as in IPOPT: few tries, and at most this much more damping than is needed
+DAMPING_TRIES = 40  # 8**40 spans every curvature that a finite model can have
+ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
+
+
+class Dense:
+    is_direct = True
+
+    def jacobian(self, rows: Staged, x: Array) -> Jacobian:
+        return Jacobian(rows.jacobian(x))
+
+    def tangent_space(self, rows: Jacobian, free: Array) -> OrthogonalSpace:
+        return OrthogonalSpace.of(rows, free, full=True)
+
+    def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
+        size, count = space.free.size, space.rows.row_count
+        if size <= ALWAYS_FULL_BASIS or not 0 < count < size:
+            return use(space)
+        return lax.cond(
+            any_lane(~jnp.all(space.basis.independent) & due),
+            lambda: use(space),
+            lambda: use(space._replace(tangents=space.basis.q[:, count:].T)),
+        )
+
+    def factorise(
+        self, system: System, damping: Damping | None = None, due: Array | bool = True
+    ) -> Factors:
+        if damping is None and least_squares.applies(system):
+            return least_squares.factorise(system)
+        free, tangents = system.space.free, _tangents(system.space)
+        matrix = _on_axes(system) if tangents is None else _along(tangents, system)
+        factor, added = (
+            (_cholesky(matrix), 0.0) if damping is None else _damped(matrix, damping, due)
+        )
+
+        def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
+            if soft_residual is not None:
+                gradient += system.soft.transposed_times(system.weights * soft_residual)
+            if tangents is None:
+                return -cho_solve((factor, True), jnp.where(free, gradient, 0))
+            return -cho_solve((factor, True), tangents @ gradient) @ tangents
+
+        return Factors(solve, added, len(matrix))
+
+
+def _tangents(space: Any) -> Array | None:
+    """Orthonormal or zero rows that span the space; None if the free axes do."""
+    if space.tangents is not None or space.basis is None:
+        return space.tangents
+    independent = space.basis.independent
+    is_normal = jnp.pad(independent, (0, space.free.size - independent.size))
+    return jnp.where(is_normal[:, None], 0, space.basis.q.T)
+
+
+def _on_axes(system: System) -> Array:
+    free, matrix = system.space.free, jnp.diag(system.diagonal)
+    if isinstance(system.curvature, Hessian):
+        matrix += system.curvature.matrix
+    elif system.curvature is not None:
+        axes = jnp.diag(free.astype(matrix.dtype))
+        matrix += trees.finite_or_zero(jax.vmap(system.curvature)(axes))
+    matrix = _with_soft_rows(matrix, system.soft.matrix, system.weights)
+    return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(free.size, dtype=matrix.dtype))
+
+
+def _along(tangents: Array, system: System) -> Array:
+    images = system.diagonal[None, :] * tangents
+    if system.curvature is not None:
+        images += trees.finite_or_zero(jax.vmap(system.curvature)(tangents))
+    # A zero row spans nothing, and a unit curvature there keeps the matrix regular.
+    idle = jnp.diag(jnp.all(tangents == 0, axis=1).astype(images.dtype))
+    soft = system.soft.matrix @ tangents.T
+    return _with_soft_rows(images @ tangents.T + idle, soft, system.weights)
+
+
+def _with_soft_rows(matrix: Array, rows: Array, weights: Array) -> Array:
+    return matrix + (rows.T * weights[None, :]) @ rows if weights.size else matrix
+
+
+def _cholesky(matrix: Array) -> Array:
+    """The lower factor; NaN unless the matrix is positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+class _Attempt(NamedTuple):
+    factor: Array
+    damping: Array
+    tries: Array
+
+
+def _damped(matrix: Array, damping: Damping, due: Array | bool) -> tuple[Array, Array]:
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    rounding = ROUNDING_SHIFT * eps * jnp.abs(jnp.diagonal(matrix))
+
+    def has_failed(last: _Attempt) -> Array:
+        return due & jnp.isnan(last.factor[-1, -1]) & (last.tries < DAMPING_TRIES)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
+        added = jnp.where(last.tries > 0, grown, last.damping)
+        return _Attempt(_cholesky(matrix + jnp.diag(added + rounding)), added, last.tries + 1)
+
+    start = _Attempt(jnp.full_like(matrix, jnp.nan), damping.first, jnp.int32(0))
+    done = lax.while_loop(has_failed, attempt, start)
+    return done.factor, done.damping

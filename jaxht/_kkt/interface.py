@@ -1,0 +1,133 @@
+"""The one linear system behind steps, retraction, restoration, multipliers and derivatives.
+
+    minimise   gᵀv + ½ vᵀ(H + D)v + ½ (Cv + s)ᵀW(Cv + s)
+    such that  Ev + r = 0,  and v = 0 in the variables that are not free.
+
+Its optimality conditions, with multipliers y, are
+
+    [ H + D + CᵀWC   Eᵀ ] [  v ]     [ g + CᵀWs ]
+    [ E              0  ] [ -y ] = − [ r        ]
+
+D and W are diagonal. We call the rows of E hard and those of C soft. A hard row is switched off by
+zeroing it, a soft row by a zero weight, and redundant hard rows are ignored.
+
+A back end works in two stages, so that constant rows are factorised once: `tangent_space` for E and
+the free variables, then `factorise` for the rest. `choice.choose_backend` picks one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._kkt.jacobian import Jacobian
+from jaxht._kkt.krylov import Operator
+from jaxht._problem.staged import Staged
+
+Outcome = TypeVar("Outcome")
+
+
+class TangentSpace(Protocol):
+    """The moves that keep the hard rows, and leave held variables alone. It is a pytree."""
+
+    @property
+    def free(self) -> Array: ...
+
+    @property
+    def rows(self) -> Jacobian: ...
+
+    @property
+    def is_independent(self) -> Array:
+        """For each hard row, whether it counts. The others get no multiplier."""
+
+    def normal_move(self, residual: Array) -> Array:
+        """The shortest v of the free variables with Ev + residual = 0."""
+
+    def multipliers(self, gradient: Array) -> Array:
+        """The y that brings Eᵀy closest to `gradient` in the free variables."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Hessian:
+    """An H that is worth forming, because it will be factorised several times."""
+
+    matrix: Array
+
+    @classmethod
+    def of(cls, product: Operator, like: Array) -> "Hessian":
+        return cls(trees.finite_or_zero(jax.vmap(product)(jnp.eye(like.size, dtype=like.dtype))))
+
+    def __call__(self, move: Array) -> Array:
+        return self.matrix @ move
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+
+class System(NamedTuple):
+    space: TangentSpace
+    curvature: Operator | None  # the product with H; None if there is no H
+    diagonal: Array
+    soft: Jacobian
+    weights: Array
+
+    @classmethod
+    def without_soft_rows(
+        cls, space: TangentSpace, curvature: Operator | None, diagonal: Array
+    ) -> "System":
+        return cls(space, curvature, diagonal, Jacobian.empty(diagonal), diagonal[:0])
+
+    def times(self, move: Array) -> Array:
+        """(H + D + CᵀWC)·move, in the free variables."""
+        image = self.diagonal * move
+        if self.curvature is not None:
+            image += self.curvature(move)
+        if self.soft.row_count:
+            image += self.soft.transposed_times(self.weights * self.soft.times(move))
+        return jnp.where(self.space.free, image, 0)
+
+
+class Damping(NamedTuple):
+    """Asks for a step that descends, even where the system is indefinite or costly to solve.
+
+    A multiple of the identity is added to D: `first`, and more if needed, from `floor` up.
+    """
+
+    first: Array
+    floor: Array
+
+
+class Factors(NamedTuple):
+    """`solve(g, s=None)` gives v for r = 0. `refinement` adds r, y and a check of the result.
+
+    Without `Damping`, v is NaN or inaccurate unless the matrix is positive definite on the tangent
+    space; `refinement.is_definite` says whether it is.
+    """
+
+    solve: Callable[..., Array]
+    damping: Any  # what was added to D
+    hessian_products: int
+
+
+class Backend(Protocol):
+    @property
+    def is_direct(self) -> bool:
+        """Whether `factorise` does the costly work, so that further solves are cheap."""
+
+    def jacobian(self, rows: Staged, x: Array) -> Jacobian: ...
+
+    def tangent_space(self, rows: Jacobian, free: Array) -> TangentSpace: ...
+
+    def factorise(
+        self, system: System, damping: Damping | None = None, due: Array | bool = True
+    ) -> Factors:
+        """Loops do no work in a lane that is not `due`."""
+
+    def narrowed(
+        self, space: TangentSpace, use: Callable[[TangentSpace], Outcome], due: Array
+    ) -> Outcome:
+        """`use(space)`, perhaps compiled a second time for the cheaper case of independent rows."""

@@ -1,0 +1,56 @@
+"""A constraint Jacobian as the methods see it: products and norms, never entries."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+
+
+class Jacobian(NamedTuple):
+    """Only back ends and partitions read `matrix`."""
+
+    matrix: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "Jacobian":
+        return cls(jnp.zeros((0, like.size), like.dtype))
+
+    @property
+    def row_count(self) -> int:
+        return self.matrix.shape[0]
+
+    def times(self, move: Array) -> Array:
+        return self.matrix @ move
+
+    def transposed_times(self, per_row: Array) -> Array:
+        return per_row @ self.matrix
+
+    def term_sizes(self, x: Array) -> Array:
+        """|J|·|x|: how large the terms of each row are, which sets its rounding error."""
+        return jnp.abs(self.matrix) @ jnp.abs(x)
+
+    def row_norms(self) -> Array:
+        return jnp.sqrt(jnp.sum(self.matrix**2, axis=1))
+
+    def column_norms(self) -> Array:
+        return jnp.sqrt(jnp.sum(self.matrix**2, axis=0))
+
+    def with_rows(self, kept: Array) -> "Jacobian":
+        return Jacobian(jnp.where(kept[:, None], self.matrix, 0))
+
+    def with_columns(self, kept: Array) -> "Jacobian":
+        return Jacobian(jnp.where(kept[None, :], self.matrix, 0))
+
+    def rows_times(self, scales: Array) -> "Jacobian":
+        return Jacobian(self.matrix * scales[:, None])
+
+    def columns_times(self, scales: Array) -> "Jacobian":
+        return Jacobian(self.matrix * scales[None, :])
+
+    def finite_or_zero(self) -> "Jacobian":
+        return Jacobian(trees.finite_or_zero(self.matrix))
+
+    def above(self, other: "Jacobian") -> "Jacobian":
+        return Jacobian(jnp.concatenate([self.matrix, other.matrix]))

@@ -1,1 +1,0 @@
-"""Methods: pure steps that know nothing of loops, stopping or the user's arguments."""

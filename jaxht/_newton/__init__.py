@@ -1,0 +1,1 @@
+"""Our second-order methods. Nothing here is in the paper."""

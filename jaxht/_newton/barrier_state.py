@@ -1,0 +1,61 @@
+"""What the barrier method keeps between steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._feasible.interior import Geometry, Interior
+from jaxht._feasible.restoration import Search
+from jaxht._newton.progress import Progress
+from jaxht._problem.options import Options
+from jaxht._problem.problem import Point
+
+
+class BarrierState(NamedTuple):
+    search: Search
+    is_fresh: Array  # the point is feasible, but nothing else here has been computed for it
+    geometry: Geometry
+    eq_offset: Array
+    ineq_offset: Array
+    eq_residual: Array
+    gaps: Array  # s
+    duals: Array  # z, one for each gap
+    eq_multipliers: Array  # y
+    stationarity: Array
+    barrier: Array  # μ
+    damping: Array  # δ
+    progress: Progress
+
+
+class Here(NamedTuple):
+    """Everything that a step starts from."""
+
+    interior: Interior
+    options: Options
+    point: Point
+    state: BarrierState
+    scale: Array  # the size of the objective's gradient near the start
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.interior.completed(self.state.geometry)
+
+    @property
+    def gradient(self) -> Array:
+        return jnp.where(self.interior.free, self.point.gradient, 0)
+
+    @property
+    def gap_noise(self) -> Array:
+        return self.interior.gap_noise(self.geometry, self.point.x)
+
+    @property
+    def gap_slopes(self) -> Array:
+        return self.interior.gap_slopes(self.geometry)
+
+    @property
+    def price_cap(self) -> Array:
+        """The most that a unit of gap counts for. Under a large multiplier it is enough that the
+        distance is small, and its cost small next to the objective."""
+        relative = self.state.duals / jnp.maximum(jnp.abs(self.point.value), 1)
+        return jnp.maximum(1 / self.gap_slopes, relative)

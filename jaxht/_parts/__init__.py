@@ -1,1 +1,0 @@
-"""Parts that every layer shares: boxes, gains, normalisers, results and small algebra."""

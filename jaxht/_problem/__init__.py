@@ -1,0 +1,1 @@
+"""What is being solved, and what a solve returns."""

@@ -1,0 +1,43 @@
+"""The box, and how a gradient meets it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxht._jax.trees import PyTree
+
+
+class Box(NamedTuple):
+    lower: PyTree
+    upper: PyTree
+
+    def clip(self, point: PyTree) -> PyTree:
+        return jax.tree.map(clip, point, self.lower, self.upper)
+
+
+def clip(value: Array, lower: Array, upper: Array) -> Array:
+    return jnp.minimum(jnp.maximum(value, lower), upper)
+
+
+def is_valid(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def projected_gradient(x: Array, gradient: Array, box: Box) -> Array:
+    """`x - clip(x - gradient)`, in a form that a large x cannot round to zero."""
+    return clip(gradient, x - box.upper, x - box.lower)
+
+
+def is_blocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Where x is on a bound that the gradient presses it against."""
+    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower == upper)
+
+
+def cap_blocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Make an infinite gradient finite where a bound holds x anyway, as for √x at 0."""
+    held = is_blocked(x, gradient, lower, upper) & ~jnp.isfinite(gradient)
+    huge = float(jnp.finfo(gradient.dtype).max) ** 0.25
+    return jnp.where(held, jnp.where(gradient < 0, -huge, huge), gradient)

@@ -1,0 +1,37 @@
+"""What a solve was asked for, besides the problem."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+from jaxht._problem.problem import static
+from jaxht._problem.result import Multipliers
+from jaxht._problem.staged import Staged
+
+
+def default_tolerances(eps: float) -> tuple[float, float, float]:
+    """The optimality aimed at, the optimality accepted if that is out of reach, and feasibility."""
+    if eps < 1e-12:
+        return 1e-8, 1e-6, 1e-8
+    return (1e-5, 1e-3, 1e-4) if eps < 1e-6 else (1e-2, 1e-1, 1e-1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What `minimize` was asked for. The static fields select the program that is compiled."""
+
+    aim: Array
+    tol: Array
+    feasibility_tol: Array
+    max_steps: Array
+    gamma: Array | None
+    beta: Array | None
+    normaliser: Array | Staged | None
+    nu0: Array | None
+    multipliers: Multipliers | None
+    method: str | None = static()
+    gain: str = static()
+    curvature: str | None = static()
+    history: int = static()

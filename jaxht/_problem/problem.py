@@ -1,0 +1,79 @@
+"""A problem over one flat vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._jax.modes import linearize_gradient
+from jaxht._jax.trees import PyTree
+from jaxht._problem.box import Box, cap_blocked
+from jaxht._problem.staged import Staged
+
+
+def static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+class Point(NamedTuple):
+    x: PyTree
+    value: Array
+    gradient: PyTree
+
+    @property
+    def is_finite(self) -> Array:
+        # 0 * NaN and 0 * inf are NaN, so one sum tests everything and cannot overflow.
+        zeros = jax.tree.map(lambda x, g: 0 * x + 0 * g, self.x, self.gradient)
+        return jnp.isfinite(self.value + trees.total(zeros))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Minimise fun(x) in the box, with eq(x) = 0 and ineq(x) >= 0. Either may have no rows."""
+
+    fun: Staged
+    eq: Staged
+    ineq: Staged
+    box: Box
+    has_bounds: bool = static()
+    eps: float = static()
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.eq.size + self.ineq.size > 0
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return all(part.has_forward_mode for part in (self.fun, self.eq, self.ineq))
+
+    def rows(self, x: Array) -> Array:
+        """The equalities, then the inequalities."""
+        return jnp.concatenate([self.eq(x), self.ineq(x)])
+
+    def evaluate(self, x: Array) -> Point:
+        value, gradient = jax.value_and_grad(self.fun)(x)
+        if self.has_bounds:
+            gradient = cap_blocked(x, gradient, *self.box)
+        return Point(x, value, gradient)
+
+    def lagrangian(self, x: Array, eq: Array, ineq: Array) -> Array:
+        value = self.fun(x)
+        for constraint, multipliers in ((self.eq, eq), (self.ineq, ineq)):
+            if constraint.size:
+                value -= multipliers @ constraint(x)
+        return value
+
+    def curvature(self, x: Array, eq: Any = None, ineq: Any = None) -> Callable[[Array], Array]:
+        """The product with the Lagrangian's Hessian."""
+        gradient = jax.grad(lambda point: self.lagrangian(point, eq, ineq))
+        return linearize_gradient(gradient, x, self.has_forward_mode)
+
+
+def violation(eq: Array, ineq: Array) -> Array:
+    worst = trees.max_abs((eq, jnp.minimum(ineq, 0)))
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)

@@ -1,0 +1,160 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxht._jax.trees import PyTree, is_traced
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def public(cls: _Class) -> _Class:
+    """Pickle under `jaxht`, so that stored objects outlive moves among private modules."""
+    cls.__module__ = "jaxht"
+    return cls
+
+
+@public
+class Status(enum.IntEnum):
+    """Why a solve ended. `result.status` holds the integer; the numbers never change."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NON_FINITE = 5
+    INVALID_INPUT = 6
+    INTERRUPTED = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "Feasibility and first-order optimality hold at x.",
+    Status.MAX_STEPS: "max_steps ran out before x was optimal; violation says if x is feasible.",
+    Status.STALLED: (
+        "No step makes progress, yet x is not optimal to the tolerance: rounding, a kink or a "
+        "jammed scalar gain. Rescale the problem, use float64 or raise tol."
+    ),
+    Status.INFEASIBLE: "No feasible point was found; x has the least violation seen.",
+    Status.UNBOUNDED: "The objective seems unbounded below; x is the last finite point.",
+    Status.NON_FINITE: (
+        "A value or derivative is NaN or infinite at the start or in every step tried; "
+        "x is the last finite point, or the start."
+    ),
+    Status.INVALID_INPUT: "A traced x0, bound, gain, normaliser or tolerance is not valid.",
+    Status.INTERRUPTED: "The batch was interrupted before this problem finished.",
+}
+
+
+@public
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Multipliers:
+    """Lagrange multipliers, signed so that ∇f = ∇eqᵀ·eq + ∇ineqᵀ·ineq + bounds.
+
+    Attributes:
+        bounds: Like x. Positive at a lower bound, negative at an upper one.
+        eq: Like the output of `eq`, or None.
+        ineq: Like the output of `ineq`, or None. Never negative.
+    """
+
+    bounds: PyTree
+    eq: PyTree
+    ineq: PyTree
+
+
+@public
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class History:
+    """Row k is the state after k steps; rows past the last step repeat it.
+
+    Attributes:
+        x: The iterate, the paper's θ.
+        fun, optimality, violation: As in `Result`.
+        nu, normaliser: The paper's ν, and the N of the step that led here.
+        a, b: The gains that kept θ̄ and ν in the box in that step, shaped like x.
+
+    The last four are None for the default method with `eq` or `ineq`.
+    """
+
+    x: PyTree
+    fun: Array
+    optimality: Array
+    violation: Array
+    nu: PyTree = None
+    normaliser: Array | None = None
+    a: PyTree = None
+    b: PyTree = None
+
+
+@public
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve: a pytree of arrays, with leading axes for a batch.
+
+    Attributes:
+        x: The last accepted point, shaped like `x0`.
+        fun: The objective at x.
+        success: Whether feasibility and optimality were checked at x, and hold.
+        status: A `Status` code; `message` puts it in words.
+        steps: Steps taken.
+        optimality: The error in the first-order conditions; for a box, the projected gradient.
+        violation: The largest violation of any constraint.
+        evaluations: Evaluations of the objective, with or without its gradient.
+        hessian_products: Hessian-vector products; a dense Hessian counts one a column.
+        active_bounds: Like x: -1 where the lower bound is active, 1 for the upper, else 0.
+        multipliers: See `Multipliers`.
+        history: See `History`; None unless asked for.
+    """
+
+    x: PyTree
+    fun: Array
+    success: Array
+    status: Array
+    steps: Array
+    optimality: Array
+    violation: Array
+    evaluations: Array
+    hessian_products: Array
+    active_bounds: PyTree
+    multipliers: Multipliers
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, a line for each status with its count."""
+        if np.ndim(self.status) == 0:
+            return Status(int(self.status)).message
+        return "\n".join(f"{n} {s.name}: {s.message}" for s, n in self._tally())
+
+    def _tally(self) -> list[tuple[Status, int]]:
+        codes, counts = np.unique(self.status, return_counts=True)
+        return [(Status(int(code)), int(n)) for code, n in zip(codes, counts, strict=True)]
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"{name}(x={self.x}, status={self.status})"
+        if np.ndim(self.status) > 0:
+            tally = ", ".join(f"{n} {status.name}" for status, n in self._tally())
+            return f"{name}(shape={np.shape(self.status)}: {tally})"
+        rows: dict[str, Any] = {
+            "status": f"{Status(int(self.status)).name}: {self.message}",
+            "x": jax.tree.map(np.asarray, self.x) if not is_traced(self.x) else self.x,
+            "fun": self.fun,
+            "steps": self.steps,
+            "optimality": self.optimality,
+            "violation": self.violation,
+        }
+        return "\n".join([f"{name}(", *(f"  {k:>10}: {v}" for k, v in rows.items()), ")"])

@@ -1,1 +1,0 @@
-"""From x with h(x) = 0 to the independent variables and back."""

@@ -1,0 +1,1 @@
+"""Running a method, judging its end, and differentiating its solution."""

@@ -1,0 +1,142 @@
+"""Derivatives of a solution, by the implicit function theorem on its optimality conditions.
+
+Hold the active bounds, and let c be the equalities and the active inequalities. With the Lagrangian
+L(x, y) = f − yᵀc, the solution is a root of ∇L in the free x and in y, and a change in the data
+moves it by one solve with ∇²L: the KKT matrix. The iterations are never differentiated.
+
+That solve is a `custom_linear_solve` whose matrix is the true, differentiable product with ∇²L, so
+JAX derives every higher order from it. The factors only ever see constants.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxht._jax import tangents
+from jaxht._jax.modes import linearize_gradient
+from jaxht._kkt import refinement
+from jaxht._kkt.choice import choose_backend
+from jaxht._kkt.interface import System
+from jaxht._kkt.refinement import Answer
+from jaxht._problem.options import Options
+from jaxht._problem.problem import Problem
+from jaxht._problem.result import Multipliers
+from jaxht._solve.driver import Driver, Solution
+
+
+class _Root(NamedTuple):
+    """A solution, and the constraints that hold it."""
+
+    x: Array
+    y: Array
+    side: Array
+    active: Array
+
+    @classmethod
+    def of(cls, solution: Solution) -> "_Root":
+        result, given = solution.result, solution.result.multipliers
+        active = jnp.concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
+        y = jnp.where(active, jnp.concatenate([given.eq, given.ineq]), 0)
+        return cls(result.x, y, result.active_bounds, active)
+
+    def lagrangian(self, problem: Problem, point: Answer) -> Array:
+        value, (x, y) = problem.fun(point.move), point
+        return value - y @ jnp.where(self.active, problem.rows(x), 0) if y.size else value
+
+    def on_bounds(self, problem: Problem) -> Array:
+        lower, upper = problem.box
+        return jnp.where(self.side < 0, lower, jnp.where(self.side > 0, upper, 0))
+
+    def masked(self, vector: Answer) -> Answer:
+        x, y = vector
+        return Answer(jnp.where(self.side == 0, x, 0), jnp.where(self.active, y, 0))
+
+
+@jax.custom_jvp
+def solve(problem: Problem, options: Options, x0: Array) -> Solution:
+    return Driver(problem, options).solve(x0)
+
+
+def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    problem, change = primals[0], changes[0]
+    solution = solve(*primals)
+    result, root = solution.result, _Root.of(solution)
+    zeros = tangents.zeros_like(solution)
+    if tangents.is_zero(change):
+        return solution, zeros
+    point = Answer(root.x, root.y)
+
+    def conditions(problem: Problem) -> tuple[Any, Array]:
+        return jax.value_and_grad(root.lagrangian, 1)(problem, point), root.on_bounds(problem)
+
+    (d_value, d_gradient), d_held = tangents.push_forward(conditions, problem, change)
+    d_x, d_multipliers = _root_tangents(problem, root, d_gradient, d_held)
+    # The envelope theorem needs no linear solve, so it holds even where x is not unique.
+    d_fun = d_value + result.multipliers.bounds @ d_held
+
+    poison = jnp.where(result.success, 1, jnp.nan).astype(root.x.dtype)
+    d_x, d_fun, d_multipliers = jax.tree.map(lambda d: poison * d, (d_x, d_fun, d_multipliers))
+    d_result = dataclasses.replace(zeros.result, x=d_x, fun=d_fun, multipliers=d_multipliers)
+    return solution, zeros._replace(result=d_result)
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _root_tangents(
+    problem: Problem, root: _Root, d_gradient: Answer, d_held: Array
+) -> tuple[Array, Multipliers]:
+    """How x and the multipliers move, when ∇L and the active bounds do."""
+    gradient = jax.grad(lambda point: root.lagrangian(problem, point))
+    product = linearize_gradient(gradient, Answer(root.x, root.y), problem.has_forward_mode)
+
+    def change_in_gradient(move: Answer) -> Answer:
+        return jax.tree.map(jnp.add, d_gradient, product(move))
+
+    pull = change_in_gradient(Answer(d_held, jnp.zeros_like(root.y)))
+    forward, backward = _inverses(*lax.stop_gradient((problem, root)))
+
+    # One vector, since JAX cannot transpose a solve if a leaf of its right side is constant.
+    def flat(operator: Callable[[Answer], Answer]) -> Callable[..., Array]:
+        return lambda *given: jnp.concatenate(
+            operator(Answer(*jnp.split(given[-1], [root.x.size])))
+        )
+
+    solved = lax.custom_linear_solve(
+        flat(lambda vector: root.masked(product(root.masked(vector)))),
+        -jnp.concatenate(root.masked(pull)),
+        flat(forward),
+        flat(backward),
+        symmetric=True,
+    )
+    d_free, d_y = jnp.split(solved, [root.x.size])
+    d_x, count = d_held + d_free, problem.eq.size
+    d_bounds = jnp.where(root.side == 0, 0, change_in_gradient(Answer(d_x, d_y)).move)
+    return d_x, Multipliers(d_bounds, d_y[:count], d_y[count:])
+
+
+def _inverses(problem: Problem, root: _Root) -> tuple[Any, Any]:
+    """Solves with ∇²L for forward and reverse mode. NaN unless x is a strict local minimiser."""
+    backend, x, count = choose_backend(problem), root.x, problem.eq.size
+    rows = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
+    space = backend.tangent_space(rows.with_rows(root.active), root.side == 0)
+    curvature = problem.curvature(x, root.y[:count], root.y[count:])
+    system = System.without_soft_rows(space, curvature, jnp.zeros_like(x))
+    factors = backend.factorise(system)
+    is_strict = refinement.is_definite(system, factors)
+
+    def backward(rhs: Answer) -> Answer:
+        answer = refinement.solve(system, factors, -rhs.move, rhs.multipliers)
+        return refinement.spoilt_unless(is_strict, answer)
+
+    def forward(rhs: Answer) -> Answer:
+        # A change that pulls redundant rows apart has no derivative. Only this mode sees changes.
+        answer = backward(rhs)
+        is_consistent = refinement.meets_rows(system, answer.move, rhs.multipliers)
+        return refinement.spoilt_unless(is_consistent, answer)
+
+    return forward, backward

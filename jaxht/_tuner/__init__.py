@@ -1,0 +1,9 @@
+"""The paper, to be read beside it.
+
+step          the three lines of Algorithms 1 and 2
+gains         the certified γ and β, and the gains a and b that keep a step in the box
+normalisers   N
+algorithms    the two algorithms as a solver runs them
+reduced       either tuner on the reduced problem of section II
+accelerated   ours: the same three lines with γ = 1/β and restarts
+"""

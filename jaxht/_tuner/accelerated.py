@@ -1,0 +1,111 @@
+"""The accelerated tuner: the paper's step with γ = 1/β, restarts, and N from secants."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._problem.box import Box, is_blocked
+from jaxht._problem.problem import Point
+from jaxht._tuner.step import next_nu, next_theta
+
+FIRST_MOVE = 1e-2  # of the size of x: short enough to be safe, and N is probed from there
+VALUE_ROUNDING = 64  # in eps of the loss; a smaller change says nothing of descent
+MOST_CHANGE = 16  # of N in one step, since one secant may be far from typical
+NON_FINITE_RISE = 4  # of N, after a trial that gave no secant
+
+
+class Momentum(NamedTuple):
+    nu: PyTree
+    beta: Array
+    normaliser: Array
+    is_probing: Array  # N is still falling from its first, cautious, guess
+
+
+def _next_beta(beta: Array) -> Array:
+    return beta * (jnp.sqrt(beta**2 + 4) - beta) / 2
+
+
+_BETA_AFTER_RESTART, _BETA_A_STEP_LATER = (5**0.5 - 1) / 2, 0.456
+
+
+def first_normaliser(point: Point, box: Box | None) -> Array:
+    """An N for which the first step moves x by a hundredth of its size."""
+    gradient = point.gradient
+    if box is not None:
+        gradient = jax.tree.map(
+            lambda x, g, *sides: jnp.where(is_blocked(x, g, *sides), 0, g), point.x, gradient, *box
+        )
+    guess = trees.max_abs(gradient) / (FIRST_MOVE * jnp.maximum(trees.max_abs(point.x), 1))
+    return jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
+
+
+def restart(point: Point, normaliser: Array, box: Box | None, is_probing: bool) -> Momentum:
+    """Set ν = θ and β = 1. That step leaves θ where it is, so it is taken here, for free."""
+    nu, _ = next_nu(point.x, point.gradient, 1 / normaliser, box)
+    beta = jnp.full_like(normaliser, _BETA_AFTER_RESTART)
+    return Momentum(nu, beta, normaliser, jnp.bool_(is_probing))
+
+
+def propose(point: Point, momentum: Momentum, box: Box | None) -> tuple[PyTree, PyTree]:
+    rate = 1 / (momentum.beta * momentum.normaliser)
+    return next_theta(point.x, momentum.nu, point.gradient, rate, momentum.beta, box)
+
+
+def rise(old: Point, new: Point, eps: float) -> Array:
+    """`new.value - old.value`; from the gradients where the values are mostly rounding or absent.
+
+    The trapezoid rule is exact for a quadratic, and any smooth loss is one over so short a step.
+    """
+    move = jax.tree.map(jnp.subtract, new.x, old.x)
+    estimate = trees.dot(jax.tree.map(jnp.add, new.gradient, old.gradient), move) / 2
+    measured = new.value - old.value
+    excess = jax.tree.map(
+        lambda m, x: jnp.maximum(jnp.abs(m) - eps**0.5 * jnp.abs(x), 0), move, old.x
+    )
+    is_rounding = (jnp.abs(measured) <= VALUE_ROUNDING * eps * jnp.abs(old.value)) | (
+        trees.total(excess) == 0
+    )
+    return jnp.where(is_rounding, estimate, measured)
+
+
+def observe(
+    point: Point, momentum: Momentum, trial: Point, box: Box | None, eps: float
+) -> tuple[Point, Momentum, PyTree]:
+    """Accept the proposed point, or restart from the last one if the loss rose or is not finite.
+
+    Returns the point to go on from, the new momentum and the gain b.
+    """
+    move = jax.tree.map(jnp.subtract, trial.x, point.x)
+    change = jax.tree.map(
+        lambda m, new, old: jnp.where(m == 0, 0, new - old), move, trial.gradient, point.gradient
+    )
+    distance = trees.dot(move, move)
+    secant = jnp.sqrt(trees.dot(change, change) / jnp.where(distance > 0, distance, 1))
+    is_finite = trial.is_finite
+    accepted = is_finite & (rise(point, trial, eps) <= 0)
+
+    old = momentum.normaliser
+    had_momentum = momentum.beta < (_BETA_AFTER_RESTART + _BETA_A_STEP_LATER) / 2
+    is_probing = momentum.is_probing & accepted & (secant < old / 2)
+    # N falls only when momentum is dropped; falling under way destabilises it.
+    least = jnp.where(
+        accepted,
+        jnp.where(is_probing, old / MOST_CHANGE, old),
+        jnp.where(had_momentum, old / 2, 2 * old),
+    )
+    normaliser = jnp.clip(
+        jnp.where(is_finite, secant, NON_FINITE_RISE * old), least, MOST_CHANGE * old
+    )
+    limit = float(jnp.finfo(old.dtype).max) ** 0.75  # leaves room for products with N
+    normaliser = jnp.clip(normaliser, 1 / limit, limit)
+
+    point = trees.select(accepted, trial, point)
+    goes_on = accepted & ~is_probing
+    beta = jnp.where(goes_on, momentum.beta, 1)
+    nu = trees.select(goes_on, momentum.nu, point.x)
+    nu, b = next_nu(nu, point.gradient, 1 / (beta * normaliser), box)
+    return point, Momentum(nu, _next_beta(beta), normaliser, is_probing), b
