@@ -8,6 +8,9 @@ import hypothesis
 import jax
 import pytest
 
+from jaxht._calls import programs
+from jaxht._kkt import choice
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 hypothesis.settings.register_profile(
@@ -34,4 +37,16 @@ def strict_promotion(request):
 def drop_compiled_programs():
     """Thousands of live kernels would exhaust the process's memory maps."""
     yield
+    programs._cached.cache_clear()
     jax.clear_caches()
+
+
+@pytest.fixture(params=["dense", "matrix-free"])
+def on_each_backend(request, monkeypatch):
+    """Send small problems to the back end, by moving the limits of its choice."""
+    if request.param == "matrix-free":
+        monkeypatch.setattr(choice, "DENSE_AT_MOST", 0)
+        monkeypatch.setattr(choice, "FEW_ROWS", 100)
+    programs._cached.cache_clear()
+    yield request.param
+    programs._cached.cache_clear()

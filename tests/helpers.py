@@ -1,7 +1,14 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+
+from jaxht._kkt.dense import Dense
+from jaxht._kkt.matrix_free import MatrixFree
+
+BACKENDS = {"dense": Dense(), "matrix-free": MatrixFree()}
 
 # Options of `minimize` for each method. The paper's gains suit curvatures of order 1.
 METHODS = {
@@ -32,3 +39,18 @@ def run_optax(opt, loss, params, steps, extras=("value_fn",)):
 
 def distance(x, target):
     return jnp.sum((x - target) ** 2)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program that XLA compiles meanwhile."""
+    start = len(_COMPILED)
+    during = []
+    yield during
+    during += _COMPILED[start:]
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: "backend_compile" in event and _COMPILED.append(seconds)
+)

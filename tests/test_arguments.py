@@ -1,4 +1,4 @@
-"""What `minimize` accepts, what it refuses, and how often it compiles."""
+"""What `minimize` accepts and what it refuses."""
 
 import subprocess
 import sys
@@ -80,31 +80,6 @@ def test_bad_traced_input_is_a_status():
 
     rows = jnp.array([[0, 1, 1], [2, 1, 1], [np.nan, 1, 1], [0, -1, 1], [0, 1, 2]])
     assert jax.vmap(solve)(*rows.T).tolist() == [Status.SUCCESS] + [Status.INVALID_INPUT] * 4
-
-
-def test_new_data_is_traced_once():
-    traces = 0
-
-    def counted(x, target):
-        nonlocal traces
-        traces += 1
-        return distance(x, target)
-
-    for k, kind in enumerate([float, np.float64, jnp.asarray, jnp.float64] * 5):
-        result = jaxht.minimize(
-            counted, kind(0.0), (kind(k / 1),), (kind(0.0), 99), tol=kind(1e-8), max_steps=99 + k
-        )
-        close(result.x, k)
-    assert traces == 1
-
-
-def test_a_changed_closure_is_not_solved_stale():
-    def fun(x):
-        return distance(x, target)
-
-    for value in (1.0, 2.0):
-        target = value
-        close(jaxht.minimize(fun, 0.0, **METHODS["accelerated"]).x, value)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import jaxht
@@ -19,3 +20,9 @@ def test_imports_point_down_and_stay_out_of_private_jax():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxht"):
                 for name in node.names:
                     assert height(f"{node.module}.{name.name}".split(".")[1]) <= own, file
+
+
+def test_only_one_folder_uses_internal_or_experimental_jax():
+    internal = r"jax\.(core|extend|experimental|interpreters|custom_batching|custom_derivatives)"
+    for file in Path(jaxht.__file__).parent.rglob("*.py"):
+        assert file.parent.name == "_jax" or not re.search(internal, file.read_text()), file

@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, request: Request, inputs: Inputs, strides: tuple[int, ...], size: int) -> "Batch":
         def one(leaf: Any, stride: int) -> Any:
-            return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) if stride else leaf
+            return leaf[0] if stride else leaf
 
         leaves, structure = jax.tree.flatten(inputs)
         recipe, inputs = trace(

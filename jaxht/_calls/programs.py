@@ -63,7 +63,7 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
         names, trace_each(calls, example.x0, example.args), strict=True
     ):
         _check_output(name, output)
-        traced[name] = Traced(lifter.template(jaxpr), Layout.of(output))
+        traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
     recipe = Recipe(
         **traced, settings=request.settings, holds_tracers=lifter.fingerprint.saw_tracer
     )
@@ -84,7 +84,9 @@ def _check_output(name: str, output: PyTree) -> None:
     if name in ("fun", "normaliser") and not (
         jax.tree_util.all_leaves([output]) and output.size == 1
     ):
-        raise ValueError(f"{name} must return one number, not {jax.tree.map(np.shape, output)}")
+        raise ValueError(
+            f"{name} must return one number, not {jax.tree.map(lambda leaf: leaf.shape, output)}"
+        )
 
 
 def program_for(build: Callable[..., Program], recipe: Recipe, *static: Hashable) -> Program:

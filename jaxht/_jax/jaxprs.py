@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend import core
+from jax.extend import core, linear_util
+from jax.interpreters import partial_eval
 
 Equation = Any
 Jaxpr = Any
 
 _BOUNDARY = "jaxht: the next function"
+_TRACED_FOR = jax.api_util.debug_info("jaxht", lambda: None, (), {})._replace(
+    func_src_info="fun, eq or ineq", arg_names=None, result_paths=None
+)
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 _LIBRARIES = tuple(
     folder + os.sep
@@ -44,19 +48,29 @@ class Section(NamedTuple):
 
 
 def trace_each(functions: Sequence[Callable[..., Any]], *example: Any) -> list[tuple[Section, Any]]:
-    """Each function's jaxpr and output shapes, from one trace: starting one costs more than most
-    small functions do."""
+    """Each function's jaxpr, and the shapes of its outputs.
 
-    def call_each(*copies: tuple[Any, ...]) -> list[Any]:
-        outputs: list[Any] = []
-        for function, inputs in zip(functions, copies, strict=True):
-            if outputs:
-                checkpoint_name(jax.tree.leaves(inputs)[0], _BOUNDARY)
-            outputs.append(function(*inputs))
+    This runs at every call of a solver, and `jax.make_jaxpr` takes longer to start than a small
+    function takes to trace. So there is one trace, by the tracer beneath it.
+    """
+    leaves, structure = jax.tree.flatten(example)
+    shapes: list[Any] = []
+
+    def call_each(*copies: Any) -> list[Any]:
+        outputs = []
+        for index, function in enumerate(functions):
+            inputs = copies[index * len(leaves) :][: len(leaves)]
+            if index:
+                checkpoint_name(inputs[0], _BOUNDARY)
+            output = function(*jax.tree.unflatten(structure, inputs))
+            shapes.append(jax.tree.map(jax.typeof, output))
+            outputs += jax.tree.leaves(output)
         return outputs
 
-    closed, shapes = jax.make_jaxpr(call_each, return_shape=True)(*[example] * len(functions))
-    jaxpr, consts = opened(closed)
+    jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(
+        linear_util.wrap_init(call_each, debug_info=_TRACED_FOR),
+        [jax.typeof(leaf) for leaf in leaves] * len(functions),
+    )
     groups: list[list[Equation]] = [[]]
     for equation in jaxpr.eqns:
         if equation.params.get("name") == _BOUNDARY:
@@ -65,7 +79,7 @@ def trace_each(functions: Sequence[Callable[..., Any]], *example: Any) -> list[t
             groups[-1].append(equation)
     invars, outvars, sections = iter(jaxpr.invars), iter(jaxpr.outvars), []
     for equations, shape in zip(groups, shapes, strict=True):
-        inputs = list(itertools.islice(invars, len(jaxpr.invars) // len(functions)))
+        inputs = list(itertools.islice(invars, len(leaves)))
         outputs = [next(outvars) for _ in jax.tree.leaves(shape)]
         sections.append((Section(jaxpr.constvars, consts, inputs, equations, outputs), shape))
     return sections

@@ -84,6 +84,11 @@ class Layout:
         dtypes = tuple(jnp.result_type(leaf) for leaf in leaves)
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves), dtypes)
 
+    @classmethod
+    def of_shapes(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(s.shape for s in leaves), tuple(s.dtype for s in leaves))
+
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)

@@ -1,0 +1,92 @@
+"""Each internal or experimental API that `_jax/` leans on. A failure means that JAX has moved."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from helpers import close
+from jax import lax
+
+from jaxht._jax import jaxprs, lanes, modes, tangents
+from jaxht._jax.templates import Lifter
+
+X = np.array([0.5, 2.0, -1.0])
+
+
+def lifted(function):
+    lifter = Lifter()
+    ((jaxpr, _),) = jaxprs.trace_each([function], X)
+    return lifter.template(jaxpr), lifter.constants()
+
+
+def with_every_construct(a):
+    def function(x):
+        carry, rows = lax.scan(lambda c, v: (a * c + v * x, c[0] - a), x, x, reverse=True)
+        count = lax.while_loop(lambda c: c < a + x[1], lambda c: c + x[0] * a, 0.0)
+        branch = lax.switch(jnp.argmax(x), [lambda: x * a, lambda: x / a, lambda: x])
+        inner = jax.jit(lambda v: v * (a * X))
+        solved = jnp.linalg.solve(jnp.diag(x), jax.nn.relu(x))
+        return (
+            carry
+            + rows
+            + count
+            + branch
+            + inner(inner(x))
+            + jax.checkpoint(lambda v: v - a)(solved)
+        )
+
+    return function
+
+
+def test_a_template_computes_the_function_of_any_constants():
+    first, _ = lifted(with_every_construct(1.5))
+    second, constants = lifted(with_every_construct(2.5))
+    assert first == second and hash(first) == hash(second)
+    close(first(constants, [jnp.asarray(X)])[0], with_every_construct(2.5)(jnp.asarray(X)), 1e-12)
+
+
+def test_different_programs_have_different_templates():
+    functions = [
+        lambda x: x**2.0,
+        lambda x: x**3.0,
+        lambda x: x[::-1],
+        lambda x: x - jnp.sin(x),
+        lambda x: jnp.sin(x) - x,
+        lambda x: jnp.sort(x),
+        lambda x: jnp.sort(x, descending=True),
+        lambda x: lax.fori_loop(0, 2, lambda _, v: v * v, x),
+        lambda x: lax.fori_loop(0, 3, lambda _, v: v * v, x),
+    ]
+    assert len({lifted(function)[0] for function in functions}) == len(functions)
+
+
+def test_library_calls_are_told_from_a_users():
+    ours, theirs = jax.make_jaxpr(lambda x: jnp.sort(jax.jit(lambda v: v + 1)(x)))(X).eqns
+    assert jaxprs.is_jit(ours) and not jaxprs.is_library_call(ours)
+    assert jaxprs.is_library_call(theirs)
+
+
+def test_one_trace_is_split_by_function():
+    first, second = jaxprs.trace_each([jnp.sin, lambda x: {"a": jnp.cos(x), "b": 1.0}], X)
+    assert [e.primitive.name for part, _ in (first, second) for e in part.eqns] == ["sin", "cos"]
+    assert jax.tree.map(lambda shape: shape.shape, second[1]) == {"a": (3,), "b": ()}
+
+
+def test_data_that_does_not_move_has_a_symbolic_zero():
+    def rule(primals, changes):
+        assert [tangents.is_zero(change) for change in changes] == [False, True]
+        return scaled(*primals), tangents.push_forward(
+            lambda p: p[0] * p[1] ** 0.5, primals, changes
+        )
+
+    scaled = jax.custom_jvp(lambda a, b: a * b**0.5)
+    scaled.defjvp(rule, symbolic_zeros=True)
+    assert jax.grad(jax.jit(scaled))(1.0, 0.0) == 0
+
+
+def test_lanes_see_the_whole_batch():
+    assert jax.vmap(lanes.share_of_lanes)(jnp.arange(4) > 0).tolist() == [0.75] * 4
+
+
+def test_linear_functions_are_recognised():
+    assert modes.has_constant_jacobian(lambda x: 2 * x[1:], X)
+    assert not modes.has_constant_jacobian(lambda x: x[0] * x[1:], X)
