@@ -1,115 +1,131 @@
-"""Random, badly scaled convex problems against SciPy: `python -m benchmarks.differential`.
+"""Planted convex problems in wild units: `python -m benchmarks.differential`.
 
-Each is drawn well scaled and solved so by SLSQP. jaxht gets it with the variables, the rows and the
-objective each rescaled by up to a factor of 100 either way (10 in float32).
+Each is drawn in natural units around a chosen solution and multipliers, so that the answer is known
+exactly. jaxht gets it with each variable, each row and the objective in a unit of its own.
 """
 
-import collections
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import jaxht
 from benchmarks import harness
 
-SHAPES = {"box": (8, 0, 0), "equalities": (8, 3, 0), "inequalities": (6, 0, 5), "both": (10, 3, 4)}
+SIZE, COUNT, CHUNK = 6, 100_000, 50
+ROWS = {"box": (0, 0), "equalities": (2, 0), "curved inequalities": (0, 3), "both": (1, 3)}
+DECADES = {np.float64: 8, np.float32: 4}
+RIGHT_WITHIN = {np.float64: 1e-5, np.float32: 1e-2}
 
 
-def draw(seed: int, shape: tuple[int, int, int], decades: float) -> dict[str, Any]:
-    rng = np.random.default_rng(seed)
-    size, eq_count, ineq_count = shape
-    inside = rng.normal(size=size)
-    lower, upper = (
-        inside + sign * np.where(rng.random(size) < 0.3, np.inf, rng.uniform(0.05, 2, size))
-        for sign in (-1, 1)
+def draw(seed: int, kind: str, decades: float, count: int) -> dict[str, np.ndarray]:
+    """Two variables may be on a bound and one in a narrow box, which leaves room for the rows."""
+    rng, (eq_count, ineq_count) = np.random.default_rng(seed), ROWS[kind]
+
+    def normal(*shape: int) -> np.ndarray:
+        return rng.normal(size=(count, *shape))
+
+    def uniform(low: float, high: float, *shape: int) -> np.ndarray:
+        return rng.uniform(low, high, (count, *shape))
+
+    def chance(share: Any, *shape: int) -> np.ndarray:
+        return uniform(0, 1, *shape) < share
+
+    places = np.arange(SIZE)[None]
+    solution = normal(SIZE) * ~chance(0.1, SIZE)
+    side = np.sign(normal(SIZE)) * chance(0.5 * (places < (2 if kind != "box" else SIZE)), SIZE)
+    narrow = np.where(chance(0.3 * (places == 2), SIZE), 10 ** uniform(-3, -1, SIZE), 1)
+    below, above = (
+        np.where(chance(0.4, SIZE) & (narrow == 1), np.inf, narrow * uniform(0.05, 3, SIZE))
+        for _ in range(2)
     )
-    fixed = rng.random(size) < 0.05
-    equalities = rng.normal(size=(eq_count, size))
-    if eq_count and rng.random() < 0.2:
-        equalities[-1] = equalities[0]
-    scales = {"x": size, "f": (), "eq": eq_count, "ineq": ineq_count}
+    is_active = chance(0.6 * (np.arange(ineq_count)[None] < 2), ineq_count)
+    E, C = normal(eq_count, SIZE), normal(ineq_count, SIZE)
+    forces = np.einsum("bi,bij->bj", normal(eq_count), E) - side * uniform(0.1, 2, SIZE)
+    forces += np.einsum("bi,bij->bj", is_active * uniform(0.1, 2, ineq_count), C)
+    units = {"x": (SIZE,), "f": (), "eq": (eq_count,), "ineq": (ineq_count,)}
     return {
-        "design": rng.normal(size=(2 * size, size)),
-        "target": 3 * rng.normal(size=2 * size),
-        "inside": inside,
-        "start": 3 * rng.normal(size=size),
-        "lower": np.where(fixed, inside, lower),
-        "upper": np.where(fixed, inside, upper),
-        "E": equalities,
-        "C": rng.normal(size=(ineq_count, size)),
-        "room": rng.uniform(0.05, 1, ineq_count),
-        "bend": rng.random(ineq_count) * (rng.random(ineq_count) < 0.5),
-        **{name: 10 ** rng.uniform(-decades, decades, n) for name, n in scales.items()},
+        "solution": solution,
+        "start": 3 * normal(SIZE) * ~chance(0.3, 1),
+        "lower": solution - np.where(side < 0, 0, below),
+        "upper": solution + np.where(side > 0, 0, above),
+        "design": normal(2 * SIZE, SIZE),
+        "slope": forces,
+        "E": E,
+        "C": C,
+        "room": ~is_active * uniform(0.05, 1, ineq_count),
+        "bend": uniform(0, 1, ineq_count) * chance(0.7, ineq_count),
+        **{name: 10 ** (decades * uniform(-1, 1, *shape)) for name, shape in units.items()},
     }
 
 
-def objective(u: Any, d: dict[str, Any], xp: Any = jnp) -> Any:
-    residual = d["design"] @ u - d["target"]
-    return xp.sum(xp.sqrt(1 + residual**2) + 0.05 * residual**2)
+def solve(d: dict[str, Any], **options: Any) -> jaxht.Result:
+    def away(x: jax.Array) -> jax.Array:
+        return x / d["x"] - d["solution"]
 
+    def fun(x: jax.Array) -> jax.Array:
+        residual = d["design"] @ away(x)
+        return d["f"] * (
+            jnp.sum(jnp.sqrt(1 + residual**2) + 0.05 * residual**2) + d["slope"] @ away(x)
+        )
 
-def equalities(u: Any, d: dict[str, Any]) -> Any:
-    return d["E"] @ (u - d["inside"])
+    def ineq(x: jax.Array) -> jax.Array:
+        return d["ineq"] * (d["room"] + d["C"] @ away(x) - d["bend"] * (away(x) @ away(x)))
 
-
-def inequalities(u: Any, d: dict[str, Any]) -> Any:
-    away = u - d["inside"]
-    return d["room"] - d["C"] @ away - d["bend"] * (away @ away)
-
-
-def reference(d: dict[str, Any]) -> float:
-    distinct = d | {"E": np.unique(d["E"], axis=0)}  # SLSQP fails on a repeated row
-    kinds = [("eq", equalities, len(d["E"])), ("ineq", inequalities, len(d["C"]))]
-    return scipy.optimize.minimize(
-        objective,
-        d["inside"],
-        (d, np),
-        "SLSQP",
-        bounds=scipy.optimize.Bounds(d["lower"], d["upper"]),
-        constraints=[{"type": k, "fun": f, "args": (distinct,)} for k, f, count in kinds if count],
-        options={"ftol": 1e-12, "maxiter": 500},
-    ).fun
-
-
-def solve_scaled(d: dict[str, Any]) -> jaxht.Result:
+    bounds = d["lower"] * d["x"], d["upper"] * d["x"]
     return jaxht.minimize(
-        lambda x: d["f"] * objective(x / d["x"], d),
+        fun,
         d["start"] * d["x"],
-        bounds=(d["lower"] * d["x"], d["upper"] * d["x"]),
-        eq=lambda x: d["eq"] * equalities(x / d["x"], d),
-        ineq=lambda x: d["ineq"] * inequalities(x / d["x"], d),
+        (),
+        bounds,
+        lambda x: d["eq"] * (d["E"] @ away(x)),
+        ineq,
+        **options,
     )
 
 
-def outcomes(kind: str, dtype: type, count: int) -> list[str]:
-    """For each seed: "solved", "honest failure" or "false success"."""
-    is_double = dtype is np.float64
-    drawn = [draw(seed, SHAPES[kind], 2 if is_double else 1) for seed in range(count)]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves).astype(dtype), *drawn)
-    results = jax.jit(jax.vmap(solve_scaled))(stacked)
-    value_tol, feasibility_tol = (1e-6, 1e-8) if is_double else (1e-3, 2e-4)
+class Outcomes(NamedTuple):
+    results: jaxht.Result
+    distances: np.ndarray  # to the planted solution, in natural units
+    is_solved: np.ndarray
+    is_false: np.ndarray
 
-    def judge(d: dict[str, Any], x: np.ndarray, success: bool) -> str:
-        u, best = x / d["x"], reference(d)
-        errors = [np.abs(d["eq"] * equalities(u, d)), -d["ineq"] * inequalities(u, d)]
-        errors += [d["lower"] - u, u - d["upper"]]
-        is_feasible = np.concatenate(errors).max() <= feasibility_tol
-        is_right = is_feasible and objective(u, d, np) <= best * (1 + value_tol)
-        return "honest failure" if not success else "solved" if is_right else "false success"
 
-    return list(map(judge, drawn, np.asarray(results.x, float), np.asarray(results.success)))
+@functools.cache
+def _solver(method: str | None) -> Any:
+    return jax.jit(jax.vmap(functools.partial(solve, method=method)))
+
+
+def outcomes(drawn: dict[str, np.ndarray], dtype: type, method: str | None = None) -> Outcomes:
+    chunks = [
+        _solver(method)(
+            {name: leaf[first : first + CHUNK].astype(dtype) for name, leaf in drawn.items()}
+        )
+        for first in range(0, len(drawn["x"]), CHUNK)
+    ]
+    results = jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
+    distances = np.abs(np.asarray(results.x, float) / drawn["x"] - drawn["solution"]).max(axis=1)
+    success, is_right = np.asarray(results.success), distances <= RIGHT_WITHIN[dtype]
+    return Outcomes(results, distances, success & is_right, success & ~is_right)
+
+
+def main() -> None:
+    rows, count = [], COUNT // len(ROWS) // len(DECADES)
+    for dtype, decades in DECADES.items():
+        for seed, kind in enumerate(ROWS, start=1000 * decades):
+            found = outcomes(draw(seed, kind, decades, count), dtype)
+            solved, false = found.is_solved.sum(), found.is_false.sum()
+            worst = found.distances[np.asarray(found.results.success)].max()
+            rows.append(
+                [dtype.__name__, kind, solved, count - solved - false, false, f"{worst:.0e}"]
+            )
+    totals = [sum(row[column] for row in rows) for column in (2, 3, 4)]
+    header = ["Precision", "Rows", "Solved", "Honest failure", "False success", "Farthest success"]
+    harness.report("differential", header, [*rows, ["**All**", "", *totals, ""]])
 
 
 if __name__ == "__main__":
     harness.use_float64()
-    verdicts, rows = ("solved", "honest failure", "false success"), []
-    for dtype in (np.float64, np.float32):
-        for kind in SHAPES:
-            tally = collections.Counter(outcomes(kind, dtype, 250))
-            rows.append([dtype.__name__, kind, *(tally[verdict] for verdict in verdicts)])
-    harness.report(
-        "differential", ["Precision", "Constraints", *map(str.capitalize, verdicts)], rows
-    )
+    main()

@@ -25,6 +25,7 @@ _CLAIMS = (
     "L convex", "h linear", "h convex", "-inv(dh/dz) >= 0", "-inv(dh/dz) <= 0",
     "p convex", "p concave", "dL/dz >= 0", "dL/dz <= 0", "l convex",
 )  # fmt: skip
+_INVERSE_ROUNDING = 64  # in eps of an entry's row and column
 _CONDITIONS = {
     "i": ("L convex", "h linear"),
     "ii": ("L convex", "dL/dz >= 0", "p convex"),
@@ -107,7 +108,7 @@ def check_convexity(
     lower, upper = broadcast_box(read_bounds(bounds, like), like)
     if not np.isfinite(upper - lower).all():
         raise ValueError("bounds must be finite, to be sampled")
-    slack = layout.eps**0.5
+    slack, widths = layout.eps**0.5, upper - lower
 
     def rows(x: Array) -> Array:
         return trees.flatten(h(layout.unflatten(x), *args), x.dtype)
@@ -119,30 +120,49 @@ def check_convexity(
     def completed(theta: Array) -> Array:
         return layout.flatten(reduction.complete(theta, *args))
 
-    def least(values: Array) -> Array:
-        """Negative only where some value is negative by more than rounding."""
-        return jnp.min(values) + slack * trees.max_abs(values) + 64 * layout.eps
-
-    def examine(theta: Array) -> tuple[Array, Array, dict[str, Array]]:
-        x = completed(theta)
-        reduced = jnp.linalg.eigvalsh(jax.hessian(reduction.wrap(fun))(theta, *args))
-        of_h = jnp.linalg.eigvalsh(jax.hessian(rows)(x))
-        of_p = jnp.linalg.eigvalsh(jax.hessian(completed)(theta)[z])
-        slope, response = jax.grad(penalised)(x)[z], -jnp.linalg.pinv(jax.jacrev(rows)(x)[:, z])
-        margins = [
-            least(jnp.linalg.eigvalsh(jax.hessian(penalised)(x))),
-            jnp.minimum(least(of_h), least(-of_h)),
-            *(least(v) for v in (of_h, response, -response, of_p, -of_p, slope, -slope, reduced)),
-        ]
-        return x, reduced[0], dict(zip(_CLAIMS, margins, strict=True))
+    def examine(theta: Array) -> dict[str, Array]:
+        x, loss = completed(theta), reduction.wrap(fun)
+        of_l, of_fun = jax.hessian(loss)(theta, *args), jax.hessian(penalised)(x)
+        of_h, of_p = jax.hessian(rows)(x), jax.hessian(completed)(theta)[z]
+        slope, jacobian, tangents = (
+            jax.grad(penalised)(x),
+            jax.jacrev(rows)(x),
+            jax.jacfwd(completed)(theta),
+        )
+        response = -jnp.linalg.pinv(jacobian[:, z])
+        # The sizes of the terms that each direction's curvature is made of, which may cancel.
+        spans, moves = jnp.abs(tangents) @ widths, jnp.abs(tangents)
+        per_span = jnp.where(spans > 0, 1 / spans, 0)
+        for_h = jnp.abs(jacobian) * per_span[None, :]
+        for_p = jnp.abs(response) @ jnp.einsum("ia,kij,ja->ka", moves, jnp.abs(of_h), moves)
+        for_p += moves[z] / jnp.where(widths > 0, widths, 1)[None, :]
+        for_l = jnp.einsum("ia,ij,ja->a", moves, jnp.abs(of_fun), moves) + jnp.abs(slope[z]) @ for_p
+        of_h_least, of_minus_h = (_least_curvature(side * of_h, for_h) for side in (1, -1))
+        return {
+            "x": x,
+            "smallest": jnp.linalg.eigvalsh(of_l)[0],
+            "slope": slope[z],
+            "response": response,
+            "L convex": _least_curvature(of_fun, jnp.abs(slope) * per_span),
+            "h linear": jnp.minimum(of_h_least, of_minus_h),
+            "h convex": of_h_least,
+            "p convex": _least_curvature(of_p, for_p),
+            "p concave": _least_curvature(-of_p, for_p),
+            "l convex": _least_curvature(of_l, for_l),
+        }
 
     shape = (int(samples), like.size)
     thetas = jax.random.uniform(jax.random.key(seed), shape, like.dtype, lower[None], upper[None])
-    xs, smallest, margins = jax.device_get(jax.jit(jax.vmap(examine))(thetas))
+    found = jax.device_get(jax.jit(jax.vmap(examine))(thetas))
+    xs, smallest = found["x"], found["smallest"]
     solved = np.isfinite(xs).all(axis=1) & np.isfinite(smallest)
     if not solved.any():
         raise ValueError("bounds hold no sample at which h = 0 could be solved from x0")
-    by_claim = {claim: margins[claim][solved] for claim in _CLAIMS}
+    found = {name: values[solved] for name, values in found.items()}
+    for name, entries in (("-inv(dh/dz)", found["response"]), ("dL/dz", found["slope"])):
+        shares = _as_shares(entries, layout.eps).reshape(len(entries), -1)
+        found |= {f"{name} >= 0": shares.min(axis=1), f"{name} <= 0": -shares.max(axis=1)}
+    by_claim = {claim: found[claim] + slack for claim in _CLAIMS}
     holds = {claim: bool(np.all(m >= 0)) for claim, m in by_claim.items()}
     witnesses = {
         claim: layout.unflatten(xs[solved][np.argmin(m)])
@@ -152,6 +172,23 @@ def check_convexity(
     return ConvexityReport(
         holds, witnesses, float(smallest[solved].min()), int(solved.sum()), int((~solved).sum())
     )
+
+
+def _least_curvature(hessians: Array, term_sizes: Array) -> Array:
+    """The least eigenvalue, with each direction scaled by its own curvature and its terms' sizes."""
+    sizes = jnp.abs(jnp.diagonal(hessians, axis1=-2, axis2=-1)) + term_sizes
+    own = jnp.where(sizes > 0, sizes, jnp.max(jnp.abs(hessians), axis=-1))
+    scales = jnp.where(own > 0, own, 1) ** -0.5
+    return jnp.min(jnp.linalg.eigvalsh(scales[..., :, None] * hessians * scales[..., None, :]))
+
+
+def _as_shares(entries: np.ndarray, eps: float) -> np.ndarray:
+    """Each entry over its largest size in any sample. Zeros of an inverse are only nearly zero."""
+    sizes = np.abs(entries).max(axis=0)
+    if sizes.ndim == 2:
+        rounding = np.minimum(sizes.max(axis=0, keepdims=True), sizes.max(axis=1, keepdims=True))
+        sizes = sizes + _INVERSE_ROUNDING * eps**0.5 * rounding
+    return entries / np.where(sizes > 0, sizes, 1)
 
 
 def contains_minimiser(
@@ -171,16 +208,17 @@ def contains_minimiser(
     result = minimize(fun, x0, args, bounds)
     if not result.success:
         return None, result
-    # Judged against the gradient nearby, so that the answer does not depend on the loss's scale.
+    # Each bound's force is judged against how much that variable's own gradient changes in the box.
     layout = Layout.of(result.x)
     box = Box(*map(layout.flatten, broadcast_box(read_bounds(bounds, result.x), result.x)))
-    x, gradient = layout.flatten(result.x), jax.grad(lambda v: fun(layout.unflatten(v), *args))
-    unit = jnp.maximum(jnp.abs(x), 1)
-    size = max(
-        trees.max_abs(trees.finite_or_zero(gradient(box.clip(x + s * unit)))) for s in (-1, 1)
-    )
-    force = trees.max_abs(layout.flatten(result.multipliers.bounds))
-    return bool(force <= 10 * layout.eps**0.5 * jnp.minimum(size, 1)), result
+    x, start = layout.flatten(result.x), layout.flatten(trees.read_floats(x0, "x0"))
+    gradient = jax.grad(lambda v: fun(layout.unflatten(v), *args))
+    width, sizes = box.upper - box.lower, jnp.maximum(jnp.abs(x), jnp.abs(box.clip(start)))
+    lengths = jnp.where(sizes > 0, jnp.minimum(sizes, width), jnp.minimum(width, 1))
+    inward = -layout.flatten(result.active_bounds) * lengths * layout.eps**0.25
+    change = jnp.abs(gradient(box.clip(x + inward)) - gradient(x)) / layout.eps**0.25
+    forces = jnp.abs(layout.flatten(result.multipliers.bounds))
+    return bool(jnp.all(forces <= layout.eps**0.5 * trees.finite_or_zero(change))), result
 
 
 def lyapunov(history: History, optimum: PyTree, gamma: ArrayLike) -> Array:

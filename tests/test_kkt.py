@@ -42,7 +42,7 @@ def system_of(backend, d):
     def jacobian(matrix):
         return backend.jacobian(Staged.of(lambda x: matrix @ x, d["g"]), d["g"])
 
-    space = backend.tangent_space(jacobian(d["E"]), d["free"])
+    space = backend.tangent_space(jacobian(d["E"]), d["free"], jnp.ones(SIZE))
     curvature = None if d["H"] is None else lambda v: d["H"] @ v
     return System(space, curvature, d["D"], jacobian(d["C"]), d["W"])
 
@@ -78,7 +78,10 @@ def soft_solve(name, d):
 @functools.partial(jax.jit, static_argnums=0)
 def step(name, d):
     backend, due = BACKENDS[name], jnp.bool_(True)
-    system, damping = system_of(backend, d), Damping(jnp.float64(0), jnp.float64(1e-6))
+    system, damping = (
+        system_of(backend, d),
+        Damping(jnp.float64(0), jnp.float64(1e-6), jnp.ones(SIZE)),
+    )
 
     def solve(space):
         return backend.factorise(system._replace(space=space), damping, due).solve(d["g"])

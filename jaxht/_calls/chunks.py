@@ -22,8 +22,10 @@ from jaxht._calls.minimize import build_solver
 from jaxht._calls.programs import Recipe, program_for, trace
 from jaxht._jax import trees
 from jaxht._jax.hosts import gather_from_hosts
+from jaxht._problem.iterate import RUNNING
 from jaxht._problem.result import Result, Status
-from jaxht._solve.driver import Driver, Run
+from jaxht._solve.driver import Driver
+from jaxht._solve.run import Run
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
 CHUNK_BYTES = 2**18, 2**21
@@ -133,9 +135,9 @@ class _Rounds:
         flat = self._flatten(inputs)
         driver = Driver(flat.problem, flat.options)
         run = trees.select(is_fresh, driver.start(flat.x0), run)
-        run = run._replace(iterate=run.iterate.halting(~is_used, Status.INTERRUPTED))
+        run = run._replace(outcome=jnp.where(is_used, run.outcome, Status.INTERRUPTED.value))
         run = driver.advance(run, patience)
-        return run, flat.restore(driver.conclude(run).result), driver.is_running(run)
+        return run, flat.restore(driver.conclude(run).result), run.outcome == RUNNING
 
     def _round(self, inputs: Inputs, *rest: Any) -> tuple[Run, Result, Array]:
         def per_leaf(mapped: Any, shared: Any) -> tuple[Any, ...]:

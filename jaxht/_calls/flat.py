@@ -4,6 +4,7 @@ import dataclasses
 import os
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxht._calls.arguments import Inputs, Settings
@@ -12,7 +13,7 @@ from jaxht._calls.programs import Recipe, Traced
 from jaxht._jax import trees
 from jaxht._jax.trees import Layout
 from jaxht._problem.box import Box
-from jaxht._problem.options import Options, default_tolerances
+from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
 from jaxht._problem.problem import Problem, static
 from jaxht._problem.result import Multipliers, Result
 from jaxht._problem.staged import Staged
@@ -92,15 +93,15 @@ def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int
         warm = Multipliers(*map(layout.flatten, (warm.bounds, warm.eq, warm.ineq)))
         if warm.ineq.size != ineq_count:  # a result for other constraints still gives a start
             warm = None
-    aim, tol, feasibility_tol = trees.cast(default_tolerances(layout.eps), layout.dtype)
-    if inputs.tol is not None:
-        aim = tol = inputs.tol
+    aim, _, feasibility_tol = trees.cast(default_tolerances(layout.eps), layout.dtype)
+    has_tol, has_feasibility_tol = inputs.tol is not None, inputs.feasibility_tol is not None
+    tol = inputs.tol if has_tol else aim
     return Options(
-        aim=aim,
         tol=tol,
-        feasibility_tol=feasibility_tol
-        if inputs.feasibility_tol is None
-        else inputs.feasibility_tol,
+        relative_tol=jnp.minimum(tol, jnp.maximum(aim, LOOSEST_RELATIVE_TOL)),
+        feasibility_tol=inputs.feasibility_tol if has_feasibility_tol else feasibility_tol,
+        has_tol=has_tol,
+        has_feasibility_tol=has_feasibility_tol,
         max_steps=inputs.max_steps,
         gamma=inputs.gamma,
         beta=inputs.beta,

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax.modes import has_constant_jacobian
 from jaxht._kkt.choice import choose_backend
+from jaxht._problem.box import has_interior
 from jaxht._problem.problem import Problem
+from jaxht._problem.units import Units
 
 
 class Geometry(NamedTuple):
@@ -20,10 +21,11 @@ class Geometry(NamedTuple):
 class Interior:
     """Treats lower bounds, upper bounds and inequalities as one vector of gaps, 1 where absent."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.backend = problem, choose_backend(problem)
+    def __init__(self, problem: Problem, units: Units) -> None:
+        self.problem, self.units, self.backend = problem, units, choose_backend(problem)
         lower, upper = problem.box
-        self.free = lower < upper
+        self.free = has_interior(problem.box)
+        self.lengths = jnp.where(self.free, jnp.minimum(units.x, upper - lower), units.x)
         self.present = self.stack(
             self.free & jnp.isfinite(lower),
             self.free & jnp.isfinite(upper),
@@ -32,15 +34,15 @@ class Interior:
         self.count = jnp.maximum(jnp.sum(self.present.astype(lower.dtype)), 1)
         # Linear rows are factorised outside the loop, and so once for a batch that shares them.
         anywhere = problem.box.clip(jnp.zeros_like(lower))
-        linear = [has_constant_jacobian(rows, anywhere) for rows in (problem.eq, problem.ineq)]
+        linear = [rows.is_linear(anywhere) for rows in (problem.eq, problem.ineq)]
         self._constant = self._differentiate(anywhere, *linear)
 
     def _differentiate(self, x: Array, of_eq: bool, of_ineq: bool) -> Geometry:
         backend, problem, space, ineq = self.backend, self.problem, None, None
         if of_eq:
-            space = backend.tangent_space(backend.jacobian(problem.eq, x), self.free)
+            space = backend.tangent_space(backend.jacobian(problem.eq, x), self.free, self.lengths)
         if of_ineq:
-            ineq = backend.jacobian(problem.ineq, x).with_columns(self.free)
+            ineq = backend.jacobian(problem.ineq, x).finite_or_zero().with_columns(self.free)
         return Geometry(space, ineq)
 
     def varying(self, x: Array) -> Geometry:
@@ -52,6 +54,10 @@ class Interior:
 
     def stack(self, lower: Array, upper: Array, ineq: Array) -> Array:
         return jnp.concatenate([lower, upper, ineq]) if self.problem.has_bounds else ineq
+
+    def of_ineq(self, per_row: Array) -> Array:
+        zeros = jnp.zeros(self.free.shape, per_row.dtype)
+        return self.stack(zeros, zeros, per_row)
 
     def split(self, per_gap: Array) -> tuple[Array, Array, Array]:
         if not self.problem.has_bounds:
@@ -72,12 +78,18 @@ class Interior:
         lower, upper, ineq = self.split(jnp.where(self.present, per_gap, 0))
         return lower - upper + geometry.ineq.transposed_times(ineq)
 
+    def row_rounding(self, geometry: Geometry, x: Array) -> Array:
+        terms = jnp.concatenate([geometry.space.rows.term_sizes(x), geometry.ineq.term_sizes(x)])
+        return self.units.rounding(terms, self.problem.eps)
+
     def gap_noise(self, geometry: Geometry, x: Array) -> Array:
         """The rounding error of each gap."""
-        size = jnp.abs(x)
-        return self.problem.eps * self.stack(size, size, geometry.ineq.term_sizes(x))
+        of_x = self.problem.eps * jnp.abs(x)
+        return self.stack(of_x, of_x, self.row_rounding(geometry, x)[self.problem.eq.size :])
 
-    def gap_slopes(self, geometry: Geometry) -> Array:
-        norms = geometry.ineq.row_norms()
-        ones = jnp.ones(self.free.shape, norms.dtype)
-        return self.stack(ones, ones, jnp.where(norms > 0, norms, 1))
+    def gap_slopes(self, geometry: Geometry, lengths: Array) -> Array:
+        """How much each gap changes over these lengths."""
+        norms = geometry.ineq.row_norms(lengths)
+        return self.stack(
+            lengths, lengths, jnp.where(norms > 0, norms, self.units.rows[self.problem.eq.size :])
+        )

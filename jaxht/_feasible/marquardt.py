@@ -17,6 +17,7 @@ from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.pinning import pinned_step
 from jaxht._problem.box import Box, is_blocked
 from jaxht._problem.problem import Problem
+from jaxht._problem.units import Units
 
 FARTHEST = 10  # a row counts as at most this many units away, so that a flat one cannot dominate
 LEAST_INFLUENCE = 1e-4  # limits how far a variable that no row feels is stretched
@@ -38,17 +39,22 @@ class Linearisation(NamedTuple):
     norms: Array
     is_eq: Array
     margin: Array
+    rounding: Array
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, box: Box, margin: Array) -> "Linearisation":
+    def at(
+        cls, problem: Problem, typical: Units, x: Array, box: Box, margin: Array
+    ) -> "Linearisation":
         backend, rows = choose_backend(problem), problem.rows(x)
-        units = jnp.where(box.lower < box.upper, jnp.maximum(jnp.abs(x), 1), 0)
+        units = jnp.where(box.lower < box.upper, jnp.maximum(jnp.abs(x), typical.x), 0)
         jacobian = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
-        jacobian = jacobian.finite_or_zero().columns_times(units)
+        jacobian = jacobian.finite_or_zero()
+        rounding = typical.rounding(jacobian.term_sizes(x), problem.eps)
+        jacobian = jacobian.columns_times(units)
         norms = jnp.maximum(jacobian.row_norms(), jnp.abs(rows) / FARTHEST)
-        norms = jnp.where(norms > 0, norms, 1)
+        norms = jnp.where(norms > 0, norms, typical.rows)
         is_eq = jnp.arange(rows.size) < problem.eq.size
-        return cls(x, rows, jacobian.rows_times(1 / norms), units, norms, is_eq, margin)
+        return cls(x, rows, jacobian.rows_times(1 / norms), units, norms, is_eq, margin, rounding)
 
     def by_influence(self, influence: Array, is_wanted: Array) -> "Linearisation":
         """Measure each variable by its effect on the rows instead, which suits bad scaling."""
@@ -121,7 +127,7 @@ def _trial(problem: Problem, model: Linearisation, box: Box, last: Attempt, due:
 
     def solve(held: Array, move: Array) -> tuple[Array, Array]:
         binding, scaled = held[size:], model.in_units(move[:size])
-        space = backend.tangent_space(Jacobian.empty(zeros), ~held[:size])
+        space = backend.tangent_space(Jacobian.empty(zeros), ~held[:size], zeros + 1)
         system = System(space, None, zeros + last.damping, jacobian, binding.astype(zeros.dtype))
         left = jnp.where(binding, residual + jacobian.times(scaled) - move[size:], 0)
         scaled += backend.factorise(system).solve(zeros, left)

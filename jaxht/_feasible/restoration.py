@@ -12,17 +12,19 @@ from jax import Array
 from jaxht._feasible import marquardt
 from jaxht._feasible.marquardt import Linearisation
 from jaxht._jax import trees
-from jaxht._jax.modes import has_constant_jacobian
 from jaxht._problem.box import Box
 from jaxht._problem.iterate import Iterate
+from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem, violation
 from jaxht._problem.result import Status
+from jaxht._problem.units import Units
 
 FIRST_DAMPING = 1e-3  # Marquardt's usual start, for rows of unit norm
 MARGIN = 1e-2  # the push off the bounds that IPOPT gives its start
 LEAST_MARGIN = 1e-4  # of the feasibility tolerance; the set then counts as having no interior
 LEAST_INSET = 4  # in eps of a bound, so that a gap to it is more than rounding
 ENOUGH_MARGIN = 0.25  # an inequality with this share of the margin is inside
+CLEAR = 16  # provided that it is this many rounding errors from its limit
 
 # The share of the cost that a step leaves tells how the search is going.
 CONVERGING = 1e-3  # below it the step is Newton's, and needs no help
@@ -47,77 +49,97 @@ class Search(NamedTuple):
     slow_steps: Array
     restarts: Array
     is_done: Array
+    has_been_feasible: Array
     influence: Array  # the largest norm that each column of the Jacobian has had
 
     @classmethod
     def at(cls, x: Array, margin: float) -> "Search":
         margin_, damping = jnp.asarray(margin, x.dtype), jnp.asarray(FIRST_DAMPING, x.dtype)
         return cls(
-            x, margin_, damping, jnp.int32(0), jnp.int32(0), jnp.bool_(False), jnp.zeros_like(x)
+            x,
+            margin_,
+            damping,
+            jnp.int32(0),
+            jnp.int32(0),
+            jnp.bool_(False),
+            jnp.bool_(False),
+            jnp.zeros_like(x),
         )
 
 
 def advance(
-    problem: Problem, iterate: Iterate, search: Search, tol: Array, due: Array
+    problem: Problem, options: Options, units: Units, iterate: Iterate, search: Search, due: Array
 ) -> tuple[Iterate, Search]:
     """Take a step. The iterate follows only where that is feasible or the least violation yet."""
-    new, worst = _step(problem, search, tol, due)
+    new, worst, is_feasible = _step(problem, options, units, search, due)
     has_jumped = new.restarts > search.restarts
-    follows = ~has_jumped & (worst <= jnp.maximum(iterate.violation, tol))
+    follows = ~has_jumped & (
+        is_feasible | ((worst <= iterate.violation) & ~search.has_been_feasible)
+    )
+    new = new._replace(has_been_feasible=search.has_been_feasible | is_feasible)
     moved = iterate._replace(
         point=problem.evaluate(new.x), violation=worst, optimality=jnp.full_like(worst, jnp.inf)
     )
     iterate = trees.select(follows, moved, iterate).charged(1)
-    is_linear = all(has_constant_jacobian(rows, new.x) for rows in (problem.eq, problem.ineq))
+    is_linear = all(rows.is_linear(new.x) for rows in (problem.eq, problem.ineq))
     has_failed = new.restarts > (LINEAR_RESTARTS if is_linear else RESTARTS)
     iterate = iterate.halting(has_failed & (iterate.violation == jnp.inf), Status.NON_FINITE)
-    iterate = iterate.halting(has_failed & (iterate.violation <= tol), Status.STALLED)
+    iterate = iterate.halting(has_failed & new.has_been_feasible, Status.STALLED)
     return iterate.halting(has_failed, Status.INFEASIBLE), new
 
 
-def _step(problem: Problem, search: Search, tol: Array, due: Array) -> tuple[Search, Array]:
-    """One step of the search, and the violation where it ends."""
-    box, count = _tightened(problem.box, search.margin), problem.eq.size
-    model = Linearisation.at(problem, box.clip(search.x), box, search.margin)
+def _step(
+    problem: Problem, options: Options, units: Units, search: Search, due: Array
+) -> tuple[Search, Array, Array]:
+    """One step of the search, the violation where it ends, and whether that is feasible."""
+    box, count = _tightened(problem.box, units, search.margin), problem.eq.size
+    model = Linearisation.at(problem, units, box.clip(search.x), box, search.margin)
     influence = jnp.maximum(search.influence, model.jacobian.column_norms())
     model = model.by_influence(influence, search.restarts % 2 == 1)
     step = marquardt.step(problem, model, box, search.damping, due)
 
     worst, cost = violation(step.rows[:count], step.rows[count:]), model.cost(model.rows)
     kept = model.cost(step.rows) / jnp.where(cost > 0, cost, 1)
-    least_margin = jnp.maximum(LEAST_MARGIN * tol, float(jnp.finfo(worst.dtype).eps))
+    shares = step.rows / units.tolerances(model.rounding, options)
+    share = violation(shares[:count], shares[count:])
+    least_margin = jnp.maximum(
+        LEAST_MARGIN * options.feasibility_tol, float(jnp.finfo(worst.dtype).eps)
+    )
     is_last_margin = search.margin <= least_margin
     search = search._replace(
         x=step.x,
         margin=jnp.maximum(_next_margin(model, step.rows, kept), least_margin),
         damping=jnp.where(step.accepted, step.damping, FIRST_DAMPING),
         slow_steps=jnp.where(kept < CREEPING, 0, search.slow_steps + 1),
-        is_done=_has_arrived(model, step.rows, worst / tol, tol, ~(kept < SLOW), is_last_margin),
+        is_done=_has_arrived(model, step.rows, share, ~(kept < SLOW), is_last_margin),
         influence=influence,
     )
     is_trapped = (~(kept < STUCK) & is_last_margin) | (search.slow_steps > SLOW_STEPS)
     has_failed = ~search.is_done & (is_trapped | (worst == jnp.inf))
-    return trees.select(has_failed, _restarted(problem, search), search), worst
+    return trees.select(has_failed, _restarted(problem, units, search), search), worst, share <= 1
 
 
-def _tightened(box: Box, margin: Array) -> Box:
+def _tightened(box: Box, units: Units, margin: Array) -> Box:
     eps, width = float(jnp.finfo(margin.dtype).eps), box.upper - box.lower
 
     def inset(side: Array) -> Array:
         size = trees.finite_or_zero(jnp.abs(side))
-        wanted = margin * jnp.minimum(jnp.maximum(size, 1), width)
+        wanted = margin * jnp.minimum(jnp.maximum(size, units.x), width)
         return jnp.minimum(jnp.maximum(wanted, LEAST_INSET * eps * size), width / 2)
 
     return Box(box.lower + inset(box.lower), box.upper - inset(box.upper))
 
 
 def _has_arrived(
-    model: Linearisation, rows: Array, share: Array, tol: Array, is_slow: Array, is_last: Array
+    model: Linearisation, rows: Array, share: Array, is_slow: Array, is_last: Array
 ) -> Array:
     """`share` is the violation over its tolerance, and `is_last` is about the margin."""
-    is_inside = jnp.all(model.is_eq | (rows / model.norms > ENOUGH_MARGIN * model.margin))
-    error = trees.max_abs(jnp.where(model.is_eq, rows, 0) / jnp.minimum(model.norms, 1))
-    is_exact = (error <= EXACT * tol) | (is_slow & (share <= NEAR_ENOUGH))
+    is_inside = jnp.all(
+        model.is_eq
+        | (rows > jnp.maximum(ENOUGH_MARGIN * model.margin * model.norms, CLEAR * model.rounding))
+    )
+    is_rounding = jnp.all(~model.is_eq | (jnp.abs(rows) <= model.rounding))
+    is_exact = (share <= EXACT) | ((is_slow | is_rounding) & (share <= NEAR_ENOUGH))
     return (is_inside & is_exact) | (is_slow & is_last & (share <= NEAR_ENOUGH_WITHOUT_INTERIOR))
 
 
@@ -129,12 +151,12 @@ def _next_margin(model: Linearisation, rows: Array, kept: Array) -> Array:
     return jnp.where(is_slow | is_cramped, cut, margin)
 
 
-def _restarted(problem: Problem, search: Search) -> Search:
+def _restarted(problem: Problem, units: Units, search: Search) -> Search:
     """Leave a local minimum of the violation by a fixed pseudo-random jump, longer each time."""
     x, restarts = search.x, search.restarts + 1
     index = jnp.arange(1, x.size + 1, dtype=x.dtype)
     turn = restarts.astype(x.dtype)
     noise = jnp.sin(index * (12.9898 + index) + 78.233 * turn * index)  # any large phases would do
-    reach = jnp.minimum(jnp.maximum(jnp.abs(x), 1), problem.box.upper - problem.box.lower)
+    reach = jnp.minimum(jnp.maximum(jnp.abs(x), units.x), problem.box.upper - problem.box.lower)
     jumped = problem.box.clip(x + turn / 2 * noise * reach)
     return Search.at(jumped, MARGIN)._replace(restarts=restarts)

@@ -56,6 +56,23 @@ def select_lanes(is_due: Array, new: Carry, old: Carry) -> Carry:
     return jax.tree.unflatten(structure, new_leaves)
 
 
+@jax.custom_batching.custom_vmap
+def as_shared_as(model: Array, value: Array) -> Array:
+    """`value`; or where the lanes share `model`, the mean of its finite entries over the lanes."""
+    return value
+
+
+@as_shared_as.def_vmap
+def _as_shared_as_rule(
+    size: int, is_mapped: list[bool], model: Array, value: Array
+) -> tuple[Array, bool]:
+    if is_mapped[0]:
+        return value, is_mapped[1]
+    known = jnp.isfinite(value)
+    count = jnp.maximum(jnp.sum(known.astype(value.dtype), axis=0), 1)
+    return as_shared_as(model, jnp.sum(jnp.where(known, value, 0), axis=0) / count), False
+
+
 def when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Carry:
     """`change(value) if condition else value`; a mapped `lax.cond` would always run `change`."""
     return lax.cond(

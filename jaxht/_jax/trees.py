@@ -59,6 +59,13 @@ def max_abs(tree: PyTree) -> Array:
     return functools.reduce(jnp.maximum, largest)
 
 
+def geometric_mean(values: Array) -> Array:
+    """Of the entries that are positive and finite; 1 if there are none."""
+    known = (values > 0) & (values < jnp.inf)
+    logs = jnp.log(jnp.where(known, values, 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(known.astype(values.dtype)), 1))
+
+
 def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxht._jax.lanes import as_shared_as
 from jaxht._kkt.jacobian import Jacobian
 
 # A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
@@ -67,24 +68,31 @@ class OrthogonalSpace(NamedTuple):
 
     rows: Jacobian
     free: Array
-    basis: RowBasis | None  # None without rows
+    lengths: Array
+    basis: RowBasis | None  # of the rows with x in `lengths`; None without rows
     tangents: Array | None = None  # orthonormal or zero rows that span the space, if chosen
 
     @classmethod
-    def of(cls, rows: Jacobian, free: Array, *, full: bool) -> "OrthogonalSpace":
+    def of(cls, rows: Jacobian, free: Array, units: Array, *, full: bool) -> "OrthogonalSpace":
         rows = rows.with_columns(free)
         if not rows.row_count:
-            return cls(rows, free, None)
+            return cls(rows, free, units, None)
+        # Lanes that share their rows also share one basis, in units that are typical of them all.
+        logs = jnp.log(units)
+        lengths = jnp.exp(as_shared_as(rows.matrix, logs - jnp.mean(logs)))
+        scaled = rows.columns_times(lengths).matrix
         if not full:
-            return cls(rows, free, RowBasis.of(rows.matrix))
+            return cls(rows, free, lengths, RowBasis.of(scaled))
         # No reflection touches zero columns that come last, so no tangent mixes in a held variable.
         free_count = jnp.sum(free, dtype=jnp.int32)
         before = jnp.cumsum(free, dtype=jnp.int32)
         index = jnp.arange(free.size, dtype=jnp.int32)
         places = jnp.where(free, before - 1, free_count + index - before)
         order = index.at[places].set(index, unique_indices=True)
-        basis = RowBasis.of(rows.matrix[:, order], full=True)
-        return cls(rows, free, basis._replace(q=jnp.where(free[:, None], basis.q[places], 0)))
+        basis = RowBasis.of(scaled[:, order], full=True)
+        return cls(
+            rows, free, lengths, basis._replace(q=jnp.where(free[:, None], basis.q[places], 0))
+        )
 
     @property
     def is_independent(self) -> Array:
@@ -96,9 +104,9 @@ class OrthogonalSpace(NamedTuple):
     def normal_move(self, residual: Array) -> Array:
         if self.basis is None:
             return jnp.zeros(self.free.shape, residual.dtype)
-        return jnp.where(self.free, -self.basis.solve(residual), 0)
+        return jnp.where(self.free, -self.lengths * self.basis.solve(residual), 0)
 
     def multipliers(self, gradient: Array) -> Array:
         if self.basis is None:
             return gradient[:0]
-        return self.basis.multipliers(jnp.where(self.free, gradient, 0))
+        return self.basis.multipliers(jnp.where(self.free, self.lengths * gradient, 0))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxht._jax import trees
-from jaxht._jax.lanes import any_lane
+from jaxht._jax.lanes import any_lane, when
 from jaxht._kkt import least_squares
 from jaxht._kkt.basis import OrthogonalSpace
 from jaxht._kkt.interface import Damping, Factors, Hessian, Outcome, System
@@ -28,8 +28,8 @@ class Dense:
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
 
-    def tangent_space(self, rows: Jacobian, free: Array) -> OrthogonalSpace:
-        return OrthogonalSpace.of(rows, free, full=True)
+    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
+        return OrthogonalSpace.of(rows, free, units, full=True)
 
     def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
         size, count = space.free.size, space.rows.row_count
@@ -47,10 +47,13 @@ class Dense:
         if damping is None and least_squares.applies(system):
             return least_squares.factorise(system)
         free, tangents = system.space.free, _tangents(system.space)
-        matrix = _on_axes(system) if tangents is None else _along(tangents, system)
-        factor, added = (
-            (_cholesky(matrix), 0.0) if damping is None else _damped(matrix, damping, due)
-        )
+        if damping is None:
+            factor, added = (
+                _cholesky(_reduced(system, tangents)),
+                jnp.zeros((), system.diagonal.dtype),
+            )
+        else:
+            factor, added = _damped(system, tangents, damping, due)
 
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
             if soft_residual is not None:
@@ -59,16 +62,37 @@ class Dense:
                 return -cho_solve((factor, True), jnp.where(free, gradient, 0))
             return -cho_solve((factor, True), tangents @ gradient) @ tangents
 
-        return Factors(solve, added, len(matrix))
+        return Factors(solve, added, len(factor))
+
+    def downhill(self, system: System, due: Array) -> Array:
+        tangents = _tangents(system.space)
+        matrix = _with_rounding(_reduced(system, tangents))
+
+        def lowest(_: Array) -> Array:
+            sizes = jnp.abs(jnp.diagonal(matrix))
+            scales = lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+            values, vectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None, :])
+            move = jnp.where(values[0] < 0, scales * vectors[:, 0], 0)
+            return jnp.where(system.space.free, move if tangents is None else move @ tangents, 0)
+
+        is_indefinite = due & jnp.isnan(_cholesky(matrix)[-1, -1])
+        return when(is_indefinite, lowest, jnp.zeros_like(system.diagonal))
 
 
 def _tangents(space: Any) -> Array | None:
-    """Orthonormal or zero rows that span the space; None if the free axes do."""
-    if space.tangents is not None or space.basis is None:
-        return space.tangents
-    independent = space.basis.independent
-    is_normal = jnp.pad(independent, (0, space.free.size - independent.size))
-    return jnp.where(is_normal[:, None], 0, space.basis.q.T)
+    """Independent or zero rows that span the space; None if the free axes do."""
+    if space.basis is None:
+        return None
+    tangents = space.tangents
+    if tangents is None:
+        independent = space.basis.independent
+        is_normal = jnp.pad(independent, (0, space.free.size - independent.size))
+        tangents = jnp.where(is_normal[:, None], 0, space.basis.q.T)
+    return tangents * space.lengths[None, :]
+
+
+def _reduced(system: System, tangents: Array | None) -> Array:
+    return _on_axes(system) if tangents is None else _along(tangents, system)
 
 
 def _on_axes(system: System) -> Array:
@@ -107,18 +131,26 @@ class _Attempt(NamedTuple):
     tries: Array
 
 
-def _damped(matrix: Array, damping: Damping, due: Array | bool) -> tuple[Array, Array]:
+def _with_rounding(matrix: Array) -> Array:
     eps = float(jnp.finfo(matrix.dtype).eps)
-    rounding = ROUNDING_SHIFT * eps * jnp.abs(jnp.diagonal(matrix))
+    return matrix + jnp.diag(ROUNDING_SHIFT * eps * jnp.abs(jnp.diagonal(matrix)))
+
+
+def _damped(
+    system: System, tangents: Array | None, damping: Damping, due: Array | bool
+) -> tuple[Array, Array]:
+    system = system._replace(diagonal=system.diagonal + damping.first * damping.metric)
+    matrix = _with_rounding(_reduced(system, tangents))
 
     def has_failed(last: _Attempt) -> Array:
         return due & jnp.isnan(last.factor[-1, -1]) & (last.tries < DAMPING_TRIES)
 
     def attempt(last: _Attempt) -> _Attempt:
         grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        added = jnp.where(last.tries > 0, grown, last.damping)
-        return _Attempt(_cholesky(matrix + jnp.diag(added + rounding)), added, last.tries + 1)
+        more = (grown - damping.first) * damping.metric
+        shift = jnp.diag(more) if tangents is None else (tangents * more[None, :]) @ tangents.T
+        return _Attempt(_cholesky(matrix + shift), grown, last.tries + 1)
 
-    start = _Attempt(jnp.full_like(matrix, jnp.nan), damping.first, jnp.int32(0))
+    start = _Attempt(_cholesky(matrix), damping.first, jnp.int32(1))
     done = lax.while_loop(has_failed, attempt, start)
     return done.factor, done.damping

@@ -38,6 +38,10 @@ class TangentSpace(Protocol):
     def free(self) -> Array: ...
 
     @property
+    def lengths(self) -> Array:
+        """The variables' units up to a common factor. Short and close are meant in these."""
+
+    @property
     def rows(self) -> Jacobian: ...
 
     @property
@@ -94,11 +98,12 @@ class System(NamedTuple):
 class Damping(NamedTuple):
     """Asks for a step that descends, even where the system is indefinite or costly to solve.
 
-    A multiple of the identity is added to D: `first`, and more if needed, from `floor` up.
+    A multiple of `metric` is added to D: `first`, and more if needed, from `floor` up.
     """
 
     first: Array
     floor: Array
+    metric: Array
 
 
 class Factors(NamedTuple):
@@ -109,7 +114,7 @@ class Factors(NamedTuple):
     """
 
     solve: Callable[..., Array]
-    damping: Any  # what was added to D
+    damping: Any  # the multiple of the metric that was added to D
     hessian_products: int
 
 
@@ -120,12 +125,15 @@ class Backend(Protocol):
 
     def jacobian(self, rows: Staged, x: Array) -> Jacobian: ...
 
-    def tangent_space(self, rows: Jacobian, free: Array) -> TangentSpace: ...
+    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> TangentSpace: ...
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
         """Loops do no work in a lane that is not `due`."""
+
+    def downhill(self, system: System, due: Array) -> Array:
+        """A tangent along which the curvature is negative, or zeros if none is found."""
 
     def narrowed(
         self, space: TangentSpace, use: Callable[[TangentSpace], Outcome], due: Array

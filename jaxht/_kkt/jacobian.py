@@ -31,11 +31,16 @@ class Jacobian(NamedTuple):
         """|J|·|x|: how large the terms of each row are, which sets its rounding error."""
         return jnp.abs(self.matrix) @ jnp.abs(x)
 
-    def row_norms(self) -> Array:
-        return jnp.sqrt(jnp.sum(self.matrix**2, axis=1))
+    def transposed_term_sizes(self, per_row: Array) -> Array:
+        return jnp.abs(per_row) @ jnp.abs(self.matrix)
 
-    def column_norms(self) -> Array:
-        return jnp.sqrt(jnp.sum(self.matrix**2, axis=0))
+    def row_norms(self, column_scales: Array | None = None) -> Array:
+        scaled = self if column_scales is None else self.columns_times(column_scales)
+        return jnp.sqrt(jnp.sum(scaled.matrix**2, axis=1))
+
+    def column_norms(self, row_scales: Array | None = None) -> Array:
+        scaled = self if row_scales is None else self.rows_times(row_scales)
+        return jnp.sqrt(jnp.sum(scaled.matrix**2, axis=0))
 
     def with_rows(self, kept: Array) -> "Jacobian":
         return Jacobian(jnp.where(kept[:, None], self.matrix, 0))

@@ -59,12 +59,14 @@ def _hashed(size: int, index: Array) -> Array:
     return mixed ^ (mixed >> 13)
 
 
-def generic_vector(like: Array) -> Array:
+def generic_vector(like: Array, index: Array | int = 0) -> Array:
     """A fixed vector with entries in (-1, 1), orthogonal to no direction that a problem has."""
-    return (_hashed(like.size, jnp.uint32(SCALE_PROBES)) >> 8).astype(like.dtype) / 2**23 - 1
+    return (_hashed(like.size, jnp.asarray(SCALE_PROBES + index)) >> 8).astype(
+        like.dtype
+    ) / 2**23 - 1
 
 
-def row_scales(operator: Operator, like: Array) -> Array:
+def row_scales(operator: Operator, like: Array, fallback: Array | float = 1.0) -> Array:
     """Estimate the row norms of a symmetric operator, to precondition it.
 
     A few random probes are exact for a diagonal matrix and rough otherwise, so rows within a
@@ -81,4 +83,8 @@ def row_scales(operator: Operator, like: Array) -> Array:
     logs = jnp.log(jnp.where(known, norms, 1))
     centre = jnp.sum(logs) / count
     variance = jnp.sum(jnp.where(known, logs - centre, 0) ** 2) / count
-    return jnp.where(known & (variance > _EVEN_SPREAD), norms, jnp.exp(centre))
+    return jnp.where(
+        known & (variance > _EVEN_SPREAD),
+        norms,
+        jnp.where(jnp.any(known), jnp.exp(centre), fallback),
+    )

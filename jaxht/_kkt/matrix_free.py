@@ -20,6 +20,7 @@ from jaxht._problem.staged import Staged
 STEP_REDUCTION, STEP_PRODUCTS = 1e-4, 200
 # Otherwise, two solves must reach rounding, so that refinement sees even the weakest direction.
 EXACT_EXPONENT = 0.55
+SEARCH_PRODUCTS = 60  # Lanczos finds an end of the spectrum that stands out in far fewer
 PRODUCTS_PER_VARIABLE = 50  # one would do in exact arithmetic
 
 
@@ -29,8 +30,8 @@ class MatrixFree:
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
 
-    def tangent_space(self, rows: Jacobian, free: Array) -> OrthogonalSpace:
-        return OrthogonalSpace.of(rows, free, full=False)
+    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
+        return OrthogonalSpace.of(rows, free, units, full=False)
 
     def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
         return use(space)
@@ -40,38 +41,65 @@ class MatrixFree:
     ) -> Factors:
         if damping is None and least_squares.applies(system):
             return least_squares.factorise(system)
-        space, size, added = system.space, system.diagonal.size, damping.first if damping else 0.0
-        diagonal = system.diagonal + added
-
-        def curvature(move: Array) -> Array:
-            if system.curvature is None:
-                return jnp.zeros_like(move)
-            image = system.curvature(jnp.where(space.free, move, 0))
-            return jnp.where(space.free, trees.finite_or_zero(image), 0)
-
-        scales = jnp.abs(diagonal) + krylov.row_scales(curvature, diagonal)
-        units = jnp.where(space.free, lax.rsqrt(scales), 0)
-        project = _projection(system, units)
-        has_room = jnp.sum(space.free, dtype=jnp.int32) > jnp.sum(
-            space.is_independent, dtype=jnp.int32
-        )
-
-        def operator(vector: Array) -> Array:
-            move = units * vector[:size]
-            return project(
-                jnp.concatenate([units * (curvature(move) + diagonal * move), vector[size:]])
-            )
+        reduced = _Reduced(system, damping)
 
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
-            slacks = jnp.zeros_like(system.weights)
-            if soft_residual is not None:
-                slacks = jnp.sqrt(system.weights) * soft_residual
-            # Twice, because nearly all of the gradient is normal near a solution.
-            rhs = project(project(-jnp.concatenate([units * gradient, slacks])))
-            found = (_descent if damping else _exact)(operator, jnp.where(has_room & due, rhs, 0))
-            return units * project(found)[:size]
+            rhs = reduced.right_side(gradient, soft_residual, due)
+            return reduced.move((_descent if damping else _exact)(reduced.times, rhs))
 
-        return Factors(solve, added, krylov.SCALE_PROBES)
+        return Factors(solve, damping.first if damping else 0.0, krylov.SCALE_PROBES)
+
+    def downhill(self, system: System, due: Array) -> Array:
+        """Conjugate gradients are Lanczos's method, and stop at the first such direction."""
+        reduced = _Reduced(system, None)
+        force = jnp.where(
+            system.space.free, krylov.generic_vector(reduced.units) / reduced.units, 0
+        )
+        rhs = reduced.right_side(force, None, due)
+        found = krylov.conjugate_gradients(reduced.times, rhs, STEP_REDUCTION, SEARCH_PRODUCTS)
+        return reduced.move(jnp.where(found.is_convex, 0, found.direction))
+
+
+class _Reduced:
+    """The system in preconditioned variables and slacks, projected onto its rows."""
+
+    def __init__(self, system: System, damping: Damping | None) -> None:
+        self.system, self.diagonal, space = system, system.diagonal, system.space
+        squares, least = space.lengths**2, 1.0
+        if damping:
+            self.diagonal += damping.first * damping.metric
+            least = damping.floor * damping.metric * squares  # type: ignore[assignment]
+        scales = krylov.row_scales(
+            lambda v: space.lengths * self._curvature(space.lengths * v), squares, least
+        )
+        scales += jnp.abs(self.diagonal) * squares
+        self.units = jnp.where(space.free, space.lengths * lax.rsqrt(scales), 0)
+        self.project = _projection(system, self.units)
+
+    def _curvature(self, move: Array) -> Array:
+        if self.system.curvature is None:
+            return jnp.zeros_like(move)
+        free = self.system.space.free
+        return jnp.where(
+            free, trees.finite_or_zero(self.system.curvature(jnp.where(free, move, 0))), 0
+        )
+
+    def times(self, vector: Array) -> Array:
+        move, slacks = self.units * vector[: self.units.size], vector[self.units.size :]
+        image = self.units * (self._curvature(move) + self.diagonal * move)
+        return self.project(jnp.concatenate([image, slacks]))
+
+    def right_side(self, gradient: Array, soft_residual: Array | None, due: Array | bool) -> Array:
+        space, slacks = self.system.space, jnp.zeros_like(self.system.weights)
+        if soft_residual is not None:
+            slacks = jnp.sqrt(self.system.weights) * soft_residual
+        # Twice, because nearly all of the gradient is normal near a solution.
+        rhs = self.project(self.project(-jnp.concatenate([self.units * gradient, slacks])))
+        has_room = jnp.count_nonzero(space.free) > jnp.count_nonzero(space.is_independent)
+        return jnp.where(has_room & due, rhs, 0)
+
+    def move(self, vector: Array) -> Array:
+        return self.units * self.project(vector)[: self.units.size]
 
 
 def _projection(system: System, units: Array) -> krylov.Operator:

@@ -32,7 +32,7 @@ def is_definite(system: System, factors: Factors) -> Array:
     The response to a generic force lies along the weakest directions. If their curvature is only
     rounding error, the system does not return the work that the factors predict.
     """
-    force = jnp.where(system.space.free, generic_vector(system.diagonal), 0)
+    force = jnp.where(system.space.free, generic_vector(system.diagonal) / system.space.lengths, 0)
     move = factors.solve(force)
     predicted = -force @ move
     slack = float(jnp.finfo(move.dtype).eps) ** AGREEMENT * predicted
@@ -50,13 +50,17 @@ class _Refinement(NamedTuple):
 def solve(system: System, factors: Factors, gradient: Array, residual: Array) -> Answer:
     """The v and y for g = `gradient` and r = `residual`, by iterative refinement."""
     space, eps = system.space, float(jnp.finfo(gradient.dtype).eps)
-    gradient = jnp.where(space.free, gradient, 0)
+    gradient, lengths = jnp.where(space.free, gradient, 0), space.lengths
     # Where the rows bear the whole force, v is zero and cannot measure its own error.
-    stiffness = trees.max_abs(system.times(jnp.where(space.free, generic_vector(gradient), 0)))
-    least = jnp.where(stiffness > 0, trees.max_abs(gradient) / stiffness, 0)
+    stiffness = trees.max_abs(
+        lengths * system.times(jnp.where(space.free, lengths * generic_vector(gradient), 0))
+    )
+    least = jnp.where(stiffness > 0, trees.max_abs(lengths * gradient) / stiffness, 0)
 
     def is_within(state: _Refinement, exponent: float) -> Array:
-        return state.correction <= eps**exponent * jnp.maximum(trees.max_abs(state.move), least)
+        return state.correction <= eps**exponent * jnp.maximum(
+            trees.max_abs(state.move / lengths), least
+        )
 
     def refine(state: _Refinement) -> _Refinement:
         normal, force = jnp.zeros_like(gradient), state.gradient
@@ -65,7 +69,7 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
             force += system.times(normal)
             force -= space.rows.transposed_times(space.multipliers(force))
         step = normal + factors.solve(force)
-        move, size = state.move + step, trees.max_abs(step)
+        move, size = state.move + step, trees.max_abs(step / lengths)
         is_contracting = (size < state.correction / 2) | (state.rounds == 1)
         return _Refinement(
             move, gradient + system.times(move), size, is_contracting, state.rounds + 1
@@ -85,7 +89,8 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
 def meets_rows(system: System, move: Array, residual: Array) -> Array:
     """Whether Ev + r = 0 in the redundant rows too, as it does only if r is consistent."""
     rows, eps = system.space.rows, float(jnp.finfo(move.dtype).eps)
-    size = rows.row_norms() * trees.max_abs(move) + jnp.abs(residual)
+    lengths = system.space.lengths
+    size = rows.row_norms(lengths) * trees.max_abs(move / lengths) + jnp.abs(residual)
     is_met = jnp.abs(rows.times(move) + residual) <= eps**AGREEMENT * size
     return jnp.all(is_met | system.space.is_independent)
 

@@ -7,14 +7,16 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._kkt.choice import choose_backend
-from jaxht._newton import face
-from jaxht._newton.progress import Progress
-from jaxht._problem.iterate import RUNNING, Iterate, Method
+from jaxht._kkt.krylov import Operator
+from jaxht._newton import face, saddles
+from jaxht._problem.box import projected_gradient
+from jaxht._problem.iterate import RUNNING, Inspection, Iterate, Method, Phase
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Status
+from jaxht._problem.units import Units
 from jaxht._tuner import algorithms
-from jaxht._tuner.on_box import duals, landscape_of, optimality
+from jaxht._tuner.on_box import evidence, landscape_of, multipliers, optimality
 
 _TUNER, _FACE = 0, 1
 
@@ -34,12 +36,11 @@ class _Alternation(NamedTuple):
     budget: Array  # tuner steps in this round
     left: Array
     damping: Array
-    progress: Progress
 
 
-def method(problem: Problem, options: Options) -> Method:
+def method(problem: Problem, options: Options, units: Units) -> Method:
     """Direct face steps go on while they descend, and truncated ones while they are worthwhile."""
-    landscape, tuner = landscape_of(problem), algorithms.accelerated_tuner(options)
+    landscape, tuner = landscape_of(problem, units), algorithms.accelerated_tuner(options)
     backend, size = choose_backend(problem, for_face_steps=True), problem.box.lower.size
     per_variable = min(1 + size / VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE)
     first_budget = (
@@ -48,61 +49,82 @@ def method(problem: Problem, options: Options) -> Method:
     first_damping = FIRST_DAMPING if backend.is_direct else CG_REDUCTION
 
     def init(point: Point) -> Iterate:
-        error = optimality(point, problem.box)
         budget, damping = jnp.int32(first_budget), jnp.full_like(point.value, first_damping)
-        state = _Alternation(
-            tuner.restart(point, None, landscape.box),
-            budget,
-            budget,
-            damping,
-            Progress.at(point.value, error),
-        )
-        return Iterate.at(point, error, 0, state)
+        state = _Alternation(tuner.restart(point, None, landscape), budget, budget, damping)
+        iterate = Iterate.at(point, optimality(point, problem.box), 0, state)
+        return iterate._replace(downhill=jnp.zeros_like(point.x))
 
-    def tuner_step(iterate: Iterate, scale: Array, due: Array) -> Iterate:
+    def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
+        state, fresh = (
+            iterate.inner,
+            tuner.restart(iterate.point, None, landscape_of(problem, units)),
+        )
+        fresh = trees.select(
+            has_changed, fresh._replace(retreats=state.tuner.retreats), state.tuner
+        )
+        return iterate._replace(inner=state._replace(tuner=fresh))
+
+    def tuner_step(iterate: Iterate, due: Array) -> Iterate:
         state = iterate.inner
         iterate = tuner.step(iterate._replace(inner=state.tuner), landscape)
+        # A face step may still move where the tuner cannot.
+        is_still = iterate.halt == Status.STALLED.value
         return iterate._replace(
-            # A face step may still move where the tuner cannot.
-            halt=jnp.where(iterate.halt == Status.STALLED.value, RUNNING, iterate.halt),
+            halt=jnp.where(is_still, RUNNING, iterate.halt),
             optimality=optimality(iterate.point, problem.box),
-            phase=jnp.where(state.left > 1, _TUNER, _FACE).astype(jnp.int32),
+            phase=jnp.where((state.left > 1) & ~is_still, _TUNER, _FACE).astype(jnp.int32),
             inner=state._replace(tuner=iterate.inner, left=state.left - 1),
         )
 
-    def face_step(iterate: Iterate, scale: Array, due: Array) -> Iterate:
-        state = iterate.inner
-        if backend.is_direct:
-            step = face.direct_step(problem, backend, iterate.point, state.damping, due)
-        else:
-            step = face.truncated_step(problem, iterate.point, state.damping, due)
-        error = optimality(step.point, problem.box)
-        pays = step.accepted
-        if not backend.is_direct:
-            pays &= error < WORTHWHILE * iterate.optimality
-        budget = jnp.where(
-            step.accepted, state.budget, jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
+    def second_order_step(iterate: Iterate, due: Array) -> face.FaceStep:
+        point, damping, is_saddle = (
+            iterate.point,
+            iterate.inner.damping,
+            jnp.any(iterate.downhill != 0),
         )
-        progress = state.progress.after(step.point.value, error, problem.eps)
-        restarted = tuner.restart(step.point, state.tuner, landscape.box)
+        if backend.is_direct:
+            step = face.direct_step(problem, backend, units, point, damping, due & ~is_saddle)
+        else:
+            step = face.truncated_step(problem, units, point, damping, due & ~is_saddle)
+        return saddles.leave(problem, units, step, iterate.downhill, due & is_saddle)
+
+    def face_step(iterate: Iterate, due: Array) -> Iterate:
+        state, step = iterate.inner, second_order_step(iterate, due)
+        error, pays = optimality(step.point, problem.box), step.accepted
+        if not backend.is_direct:
+            pays &= _pull(problem, units, step.point) < WORTHWHILE * _pull(
+                problem, units, iterate.point
+            )
+        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
+        budget = jnp.where(step.accepted, state.budget, longer)
+        restarted = tuner.restart(step.point, state.tuner, landscape)
         state = _Alternation(
             trees.select(step.accepted, restarted, state.tuner),
             budget,
             budget,
             jnp.where(step.accepted, step.damping, first_damping),
-            progress,
         )
-        iterate = iterate._replace(
+        return iterate._replace(
             point=step.point,
             optimality=error,
             phase=jnp.where(pays, _FACE, _TUNER).astype(jnp.int32),
             inner=state,
+            downhill=jnp.zeros_like(iterate.downhill),
         ).charged(step.evaluations, step.hessian_products)
-        return iterate.halting(progress.idle > IDLE_STEPS, Status.STALLED)
 
+    def inspect(
+        iterate: Iterate, curvature: Operator, leeway: Array, side: Array, due: Array
+    ) -> Inspection:
+        return saddles.inspect(backend, iterate.point, curvature, leeway, side == 0, units, due)
+
+    phases = Phase(tuner_step), Phase(face_step, IDLE_STEPS)
     return Method(
-        init,
-        (tuner_step, face_step),
-        lambda iterate: duals(problem, iterate),
-        lambda iterate: algorithms.record(iterate.inner.tuner),
-    )
+        init, revise, phases, evidence, multipliers,
+        lambda iterate: algorithms.record(iterate.inner.tuner), inspect,
+    )  # fmt: skip
+
+
+def _pull(problem: Problem, units: Units, point: Point) -> Array:
+    """The projected gradient, in units."""
+    step = point.gradient * (units.x / units.fun) * units.x
+    return trees.max_abs(projected_gradient(point.x, step, problem.box) / units.x)

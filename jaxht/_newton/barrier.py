@@ -7,10 +7,11 @@ the equalities h. The method follows the solutions of
 
 as μ falls to zero. The point is feasible already, so Newton's step v, with z eliminated, solves
 
-    [ H + δI + Aᵀ(z/s)A   Eᵀ ] [  v  ]     [ ∇f − Aᵀ(μ/s) ]
+    [ H + δM + Aᵀ(z/s)A   Eᵀ ] [  v  ]     [ ∇f − Aᵀ(μ/s) ]
     [ E                   0  ] [ -y' ] = − [ 0            ]
 
-where H is the Lagrangian's Hessian, and δ makes the matrix positive definite on the tangent space.
+where H is the Lagrangian's Hessian, M the diagonal of unit curvatures, and δ makes the matrix
+positive definite on the tangent space.
 In the terms of `_kkt`, the bounds' part of Aᵀ(z/s)A is D, and the inequalities are the soft rows.
 """
 
@@ -24,19 +25,20 @@ from jaxht._feasible.restoration import Search
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._kkt.interface import Damping, System, TangentSpace
+from jaxht._kkt.krylov import Operator
 from jaxht._newton import line_search
 from jaxht._newton.barrier_state import BarrierState, Here
-from jaxht._newton.direction import direction
+from jaxht._newton.direction import direction, off_saddle
 from jaxht._newton.line_search import Step
-from jaxht._newton.progress import Progress
-from jaxht._problem.iterate import Duals, Iterate, Method
+from jaxht._problem.iterate import RUNNING, Evidence, Inspection, Iterate, Method, Phase
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem, violation
 from jaxht._problem.result import Multipliers, Status
+from jaxht._problem.units import Units
 
-_RESTORE = 0
+_UNPLACED, _RESTORE, _DESCEND = -1, 0, 1
 
-READY_GAP = 1e-6  # a cold start nearer than this to a constraint is first moved inside
+READY_GAP = 1e-6  # a cold start nearer than this to a constraint, in units, is first moved inside
 WARM_MARGIN = 1e-4  # room for a warm start to move, which keeps it near its old constraints
 FIRST_BARRIER = 0.1  # μ as a share of the gradient, as in IPOPT
 MOST_FIRST_FORCE = 10  # no constraint starts out pushing harder than this many gradients
@@ -44,12 +46,16 @@ WARM_BARRIER = 1e-5  # the same share for a warm start that has had to move
 DAMPING_FLOOR = 1e-6  # the first δ tried, as a share of the curvature that would give a unit move
 GAP_ROUNDING = 8  # rounding errors of a gap that do not count toward the duality gap
 UNDECIDED_SHARE = 1e-2  # min(gap, multiplier) falls only as √μ, so it is given this leeway
-IDLE_STEPS, IDLE_STEPS_WITHIN_TOL = 20, 2  # without progress, before the method gives up
+IDLE_STEPS = 20  # without progress, before the method gives up
 
 
-def method(problem: Problem, options: Options) -> Method:
-    barrier = _Barrier(Interior(problem), options)
-    return Method(barrier.init, (barrier.restore, barrier.descend), barrier.duals, lambda _: {})
+def method(problem: Problem, options: Options, units: Units) -> Method:
+    barrier = _Barrier(Interior(problem, units), options)
+    phases = Phase(barrier.restore), Phase(barrier.descend, IDLE_STEPS)
+    return Method(
+        barrier.init, barrier.revise, phases, barrier.evidence, barrier.multipliers,
+        lambda _: {}, barrier.inspect,
+    )  # fmt: skip
 
 
 class _Barrier:
@@ -60,9 +66,6 @@ class _Barrier:
     def init(self, point: Point) -> Iterate:
         x, eq, ineq = point.x, self.problem.eq(point.x), self.problem.ineq(point.x)
         gaps = self.interior.gaps(x, ineq)
-        share = restoration.NEAR_ENOUGH if self.is_warm else restoration.EXACT
-        is_ready = jnp.all(gaps > (0 if self.is_warm else READY_GAP)) & point.is_finite
-        is_ready &= trees.max_abs(eq) <= share * self.options.feasibility_tol
         zero, infinity = jnp.zeros_like(point.value), jnp.full_like(point.value, jnp.inf)
         shapes = jax.eval_shape(self.interior.varying, x)
         state = BarrierState(
@@ -71,74 +74,139 @@ class _Barrier:
             geometry=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
             eq_offset=jnp.zeros_like(eq),
             ineq_offset=jnp.zeros_like(ineq),
-            eq_residual=jnp.zeros_like(eq),
-            gaps=jnp.ones_like(gaps),
+            eq_residual=eq,
+            gaps=gaps,
             duals=jnp.zeros_like(gaps),
             eq_multipliers=jnp.zeros_like(eq),
+            residual=jnp.zeros_like(x),
             stationarity=infinity,
             barrier=zero,
             damping=zero,
-            progress=Progress.at(infinity, infinity),
+            was_convex=jnp.bool_(False),
         )
         iterate = Iterate.at(point, infinity, violation(eq, ineq), state)
-        return iterate._replace(phase=is_ready.astype(jnp.int32))
+        return iterate._replace(phase=jnp.int32(_UNPLACED), downhill=jnp.zeros_like(x))
 
-    def restore(self, iterate: Iterate, scale: Array, due: Array) -> Iterate:
-        state, tol = iterate.inner, self.options.feasibility_tol
-        iterate, search = restoration.advance(self.problem, iterate, state.search, tol, due)
+    def revise(self, iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
+        """Start in the right phase, and go back to restoration if the tolerances now ask for it."""
+        state, x, count = iterate.inner, iterate.point.x, self.problem.eq.size
+        evidence = self.evidence(iterate)
+        terms = jnp.concatenate([jacobian.term_sizes(x) for jacobian in evidence.jacobians])
+        rounding = units.rounding(terms, self.problem.eps)
+        tol, rows = units.tolerances(rounding, self.options), evidence.rows
+        share = violation(rows[:count] / tol[:count], rows[count:] / tol[count:])
+        sizes = self.interior.stack(units.lengths, units.lengths, units.rows[count:])
+        is_clear = ~self.interior.present | (
+            state.gaps > (0 if self.is_warm else READY_GAP) * sizes
+        )
+        is_exact = (share <= restoration.EXACT) | jnp.all(jnp.abs(rows[:count]) <= rounding[:count])
+        is_ready = (share <= restoration.NEAR_ENOUGH) & (is_exact | self.is_warm)
+        is_ready &= jnp.all(is_clear) & iterate.point.is_finite
+
+        is_first = iterate.phase == _UNPLACED
+        has_slipped = (iterate.phase == _DESCEND) & ~state.is_fresh & (share > 1)
+        starts_again = has_slipped | (has_changed & (iterate.halt == Status.INFEASIBLE.value))
+        search = trees.select(starts_again, Search.at(x, restoration.MARGIN), state.search)
+        search = search._replace(
+            has_been_feasible=(share <= 1) & is_first | search.has_been_feasible
+        )
+        phase = jnp.where(is_first, is_ready.astype(jnp.int32), iterate.phase)
+        return iterate._replace(
+            phase=jnp.where(starts_again, _RESTORE, phase),
+            halt=jnp.where(
+                has_slipped & (iterate.halt == Status.STALLED.value), RUNNING, iterate.halt
+            ),
+            inner=state._replace(search=search),
+        )
+
+    def restore(self, iterate: Iterate, due: Array) -> Iterate:
+        state = iterate.inner
+        iterate, search = restoration.advance(
+            self.problem, self.options, self.interior.units, iterate, state.search, due
+        )
         state = state._replace(search=search, is_fresh=jnp.bool_(True))
-        return iterate._replace(phase=search.is_done.astype(jnp.int32), inner=state)
+        optimality = jnp.full_like(iterate.optimality, jnp.inf)
+        return iterate._replace(
+            phase=search.is_done.astype(jnp.int32), optimality=optimality, inner=state
+        )
 
-    def descend(self, iterate: Iterate, scale: Array, due: Array) -> Iterate:
+    def descend(self, iterate: Iterate, due: Array) -> Iterate:
         """Step, and measure the new point. A fresh point is only measured."""
-        here = Here(self.interior, self.options, iterate.point, iterate.inner, scale)
+        here, downhill = self._here(iterate), iterate.downhill
         was_fresh = here.state.is_fresh
         stay = Step(here.point.x, here.state, jnp.int32(0), jnp.int32(0))
-        step = when(due & ~was_fresh, lambda _: _newton_step(here, due & ~was_fresh), stay)
-        moved = _measured(iterate, here, step)
+        step = when(
+            due & ~was_fresh, lambda _: _newton_step(here, downhill, due & ~was_fresh), stay
+        )
+        moved = _measured(iterate._replace(downhill=jnp.zeros_like(downhill)), here, step)
         is_finite = moved.point.is_finite & jnp.isfinite(moved.optimality)
         iterate = trees.select(is_finite, moved, iterate)
         iterate = iterate.charged(step.evaluations + 1, step.hessian_products)
-        if self.is_warm:
-            # A warm start that turns out not to be optimal is too near its old constraints to move.
-            is_cramped = was_fresh & ~moved.inner.search.is_done
-            iterate = iterate._replace(phase=jnp.where(is_cramped, _RESTORE, iterate.phase))
-        is_close = moved.optimality <= self.options.tol
-        is_idle = moved.inner.progress.idle > jnp.where(is_close, IDLE_STEPS_WITHIN_TOL, IDLE_STEPS)
-        return iterate.halting(~is_finite, Status.NON_FINITE).halting(is_idle, Status.STALLED)
+        # A first point whose constraints have no derivative is moved off by restoration. So is a
+        # warm start that turns out not to be optimal: it is too near its old constraints to move.
+        is_cramped = was_fresh & ~here.state.search.is_done & (self.is_warm | ~is_finite)
+        iterate = iterate._replace(phase=jnp.where(is_cramped, _RESTORE, iterate.phase))
+        return iterate.halting(~is_finite & ~is_cramped, Status.NON_FINITE)
 
-    def duals(self, iterate: Iterate) -> Duals:
-        interior, state, point = self.interior, iterate.inner, iterate.point
-        lower, upper, ineq = interior.split(state.duals)
+    def _here(self, iterate: Iterate) -> Here:
+        return Here(self.interior, self.options, iterate.point, iterate.inner)
+
+    def evidence(self, iterate: Iterate) -> Evidence:
+        state, split, geometry = iterate.inner, self.interior.split, self._here(iterate).geometry
+        rows = state.eq_residual + state.eq_offset, split(state.gaps)[2] + state.ineq_offset
+        multipliers = jnp.concatenate([state.eq_multipliers, split(state.duals)[2]])
+        jacobians = geometry.space.rows, geometry.ineq
+        return Evidence(state.residual, jnp.concatenate(rows), multipliers, jacobians, True)
+
+    def multipliers(self, iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
+        free, state, point = self.interior.free, iterate.inner, iterate.point
+        lower, upper, ineq = self.interior.split(state.duals)
         # A fixed variable's multiplier is whatever is left of the Lagrangian's gradient.
         _, pull_back = jax.vjp(self.problem.rows, point.x)
         left = point.gradient - pull_back(jnp.concatenate([state.eq_multipliers, ineq]))[0]
-        bounds = jnp.where(interior.free, lower - upper, left)
+        side = jnp.where(free, side, jnp.where(left >= 0, -1, 1).astype(side.dtype))
+        return Multipliers(jnp.where(free, lower - upper, left), state.eq_multipliers, ineq), side
 
-        # Active constraints are those whose force is large and whose distance is small.
-        slopes = interior.gap_slopes(interior.completed(state.geometry))
-        force = jnp.minimum(jnp.maximum(trees.max_abs(point.gradient), state.barrier**0.25), 1)
-        at_lower, at_upper, active = interior.split(
-            state.duals * slopes > force * state.gaps / slopes
+    def inspect(
+        self, iterate: Iterate, _: Operator, leeway: Array, side: Array, due: Array
+    ) -> Inspection:
+        """The barrier's own matrix holds the active constraints, so it is the one to look at."""
+        here, backend, due = (
+            self._here(iterate),
+            self.interior.backend,
+            due & ~iterate.inner.was_convex,
         )
-        at_lower = jnp.where(interior.free, at_lower & (bounds > 0), bounds >= 0)
-        at_upper = jnp.where(interior.free, at_upper & (bounds < 0), bounds < 0)
-        side = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
-        return Duals(Multipliers(bounds, state.eq_multipliers, ineq), side, active)
+
+        def search(space: TangentSpace) -> Array:
+            system = _system(here, space)
+            return backend.downhill(system._replace(diagonal=system.diagonal + leeway), due)
+
+        nothing = jnp.zeros_like(leeway)
+        return Inspection(
+            when(due, lambda _: backend.narrowed(here.geometry.space, search, due), nothing)
+        )
 
 
-def _newton_step(here: Here, due: Array) -> Step:
-    interior, state, x = here.interior, here.state, here.point.x
+def _system(here: Here, space: TangentSpace) -> System:
+    interior, state = here.interior, here.state
     lower, upper, weights = interior.split(state.duals / state.gaps)
-    curvature = interior.problem.curvature(x, state.eq_multipliers, interior.split(state.duals)[2])
-    force = jnp.minimum(here.scale, state.stationarity)
-    floor = DAMPING_FLOOR * force / jnp.maximum(trees.max_abs(x), 1)
-    damping = Damping(state.damping, floor + float(jnp.finfo(x.dtype).tiny) ** 0.5)
+    multipliers = state.eq_multipliers, interior.split(state.duals)[2]
+    curvature = interior.problem.curvature(here.point.x, *multipliers)
+    return System(space, curvature, lower + upper, here.geometry.ineq, weights)
+
+
+def _newton_step(here: Here, downhill: Array, due: Array) -> Step:
+    interior, state, units = here.interior, here.state, here.interior.units
+    floor = (
+        DAMPING_FLOOR * jnp.minimum(state.stationarity / units.fun, 1) / units.size_of(here.point.x)
+    )
+    metric = units.fun / interior.lengths / interior.lengths
+    damping = Damping(state.damping, floor + interior.problem.eps**2, metric)
 
     def step_in(space: TangentSpace) -> Step:
-        system = System(space, curvature, lower + upper, here.geometry.ineq, weights)
-        factors = interior.backend.factorise(system, damping, due)
-        return line_search.search(here, factors, direction(here, factors), due)
+        factors = interior.backend.factorise(_system(here, space), damping, due)
+        way = off_saddle(here, downhill, direction(here, factors))
+        return line_search.search(here, factors, way, due)
 
     return interior.backend.narrowed(here.geometry.space, step_in, due)
 
@@ -152,7 +220,6 @@ def _measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
         gaps=interior.gaps(x, ineq - state.ineq_offset), eq_residual=eq - state.eq_offset
     )
     state, optimality = _assessed(here._replace(state=state))
-    state = state._replace(progress=state.progress.after(point.value, optimality, problem.eps))
     return iterate._replace(
         point=point, optimality=optimality, violation=violation(eq, ineq), inner=state
     )
@@ -161,17 +228,20 @@ def _measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
 def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
     """The state at the first feasible point.
 
-    What restoration left of the violation is frozen as an offset, which gives a sliver of
-    interior to a feasible set that has none.
+    A feasible set with no interior is given a sliver of one: the gaps of its tight rows are measured
+    from √eps beyond their limits, though retraction still holds the rows to those limits.
     """
-    interior, state, tol = here.interior, here.state, here.options.feasibility_tol
-    is_thin = state.search.margin < tol
-    is_tight = is_thin & (ineq < restoration.NEAR_ENOUGH_WITHOUT_INTERIOR * tol)
-    offset = jnp.where(is_tight | ~(ineq > 0), -restoration.NEAR_ENOUGH * tol, 0)
-    gaps, force = interior.gaps(here.point.x, ineq - offset), trees.max_abs(here.gradient)
-    force = jnp.where(force > 0, force, here.scale)
-    barrier = FIRST_BARRIER * force
-    duals = jnp.minimum(barrier / gaps, MOST_FIRST_FORCE * force / here.gap_slopes)
+    interior, state, count = here.interior, here.state, eq.size
+    rounding = interior.row_rounding(here.geometry, here.point.x)
+    tol = interior.units.tolerances(rounding, here.options)[count:]
+    sliver = jnp.maximum(2 * tol, rounding[count:] / interior.problem.eps**0.5)
+    is_thin = state.search.margin < here.options.feasibility_tol
+    offset = jnp.where((is_thin & (ineq < sliver)) | ~(ineq > 0), -sliver, 0)
+    gaps = interior.gaps(here.point.x, ineq - offset)
+    force = trees.max_abs(here.gradient * interior.lengths)
+    force = jnp.where(force > 0, force, interior.units.fun)
+    barrier, slopes = FIRST_BARRIER * force, interior.gap_slopes(here.geometry, interior.lengths)
+    duals = jnp.minimum(barrier / gaps, MOST_FIRST_FORCE * force / slopes)
     warm = here.options.multipliers
     if warm is not None:
         given = trees.finite_or_zero(interior.stack(warm.bounds, -warm.bounds, warm.ineq))
@@ -184,19 +254,24 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
         ineq_offset=offset,
         duals=jnp.where(interior.present, duals, 0),
         barrier=barrier,
-        progress=Progress.at(*trees.cast((jnp.inf, jnp.inf), barrier.dtype)),
+        was_convex=jnp.bool_(False),
     )
 
 
 def _assessed(here: Here) -> tuple[BarrierState, Array]:
     """Least-squares multipliers for the equalities, and the error in the KKT conditions."""
-    state, space, slopes = here.state, here.geometry.space, here.gap_slopes
-    residual = here.gradient - here.interior.force(here.geometry, state.duals)
-    multipliers = space.multipliers(residual)
-    stationarity = trees.max_abs(residual - space.rows.transposed_times(multipliers))
-    gaps = jnp.maximum(state.gaps - GAP_ROUNDING * here.gap_noise, 0)
+    interior, state, space, slopes = here.interior, here.state, here.geometry.space, here.gap_slopes
+    net = here.gradient - interior.force(here.geometry, state.duals)
+    multipliers = space.multipliers(net)
+    net -= space.rows.transposed_times(multipliers)
+    residual = here.gradient - here.geometry.ineq.transposed_times(interior.split(state.duals)[2])
+    state = state._replace(
+        eq_multipliers=multipliers,
+        residual=residual - space.rows.transposed_times(multipliers),
+        stationarity=trees.max_abs(net * interior.lengths),
+    )
+    gaps = jnp.maximum(state.gaps - here.slivers - GAP_ROUNDING * here.gap_noise, 0)
     duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, here.price_cap))
     # Where a gap and its multiplier are both small, their product hides an error in x.
     undecided = UNDECIDED_SHARE * trees.max_abs(jnp.minimum(gaps / slopes, state.duals * slopes))
-    error = jnp.maximum(stationarity, jnp.maximum(duality_gap, undecided))
-    return state._replace(eq_multipliers=multipliers, stationarity=stationarity), error
+    return state, jnp.maximum(trees.max_abs(net), jnp.maximum(duality_gap, undecided))

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxht._feasible.interior import Geometry, Interior
 from jaxht._feasible.restoration import Search
-from jaxht._newton.progress import Progress
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point
 
@@ -22,10 +21,11 @@ class BarrierState(NamedTuple):
     gaps: Array  # s
     duals: Array  # z, one for each gap
     eq_multipliers: Array  # y
-    stationarity: Array
+    residual: Array  # ∇f less the forces of the equalities and inequalities
+    stationarity: Array  # the largest work that the net force does over a variable's length
     barrier: Array  # μ
     damping: Array  # δ
-    progress: Progress
+    was_convex: Array  # the last step's matrix needed no damping to speak of
 
 
 class Here(NamedTuple):
@@ -35,7 +35,6 @@ class Here(NamedTuple):
     options: Options
     point: Point
     state: BarrierState
-    scale: Array  # the size of the objective's gradient near the start
 
     @property
     def geometry(self) -> Geometry:
@@ -51,7 +50,12 @@ class Here(NamedTuple):
 
     @property
     def gap_slopes(self) -> Array:
-        return self.interior.gap_slopes(self.geometry)
+        """In the user's units, for `optimality`."""
+        return self.interior.gap_slopes(self.geometry, jnp.ones_like(self.point.x))
+
+    @property
+    def slivers(self) -> Array:
+        return self.interior.of_ineq(-self.state.ineq_offset)
 
     @property
     def price_cap(self) -> Array:

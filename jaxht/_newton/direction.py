@@ -46,12 +46,23 @@ def direction(here: Here, factors: Factors) -> Direction:
     def dual_move(target: Array | float, gap_move: Array) -> Array:
         return jnp.where(interior.present, (target - duals * gap_move) / gaps - duals, 0)
 
-    d_gaps = interior.gap_change(geometry, factors.solve(gradient))
-    d_duals = dual_move(0.0, d_gaps)
+    # A row in its sliver is aimed at its true limit whatever μ is, as in Polyak's modified barrier.
+    is_held, held = gaps < 2 * here.slivers, duals * here.slivers
+    aims = jnp.where(is_held, held, 0)
+    d_gaps = interior.gap_change(
+        geometry, factors.solve(gradient - interior.force(geometry, aims / gaps))
+    )
+    d_duals = dual_move(aims, d_gaps)
     primal, dual = largest_step(gaps, d_gaps, 1.0), largest_dual_step(here, d_duals, 1.0)
-    weights, barrier = _centring(here, (gaps + primal * d_gaps) * (duals + dual * d_duals))
+    predicted = (gaps + primal * d_gaps) * (duals + dual * d_duals)
+    weights, barrier = _centring(
+        here, *(jnp.where(is_held, 0, p) for p in (gaps * duals, predicted))
+    )
 
-    targets = jnp.stack([weights, weights - primal * dual * d_gaps * d_duals])
+    weights = jnp.where(is_held, held, weights)
+    targets = jnp.stack(
+        [weights, weights - jnp.where(is_held, 0, primal * dual * d_gaps * d_duals)]
+    )
     forces = jax.vmap(lambda target: gradient - interior.force(geometry, target / gaps))(targets)
     plain, corrected = jax.vmap(factors.solve)(forces)
     helps = forces[0] @ corrected < ENOUGH_DESCENT * (forces[0] @ plain)
@@ -59,14 +70,37 @@ def direction(here: Here, factors: Factors) -> Direction:
     return Direction(move, dual_move(target, interior.gap_change(geometry, move)), weights, barrier)
 
 
-def _centring(here: Here, predicted: Array) -> tuple[Array, Array]:
-    """Each gap's weight and μ, from the products s·z that the predictor would reach."""
-    state, count, aim = here.state, here.interior.count, here.options.aim
-    mean = jnp.sum(state.gaps * state.duals) / count
+def _centring(here: Here, products: Array, predicted: Array) -> tuple[Array, Array]:
+    """Each gap's weight and μ, from the products s·z now and after the predictor."""
+    state, interior, count = here.state, here.interior, here.interior.count
+    mean = jnp.sum(products) / count
     achieved = jnp.sum(predicted) / count / jnp.where(mean > 0, mean, 1)
     barrier = mean * jnp.clip(achieved, 0, 1) ** CENTRING_POWER
     held_back = jnp.minimum(SURE_FALL * mean, STATIONARITY_SHARE * state.stationarity)
-    least = GAP_SHARE * aim * jnp.minimum(here.scale, 1) / count
-    barrier = jnp.maximum(jnp.maximum(barrier, held_back), least * jnp.minimum(DEEPER * aim, 1))
-    closest = jnp.maximum(least / here.price_cap, GAP_ROUNDING * here.gap_noise)
-    return jnp.where(here.interior.present, jnp.maximum(barrier, state.duals * closest), 0), barrier
+    least, closest = _finest(here)
+    barrier = jnp.maximum(jnp.maximum(barrier, held_back), least)
+    return jnp.where(interior.present, jnp.maximum(barrier, state.duals * closest), 0), barrier
+
+
+def _finest(here: Here) -> tuple[Array, Array]:
+    """The least μ and gaps that either tolerance needs, and that rounding can resolve."""
+    interior, units, options = here.interior, here.interior.units, here.options
+    own = (units.stiffness + jnp.abs(here.gradient)) * units.lengths
+    weakest = jnp.min(jnp.where(interior.free & (own > 0), own, units.fun))
+    weakest = jnp.clip(weakest, options.relative_tol * units.fun, units.fun)
+    costs = GAP_SHARE * options.tol / interior.count
+    least = jnp.minimum(costs, GAP_SHARE * options.relative_tol * weakest / interior.count)
+    sizes = interior.stack(units.lengths, units.lengths, units.rows[interior.problem.eq.size :])
+    closest = jnp.minimum(costs / here.price_cap, GAP_SHARE * options.relative_tol * sizes)
+    deeper = jnp.minimum(DEEPER * options.relative_tol, 1)
+    return deeper * least, jnp.maximum(closest, GAP_ROUNDING * here.gap_noise)
+
+
+def off_saddle(here: Here, downhill: Array, usual: Direction) -> Direction:
+    """A unit move along `downhill`, to whichever side has more room; else the usual direction."""
+    size = trees.max_abs(downhill / here.interior.lengths)
+    move = downhill / jnp.where(size > 0, size, 1)
+    change = here.interior.gap_change(here.geometry, move)
+    ahead, behind = (largest_step(here.state.gaps, side * change, 1.0) for side in (1, -1))
+    leaving = usual._replace(move=jnp.where(ahead >= behind, move, -move), dual_move=0 * change)
+    return trees.select(size > 0, leaving, usual)

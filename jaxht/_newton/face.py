@@ -12,6 +12,7 @@ from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.pinning import pinned_step
 from jaxht._problem.box import is_blocked
 from jaxht._problem.problem import Point, Problem
+from jaxht._problem.units import Units
 from jaxht._tuner.accelerated import rise
 
 TRIES = 12  # the damping has then grown by 2**78, or the step shrunk by 4**12
@@ -52,22 +53,22 @@ def _next_damping(step: FaceStep, accepted: Array, quality: Array) -> Array:
 
 
 def direct_step(
-    problem: Problem, backend: Backend, point: Point, damping: Array, due: Array
+    problem: Problem, backend: Backend, units: Units, point: Point, damping: Array, due: Array
 ) -> FaceStep:
     """Newton's step, damped in proportion to the Hessian's diagonal until it descends."""
     x, gradient = point.x, point.gradient
     hessian = Hessian.of(problem.curvature(x), x)
     blocked = is_blocked(x, gradient, *problem.box)
     # Where there is no curvature, a damping of 1 moves a coordinate by about its own size.
-    metric = jnp.abs(gradient) / jnp.maximum(jnp.abs(x), 1)
+    metric = jnp.abs(gradient) / jnp.maximum(jnp.abs(x), units.x)
     metric = jnp.maximum(jnp.abs(hessian.diagonal()), metric)
-    metric = jnp.where(metric > 0, metric, 1)
+    metric = jnp.where(metric > 0, metric, units.fun / units.x / units.x)
 
     def attempt(step: FaceStep) -> FaceStep:
         shift = step.damping * metric
 
         def solve(held: Array, move: Array) -> tuple[Array, Array]:
-            space = backend.tangent_space(Jacobian.empty(x), ~held)
+            space = backend.tangent_space(Jacobian.empty(x), ~held, units.x)
             factors = backend.factorise(System.without_soft_rows(space, hessian, shift))
             move += factors.solve(gradient + hessian(move))
             return move, gradient + hessian(move) + shift * move
@@ -87,9 +88,11 @@ def direct_step(
     return lax.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
 
 
-def truncated_step(problem: Problem, point: Point, reduction: Array, due: Array) -> FaceStep:
+def truncated_step(
+    problem: Problem, units: Units, point: Point, reduction: Array, due: Array
+) -> FaceStep:
     """Truncated conjugate gradients on the free coordinates, then a search on the clipped ray."""
-    move, products = _truncated_move(problem, point, reduction, due)
+    move, products = _truncated_move(problem, units, point, reduction, due)
 
     def attempt(step: FaceStep) -> FaceStep:
         length = SHORTENING ** step.evaluations.astype(move.dtype)
@@ -105,12 +108,13 @@ def truncated_step(problem: Problem, point: Point, reduction: Array, due: Array)
 
 
 def _truncated_move(
-    problem: Problem, point: Point, reduction: Array, due: Array
+    problem: Problem, units: Units, point: Point, reduction: Array, due: Array
 ) -> tuple[Array, Array]:
     x, gradient, product = point.x, point.gradient, problem.curvature(point.x)
     # The tuner nears a bound without landing on it, so a coordinate that a short gradient step
     # would take there counts as on it.
-    scales = krylov.row_scales(product, x)
+    stretch, flat = units.stretch, units.fun * (units.stretch / units.x) ** 2
+    scales = krylov.row_scales(lambda v: stretch * product(stretch * v), x, flat) / stretch**2
     stepped = problem.box.clip(x - gradient / scales)
     held = is_blocked(stepped, gradient, *problem.box)
     weights = jnp.where(held, 0, lax.rsqrt(scales))
@@ -122,8 +126,8 @@ def _truncated_move(
         operator, -weights * gradient, reduction, jnp.where(due, CG_LIMIT, 0), flat=problem.eps
     )
     # Without curvature to end it, a move is of the order of x itself.
-    reach, onward = jnp.maximum(trees.max_abs(x), 1), weights * found.direction
-    onward = jnp.where(found.is_convex, 0, reach / trees.max_abs(onward) * onward)
+    reach, onward = units.size_of(x), weights * found.direction
+    onward = jnp.where(found.is_convex, 0, reach / trees.max_abs(onward / units.x) * onward)
     move = weights * found.solution + onward
-    move *= jnp.minimum(LONGEST_MOVE * reach / trees.max_abs(move), 1)
+    move *= jnp.minimum(LONGEST_MOVE * reach / trees.max_abs(move / units.x), 1)
     return jnp.where(held, stepped - x, move), found.products + krylov.SCALE_PROBES

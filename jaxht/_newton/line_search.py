@@ -10,6 +10,7 @@ from jaxht._jax import trees
 from jaxht._kkt.interface import Factors
 from jaxht._newton.barrier_state import BarrierState, Here
 from jaxht._newton.direction import Direction, largest_dual_step, largest_step
+from jaxht._problem.options import default_tolerances
 
 ARMIJO = 1e-4  # the usual share of the predicted fall
 BACKTRACKS = 30  # enough to shorten a step to rounding
@@ -44,11 +45,12 @@ class _Ray(NamedTuple):
 
 
 def search(here: Here, factors: Factors, direction: Direction, due: Array) -> Step:
+    units = here.interior.units
     state, move = here.state, trees.finite_or_zero(direction.move)
     d_gaps = here.interior.gap_change(here.geometry, move)
     slope = here.gradient @ move - jnp.sum(direction.weights * d_gaps / state.gaps)
-    fraction = 1 - jnp.clip(direction.barrier / here.scale, LEAST_KEPT, MOST_KEPT)
-    reach = LONGEST_MOVE * jnp.maximum(trees.max_abs(here.point.x), 1) / trees.max_abs(move)
+    fraction = 1 - jnp.clip(direction.barrier / units.fun, LEAST_KEPT, MOST_KEPT)
+    reach = LONGEST_MOVE * units.size_of(here.point.x) / trees.max_abs(move / units.x)
     longest = jnp.minimum(largest_step(state.gaps, d_gaps, fraction), reach)
     ray = _Ray(direction._replace(move=move), d_gaps, slope, longest)
     found = _backtrack(here, factors, ray, due)
@@ -59,7 +61,9 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
     state = state._replace(
         duals=jnp.clip(duals, centre / DUAL_SPREAD, centre * DUAL_SPREAD),
         barrier=direction.barrier,
-        damping=_next_damping(factors.damping, ray, found),
+        was_convex=(factors.damping <= default_tolerances(here.interior.problem.eps)[1])
+        & here.interior.backend.is_direct,
+        damping=_next_damping(here, factors.damping, ray, found),
     )
     return Step(found.x, state, found.tries, jnp.int32(factors.hessian_products))
 
@@ -70,11 +74,14 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
     move, weights = ray.direction.move, ray.direction.weights
     target = Target(
         here.interior, here.geometry, factors, state.duals / state.gaps,
-        state.eq_offset, state.ineq_offset, here.options.feasibility_tol,
+        state.eq_offset, state.ineq_offset, here.options,
     )  # fmt: skip
     noise = VALUE_ROUNDING * problem.eps * jnp.abs(value)
     noise += GAP_ROUNDING * jnp.sum(state.duals * here.gap_noise)
-    is_tiny = trees.max_abs(move) <= problem.eps**0.5 * trees.max_abs(x)
+    lengths = here.interior.lengths
+    is_tiny = trees.max_abs(move / lengths) <= problem.eps**0.5 * jnp.minimum(
+        trees.max_abs(x / lengths), 1
+    )
 
     def attempt(last: _Backtrack) -> _Backtrack:
         shorter = jnp.where(last.tries > HALVINGS, last.length / 4, last.length / 2)
@@ -93,10 +100,14 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
     return lax.while_loop(lambda b: due & ~b.accepted & (b.tries < BACKTRACKS), attempt, start)
 
 
-def _next_damping(damping: Array, ray: _Ray, found: _Backtrack) -> Array:
+def _next_damping(here: Here, damping: Array, ray: _Ray, found: _Backtrack) -> Array:
     """A search that had to shorten the step shows how much curvature the model lacked."""
-    move = ray.direction.move
-    seen = jnp.abs(ray.slope) / jnp.maximum(move @ move, float(jnp.finfo(move.dtype).tiny))
+    move = ray.direction.move / here.interior.lengths
+    seen = (
+        jnp.abs(ray.slope)
+        / here.interior.units.fun
+        / jnp.maximum(move @ move, float(jnp.finfo(move.dtype).tiny))
+    )
     lacked = seen * (ray.longest / found.length - 1) / 2
     raised = jnp.maximum(DAMPING_RISE * damping, lacked)
     after_step = jnp.where(found.tries > EASY_TRIES, raised, damping / DAMPING_RELIEF)

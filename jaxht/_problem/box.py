@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxht._jax.trees import PyTree
+from jaxht._jax.trees import PyTree, finite_or_zero
+
+NARROWEST = 4  # in eps of the bounds
 
 
 class Box(NamedTuple):
@@ -24,6 +26,13 @@ def clip(value: Array, lower: Array, upper: Array) -> Array:
 
 def is_valid(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def has_interior(box: Box) -> Array:
+    """Where there are numbers enough between the bounds to stand clear of both."""
+    eps = float(jnp.finfo(box.lower.dtype).eps)
+    size = finite_or_zero(jnp.minimum(jnp.abs(box.lower), jnp.abs(box.upper)))
+    return box.upper - box.lower > NARROWEST * eps * size
 
 
 def projected_gradient(x: Array, gradient: Array, box: Box) -> Array:

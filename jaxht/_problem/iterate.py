@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxht._problem.problem import Point
 from jaxht._problem.result import Multipliers
+from jaxht._problem.units import Units
 
 RUNNING = -1
 
@@ -23,6 +24,7 @@ class Iterate(NamedTuple):
     evaluations: Array
     hessian_products: Array
     inner: Any
+    downhill: Any = None  # for a second-order method: the way off a saddle, or zeros
 
     @classmethod
     def at(cls, point: Point, optimality: Array, violation: Any, inner: Any) -> "Iterate":
@@ -42,22 +44,44 @@ class Iterate(NamedTuple):
         )
 
 
-class Duals(NamedTuple):
-    """The multipliers at an iterate, and which constraints hold it."""
+class Evidence(NamedTuple):
+    """What the verdict needs of an iterate. Rows are the equalities, then the inequalities."""
 
-    multipliers: Multipliers
-    active_bounds: Array
-    active_ineq: Array
+    residual: Array  # the gradient less the rows' forces; the bounds' are still in it
+    rows: Array
+    multipliers: Array
+    jacobians: tuple[Any, Any]
+    is_interior: bool = False  # the method nears its constraints without ever landing on them
+
+
+class Inspection(NamedTuple):
+    """What second derivatives say of a stationary point."""
+
+    downhill: Array  # a feasible direction of negative curvature, or zeros
+    newton_move: Array | None = None
+
+
+class Phase(NamedTuple):
+    # It is told whether this lane is due: if not, its inner loops must not run.
+    step: Callable[[Iterate, Array], Iterate]
+    idle_steps: int | None = None  # without progress, after which the driver calls it stalled
 
 
 class Method(NamedTuple):
-    """A method bound to a problem. `phases[iterate.phase]` takes the next step.
+    """A method bound to a problem and its units. `phases[iterate.phase]` takes the next step.
 
-    `init` takes the evaluated start. A phase takes the iterate, the size of the objective's
-    gradient near the start, and whether this lane is due: if not, its inner loops must not run.
+    Attributes:
+        init: Takes the evaluated start, before units are known.
+        revise: Takes new units, and whether they differ much. It is first called before any step.
+        multipliers: Takes the sides of the active bounds, and returns them too.
+        inspect: None for a first-order method. Takes the product with the Lagrangian's Hessian, a
+            diagonal to add to it, the sides of the active bounds, and whether this lane is due.
     """
 
     init: Callable[[Point], Iterate]
-    phases: tuple[Callable[[Iterate, Array, Array], Iterate], ...]
-    duals: Callable[[Iterate], Duals]
+    revise: Callable[[Iterate, Units, Array], Iterate]
+    phases: tuple[Phase, ...]
+    evidence: Callable[[Iterate], Evidence]
+    multipliers: Callable[[Iterate, Array], tuple[Multipliers, Array]]
     record: Callable[[Iterate], dict[str, Array]]
+    inspect: Callable[..., Inspection] | None = None

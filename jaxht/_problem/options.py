@@ -9,9 +9,11 @@ from jaxht._problem.problem import static
 from jaxht._problem.result import Multipliers
 from jaxht._problem.staged import Staged
 
+LOOSEST_RELATIVE_TOL = 1e-3  # however large a `tol` is, a point must be this near to converged
+
 
 def default_tolerances(eps: float) -> tuple[float, float, float]:
-    """The optimality aimed at, the optimality accepted if that is out of reach, and feasibility."""
+    """The error aimed at, the most that rounding may excuse, and the violation allowed."""
     if eps < 1e-12:
         return 1e-8, 1e-6, 1e-8
     return (1e-5, 1e-3, 1e-4) if eps < 1e-6 else (1e-2, 1e-1, 1e-1)
@@ -22,8 +24,8 @@ def default_tolerances(eps: float) -> tuple[float, float, float]:
 class Options:
     """What `minimize` was asked for. The static fields select the program that is compiled."""
 
-    aim: Array
-    tol: Array
+    tol: Array  # for `optimality`, in the user's units
+    relative_tol: Array  # for the verdict's errors
     feasibility_tol: Array
     max_steps: Array
     gamma: Array | None
@@ -31,6 +33,8 @@ class Options:
     normaliser: Array | Staged | None
     nu0: Array | None
     multipliers: Multipliers | None
+    has_tol: bool = static()  # whether the user gave it, which makes it a condition of success
+    has_feasibility_tol: bool = static()
     method: str | None = static()
     gain: str = static()
     curvature: str | None = static()

@@ -12,6 +12,7 @@ from jaxht._jax import trees
 from jaxht._jax.modes import linearize_gradient
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box, cap_blocked
+from jaxht._problem.result import KINKS
 from jaxht._problem.staged import Staged
 
 
@@ -50,6 +51,11 @@ class Problem:
     @property
     def has_forward_mode(self) -> bool:
         return all(part.has_forward_mode for part in (self.fun, self.eq, self.ineq))
+
+    @property
+    def kinks(self) -> int:
+        found = self.fun.program.kinks | self.eq.program.kinks | self.ineq.program.kinks
+        return sum(1 << KINKS.index(name) for name in found)
 
     def rows(self, x: Array) -> Array:
         """The equalities, then the inequalities."""

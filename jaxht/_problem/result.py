@@ -37,12 +37,15 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+# Stored results hold places in this list, so it may only grow.
+KINKS = ("abs", "max", "min", "clip", "sign", "round", "sort", "where")
+
 _MESSAGES = {
     Status.SUCCESS: "Feasibility and first-order optimality hold at x.",
     Status.MAX_STEPS: "max_steps ran out before x was optimal; violation says if x is feasible.",
     Status.STALLED: (
-        "No step makes progress, yet x is not optimal to the tolerance: rounding, a kink or a "
-        "jammed scalar gain. Rescale the problem, use float64 or raise tol."
+        "No step makes progress, yet x is not optimal to the tolerance: a kink, dependent "
+        "constraints, a jammed scalar gain, or rounding. Try float64, or a larger tol."
     ),
     Status.INFEASIBLE: "No feasible point was found; x has the least violation seen.",
     Status.UNBOUNDED: "The objective seems unbounded below; x is the last finite point.",
@@ -130,13 +133,25 @@ class Result:
     active_bounds: PyTree
     multipliers: Multipliers
     history: History | None
+    # Bits of KINKS. Results pickled without it take this default.
+    _kinks: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def message(self) -> str:
         """The status in words; for a batch, a line for each status with its count."""
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
-        return "\n".join(f"{n} {s.name}: {s.message}" for s, n in self._tally())
+            return self._explain(Status(int(self.status)))
+        return "\n".join(f"{n} {s.name}: {self._explain(s)}" for s, n in self._tally())
+
+    def _explain(self, status: Status) -> str:
+        bits = 0 if self._kinks is None else int(np.max(np.asarray(self._kinks)))
+        names = ", ".join(f"`{name}`" for index, name in enumerate(KINKS) if bits >> index & 1)
+        if not names or status not in (Status.STALLED, Status.MAX_STEPS):
+            return status.message
+        return (
+            f"{status.message} The problem uses {names}, and may have a kink at x: "
+            'see "Kinks" in docs/choosing.md for a smooth form.'
+        )
 
     def _tally(self) -> list[tuple[Status, int]]:
         codes, counts = np.unique(self.status, return_counts=True)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import jaxprs
-from jaxht._jax.modes import linearize_gradient
+from jaxht._jax.kinks import kinks_of
+from jaxht._jax.modes import has_constant_jacobian, linearize_gradient
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +49,11 @@ class Staged:
             return False
         return True
 
+    def is_linear(self, x: Array) -> bool:
+        if self.program.is_linear is None:
+            self.program.is_linear = has_constant_jacobian(self, x)
+        return self.program.is_linear
+
     def jacobian(self, x: Array) -> Array:
         forward = self.has_forward_mode and x.size <= self.size
         return (jax.jacfwd if forward else jax.jacrev)(self)(x)
@@ -58,5 +64,7 @@ class _Program:
 
     def __init__(self, jaxpr: Any) -> None:
         self.primitives = frozenset(jaxprs.primitive_names(jaxpr))
+        self.kinks = kinks_of(jaxpr)
+        self.is_linear: bool | None = None
         self.size = jaxpr.outvars[0].aval.size
         self.call = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])

@@ -35,13 +35,14 @@ class _Root(NamedTuple):
     y: Array
     side: Array
     active: Array
+    units: Array
 
     @classmethod
     def of(cls, solution: Solution) -> "_Root":
         result, given = solution.result, solution.result.multipliers
         active = jnp.concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
         y = jnp.where(active, jnp.concatenate([given.eq, given.ineq]), 0)
-        return cls(result.x, y, result.active_bounds, active)
+        return cls(result.x, y, result.active_bounds, active, solution.units)
 
     def lagrangian(self, problem: Problem, point: Answer) -> Array:
         value, (x, y) = problem.fun(point.move), point
@@ -123,7 +124,7 @@ def _inverses(problem: Problem, root: _Root) -> tuple[Any, Any]:
     """Solves with ∇²L for forward and reverse mode. NaN unless x is a strict local minimiser."""
     backend, x, count = choose_backend(problem), root.x, problem.eq.size
     rows = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
-    space = backend.tangent_space(rows.with_rows(root.active), root.side == 0)
+    space = backend.tangent_space(rows.with_rows(root.active), root.side == 0, root.units)
     curvature = problem.curvature(x, root.y[:count], root.y[count:])
     system = System.without_soft_rows(space, curvature, jnp.zeros_like(x))
     factors = backend.factorise(system)

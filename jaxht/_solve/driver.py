@@ -1,4 +1,4 @@
-"""The loop that runs every method: starting, stopping, status and history."""
+"""The loop that runs every method: steps, reviews, history and the result."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,27 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
-from jaxht._jax.lanes import any_lane, select_lanes, share_of_lanes
+from jaxht._jax.lanes import any_lane, select_lanes, share_of_lanes, when
 from jaxht._newton import alternation, barrier
-from jaxht._problem.box import is_blocked, is_valid
-from jaxht._problem.iterate import RUNNING, Iterate, Method
+from jaxht._problem.iterate import RUNNING, Iterate, Method, Phase
 from jaxht._problem.options import Options
-from jaxht._problem.problem import Point, Problem
+from jaxht._problem.problem import Problem
 from jaxht._problem.result import History, Result, Status
-from jaxht._tuner import algorithms, gains, on_box, reduced
+from jaxht._problem.units import Units
+from jaxht._solve.progress import Progress
+from jaxht._solve.review import is_overdue, review
+from jaxht._solve.run import UNREVIEWED, Run, are_valid, first_point
+from jaxht._solve.verdict import Horizon, Judge
+from jaxht._tuner import algorithms, on_box, reduced
 
-_PROBE = 1e-2  # of each variable's size: near enough to be local, far enough to beat rounding
 LEAST_WAIT = 1 / 256  # counted for each step, which brings control back now and then for Ctrl-C
-
-
-class Run(NamedTuple):
-    """A solve in progress."""
-
-    iterate: Iterate
-    steps: Array
-    scale: Array  # the size of the objective's gradient near the start
-    abyss: Array  # a value below this is taken to mean an unbounded objective
-    history: History | None
+IDLE_STEPS_AT_ROUNDING = 2  # without progress, where no more is to be expected
 
 
 class Solution(NamedTuple):
@@ -36,12 +30,13 @@ class Solution(NamedTuple):
 
     result: Result
     active_ineq: Array
+    units: Array
 
 
 class _Loop(NamedTuple):
     run: Run
     due: Array  # whether this lane takes the next step
-    waited: Array  # batch steps for which finished lanes have been idle
+    waited: Array  # batch steps for which other lanes have been idle
 
 
 class Driver:
@@ -49,101 +44,103 @@ class Driver:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self.method = _choose_method(problem, options)
+        self.method_in = _choose_method(problem, options)
+        self.minds_units = options.method != "high_order_tuner"
 
     def solve(self, x0: Array) -> Solution:
         return self.conclude(self.advance(self.start(x0)))
 
     def start(self, x0: Array) -> Run:
-        box = self.problem.box
-        has_room = is_valid(*box)
-        x = jnp.where(has_room, box.clip(x0), x0)
-        point, scale = _survey(self.problem, x)
-        iterate = self.method.init(point).charged(2)
-        iterate = iterate._replace(halt=jnp.int32(RUNNING)).halting(
-            ~(jnp.all(has_room & jnp.isfinite(x0)) & _are_valid(self.options)), Status.INVALID_INPUT
-        )
+        units, (point, evaluations) = Units.unknown(self.problem), first_point(self.problem, x0)
+        method = self.method_in(units)
+        iterate = method.init(point).charged(evaluations)
+        iterate = iterate.halting(~are_valid(self.problem, self.options, x0), Status.INVALID_INPUT)
         if not self.problem.is_constrained:  # otherwise it may be finite where x is feasible
             iterate = iterate.halting(~point.is_finite, Status.NON_FINITE)
-        size = jnp.maximum(trees.finite_or_zero(jnp.abs(point.value)), scale)
-        abyss = -size / float(jnp.finfo(x.dtype).eps) ** 2
-        history = None
-        if self.options.history:
-            rows = self.options.history
-            history = jax.tree.map(lambda v: jnp.repeat(v[None], rows, axis=0), self._row(iterate))
-        return Run(iterate, jnp.int32(0), scale, abyss, history)
-
-    def _meets(self, run: Run, tol: Array) -> Array:
-        # A small objective has small gradients everywhere, so the tolerance shrinks with it.
-        is_optimal = run.iterate.optimality <= tol * jnp.minimum(run.scale, 1)
-        return is_optimal & (run.iterate.violation <= self.options.feasibility_tol)
-
-    def _is_unbounded(self, run: Run) -> Array:
-        is_feasible = run.iterate.violation <= self.options.feasibility_tol
-        return is_feasible & (run.iterate.point.value < run.abyss)
-
-    def is_running(self, run: Run) -> Array:
-        has_ended = self._meets(run, self.options.aim) | self._is_unbounded(run)
-        return (run.iterate.halt == RUNNING) & (run.steps < self.options.max_steps) & ~has_ended
+        history, rows = None, self.options.history
+        if rows:
+            history = jax.tree.map(lambda v: jnp.repeat(v[None], rows, 0), _row(method, iterate))
+        return Run(
+            iterate=iterate,
+            units=units,
+            steps=jnp.int32(0),
+            outcome=jnp.int32(RUNNING),
+            is_paused=jnp.bool_(True),
+            reviewed_at=jnp.int32(UNREVIEWED),
+            extent=units.fun,
+            aim=self.options.relative_tol,
+            progress=Progress.unknown(point.value),
+            horizon=Horizon.of(point, units),
+            saddle_value=jnp.full_like(point.value, jnp.inf),
+            history=history,
+        )
 
     def advance(self, run: Run, patience: Array | None = None) -> Run:
-        """Step until the solve ends, or until finished lanes have waited `patience` batch steps.
+        """Step until the solve ends, or until other lanes have waited `patience` batch steps.
 
         Each phase has an inner loop, so the lanes of a batch take their cheap steps together and
-        their costly ones together.
+        their costly ones together. Reviews are costly too, so lanes that seem done wait for all.
         """
 
         def goes_on(loop: _Loop) -> Array:
             is_wanted = any_lane(loop.due)
             return is_wanted if patience is None else is_wanted & (loop.waited < patience)
 
-        def through(phase: int, loop: _Loop) -> _Loop:
+        def through(method: Method, index: int, loop: _Loop, may_step: Array) -> _Loop:
             def is_due(run: Run) -> Array:
-                is_only = len(self.method.phases) == 1
-                return self.is_running(run) & (is_only or run.iterate.phase == phase)
+                return _can_step(run) & (len(method.phases) == 1 or run.iterate.phase == index)
 
             def step(loop: _Loop) -> _Loop:
-                run, waited = self._step(loop.run, self.method.phases[phase], loop.due), loop.waited
-                if patience is not None:
-                    waited += share_of_lanes(~self.is_running(run)) + LEAST_WAIT
-                return _Loop(run, is_due(run), waited)
+                run = self._step(method, method.phases[index], loop.run, loop.due)
+                idle = 0 if patience is None else share_of_lanes(~_can_step(run)) + LEAST_WAIT
+                return _Loop(run, is_due(run), loop.waited + idle)
 
-            return lax.while_loop(goes_on, step, loop._replace(due=is_due(loop.run)))
+            return lax.while_loop(goes_on, step, loop._replace(due=is_due(loop.run) & may_step))
 
-        def each_phase(loop: _Loop) -> _Loop:
-            for phase in range(len(self.method.phases)):
-                loop = through(phase, loop)
-            return loop._replace(due=self.is_running(loop.run))
+        def cycle(loop: _Loop) -> _Loop:
+            method = self.method_in(loop.run.units)
+            is_new = (loop.run.outcome == RUNNING) & (loop.run.reviewed_at == UNREVIEWED)
+            for index in range(len(method.phases)):
+                loop = through(method, index, loop, ~any_lane(is_new))
+            run = loop.run
+            is_waiting = (run.outcome == RUNNING) & run.is_paused
+            is_urgent = any_lane(is_new | (is_waiting & is_overdue(run, self.minds_units)))
+            due = is_waiting & (is_urgent | ~goes_on(loop._replace(due=_can_step(run))))
+            run = self._review(method, run, due)
+            return _Loop(run, run.outcome == RUNNING, loop.waited)
 
-        start = _Loop(run, self.is_running(run), jnp.float32(0))
-        if len(self.method.phases) == 1:
-            return each_phase(start).run
-        return lax.while_loop(goes_on, each_phase, start).run
+        return lax.while_loop(
+            goes_on, cycle, _Loop(run, run.outcome == RUNNING, jnp.float32(0))
+        ).run
 
-    def _step(self, run: Run, take_step: Callable[..., Iterate], due: Array) -> Run:
+    def _step(self, method: Method, phase: Phase, run: Run, due: Array) -> Run:
+        iterate = phase.step(run.iterate, due)
+        judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
+        new = run._replace(iterate=iterate, steps=run.steps + 1)
+        if phase.idle_steps is not None:
+            errors = jnp.stack([judge.error(), iterate.optimality])
+            progress = run.progress.after(iterate.point.value, errors, self.problem.eps)
+            limit = jnp.where(judge.is_nearly_there(), IDLE_STEPS_AT_ROUNDING, phase.idle_steps)
+            iterate = iterate.halting(progress.idle > limit, Status.STALLED)
+            new = new._replace(iterate=iterate, progress=progress)
+        seems_over = judge.has_converged(run.aim) | judge.is_unbounded(run.horizon)
+        must_stop = (iterate.halt != RUNNING) | (new.steps >= self.options.max_steps)
+        new = new._replace(is_paused=seems_over | must_stop | is_overdue(new, self.minds_units))
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
-        iterate = select_lanes(due, take_step(run.iterate, run.scale, due), run.iterate)
-        steps = run.steps + due.astype(jnp.int32)
-        history = run.history and jax.tree.map(
-            lambda rows, row: rows.at[steps].set(row, mode="drop"), run.history, self._row(iterate)
-        )
-        return run._replace(iterate=iterate, steps=steps, history=history)
+        return _recorded(method, select_lanes(due, new, run))
 
-    def _row(self, iterate: Iterate) -> History:
-        x, value, _ = iterate.point
-        return History(
-            x, value, iterate.optimality, iterate.violation, **self.method.record(iterate)
-        )
+    def _review(self, method: Method, run: Run, due: Array) -> Run:
+        def reviewed(run: Run) -> Run:
+            return review(self.problem, self.options, method, run, due)
+
+        new = when(due, reviewed, run._replace(history=None))._replace(history=run.history)
+        return trees.select(new.steps == 0, _recorded(method, new), new) if run.history else new
 
     def conclude(self, run: Run) -> Solution:
-        iterate = run.iterate
-        success = self._meets(run, self.options.tol) & iterate.point.is_finite
-        success &= (iterate.halt != Status.INVALID_INPUT.value) & (
-            iterate.halt != Status.UNBOUNDED.value
-        )
-        ended = iterate.halting(self._is_unbounded(run), Status.UNBOUNDED)
-        ended = ended.halting(jnp.bool_(True), Status.MAX_STEPS)
-        duals = self.method.duals(iterate)
+        iterate, method = run.iterate, self.method_in(run.units)
+        judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
+        side, active_ineq = judge.active()
+        multipliers, side = method.multipliers(iterate, side)
         history = run.history and jax.tree.map(
             lambda rows: rows[jnp.minimum(jnp.arange(len(rows), dtype=jnp.int32), run.steps)],
             run.history,
@@ -151,21 +148,40 @@ class Driver:
         result = Result(
             x=iterate.point.x,
             fun=iterate.point.value,
-            success=success,
-            status=jnp.where(success, Status.SUCCESS.value, ended.halt),
+            success=run.outcome == Status.SUCCESS.value,
+            status=jnp.where(run.outcome == RUNNING, Status.INTERRUPTED.value, run.outcome),
             steps=run.steps,
             optimality=iterate.optimality,
             violation=iterate.violation,
             evaluations=iterate.evaluations,
             hessian_products=iterate.hessian_products,
-            active_bounds=duals.active_bounds,
-            multipliers=duals.multipliers,
+            active_bounds=side,
+            multipliers=multipliers,
             history=history,
+            _kinks=jnp.int32(self.problem.kinks),
         )
-        return Solution(result, duals.active_ineq)
+        return Solution(result, active_ineq, run.units.x)
 
 
-def _choose_method(problem: Problem, options: Options) -> Method:
+def _can_step(run: Run) -> Array:
+    return (run.outcome == RUNNING) & ~run.is_paused
+
+
+def _row(method: Method, iterate: Iterate) -> History:
+    x, value, _ = iterate.point
+    return History(x, value, iterate.optimality, iterate.violation, **method.record(iterate))
+
+
+def _recorded(method: Method, run: Run) -> Run:
+    history = run.history and jax.tree.map(
+        lambda rows, row: rows.at[run.steps].set(row, mode="drop"),
+        run.history,
+        _row(method, run.iterate),
+    )
+    return run._replace(history=history)
+
+
+def _choose_method(problem: Problem, options: Options) -> Callable[[Units], Method]:
     like = problem.box.lower
     has_hessian = all(part.has_hessian(like) for part in (problem.fun, problem.eq, problem.ineq))
     is_paper = options.method == "high_order_tuner"
@@ -173,45 +189,12 @@ def _choose_method(problem: Problem, options: Options) -> Method:
         raise TypeError("fun has no second derivative in JAX: give a constant normaliser")
     if not problem.is_constrained:
         if options.method is None and has_hessian:
-            return alternation.method(problem, options)
-        return on_box.method(problem, algorithms.chosen(options, like.size))
+            return lambda units: alternation.method(problem, options, units)
+        return lambda units: on_box.method(problem, algorithms.chosen(options, like.size), units)
     if options.method is not None:
-        return reduced.method(problem, options)
+        return lambda units: reduced.method(problem, options, units)
     if not has_hessian:
         raise TypeError(
             "fun, eq or ineq has no second derivative in JAX: use method='accelerated_tuner'"
         )
-    return barrier.method(problem, options)
-
-
-def _are_valid(options: Options) -> Array:
-    valid = (options.tol >= 0) & (options.feasibility_tol > 0) & (options.max_steps >= 0)
-    if options.gamma is not None:
-        valid &= gains.are_usable(options.gamma, options.beta)
-    if options.nu0 is not None:
-        valid &= jnp.all(jnp.isfinite(options.nu0))
-    return valid
-
-
-def _survey(problem: Problem, x: Array) -> tuple[Point, Array]:
-    """Evaluate the start and a point near it, to learn the size of the objective's gradient.
-
-    The second point replaces a start on a bound where the objective is not finite (x log x at 0).
-    """
-    lower, upper = problem.box
-    unit = jnp.maximum(jnp.abs(x), 1)
-    # Uneven lengths, so that the move is not along a symmetry of the problem.
-    length = _PROBE * unit * (1 - jnp.arange(x.size, dtype=x.dtype) * 0.618 % 1 / 2)
-    room = jnp.where(upper - x >= x - lower, upper - x, lower - x)
-    move = jnp.where(is_valid(lower, upper), jnp.clip(room / 4, -length, length), 0)
-    both = lax.map(problem.evaluate, jnp.stack([x, x + move]))  # compiled once
-    start, probe = (Point(*(part[index] for part in both)) for index in (0, 1))
-
-    change = (probe.gradient - start.gradient) / trees.max_abs(move / unit)
-    size = trees.finite_or_zero(
-        jnp.maximum(jnp.abs(start.gradient), jnp.abs(trees.finite_or_zero(change)))
-    )
-    scale = trees.max_abs(jnp.where(is_blocked(x, start.gradient, lower, upper), 0, size))
-    is_on_bound = jnp.any((x == lower) | (x == upper))
-    point = trees.select(~start.is_finite & probe.is_finite & is_on_bound, probe, start)
-    return point, jnp.where(scale > 0, scale, 1)
+    return lambda units: barrier.method(problem, options, units)

@@ -18,6 +18,23 @@ MOST_CHANGE = 16  # of N in one step, since one secant may be far from typical
 NON_FINITE_RISE = 4  # of N, after a trial that gave no secant
 
 
+# The solver's x is one vector, whose entries may have units of their own. The step is then the
+# same one in those units.
+Stretch = Array | None
+
+
+def _over(move: PyTree, stretch: Stretch) -> PyTree:
+    return move if stretch is None else move / stretch
+
+
+def _times(gradient: PyTree, stretch: Stretch) -> PyTree:
+    return gradient if stretch is None else gradient * stretch
+
+
+def _rates(rate: Array, stretch: Stretch) -> Array:
+    return rate if stretch is None else rate * stretch * stretch
+
+
 class Momentum(NamedTuple):
     nu: PyTree
     beta: Array
@@ -32,26 +49,33 @@ def _next_beta(beta: Array) -> Array:
 _BETA_AFTER_RESTART, _BETA_A_STEP_LATER = (5**0.5 - 1) / 2, 0.456
 
 
-def first_normaliser(point: Point, box: Box | None) -> Array:
-    """An N for which the first step moves x by a hundredth of its size."""
+def first_normaliser(
+    point: Point, box: Box | None, stretch: Stretch = None, least: Array | float = 1.0
+) -> Array:
+    """An N for which the first step moves x by a hundredth of its size, or of `least`."""
     gradient = point.gradient
     if box is not None:
         gradient = jax.tree.map(
             lambda x, g, *sides: jnp.where(is_blocked(x, g, *sides), 0, g), point.x, gradient, *box
         )
-    guess = trees.max_abs(gradient) / (FIRST_MOVE * jnp.maximum(trees.max_abs(point.x), 1))
+    size = jnp.maximum(trees.max_abs(_over(point.x, stretch)), least)
+    guess = trees.max_abs(_times(gradient, stretch)) / (FIRST_MOVE * size)
     return jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
 
 
-def restart(point: Point, normaliser: Array, box: Box | None, is_probing: bool) -> Momentum:
+def restart(
+    point: Point, normaliser: Array, box: Box | None, is_probing: bool, stretch: Stretch = None
+) -> Momentum:
     """Set ν = θ and β = 1. That step leaves θ where it is, so it is taken here, for free."""
-    nu, _ = next_nu(point.x, point.gradient, 1 / normaliser, box)
+    nu, _ = next_nu(point.x, point.gradient, _rates(1 / normaliser, stretch), box)
     beta = jnp.full_like(normaliser, _BETA_AFTER_RESTART)
     return Momentum(nu, beta, normaliser, jnp.bool_(is_probing))
 
 
-def propose(point: Point, momentum: Momentum, box: Box | None) -> tuple[PyTree, PyTree]:
-    rate = 1 / (momentum.beta * momentum.normaliser)
+def propose(
+    point: Point, momentum: Momentum, box: Box | None, stretch: Stretch = None
+) -> tuple[PyTree, PyTree]:
+    rate = _rates(1 / (momentum.beta * momentum.normaliser), stretch)
     return next_theta(point.x, momentum.nu, point.gradient, rate, momentum.beta, box)
 
 
@@ -73,7 +97,12 @@ def rise(old: Point, new: Point, eps: float) -> Array:
 
 
 def observe(
-    point: Point, momentum: Momentum, trial: Point, box: Box | None, eps: float
+    point: Point,
+    momentum: Momentum,
+    trial: Point,
+    box: Box | None,
+    eps: float,
+    stretch: Stretch = None,
 ) -> tuple[Point, Momentum, PyTree]:
     """Accept the proposed point, or restart from the last one if the loss rose or is not finite.
 
@@ -83,6 +112,7 @@ def observe(
     change = jax.tree.map(
         lambda m, new, old: jnp.where(m == 0, 0, new - old), move, trial.gradient, point.gradient
     )
+    move, change = _over(move, stretch), _times(change, stretch)
     distance = trees.dot(move, move)
     secant = jnp.sqrt(trees.dot(change, change) / jnp.where(distance > 0, distance, 1))
     is_finite = trial.is_finite
@@ -107,5 +137,5 @@ def observe(
     goes_on = accepted & ~is_probing
     beta = jnp.where(goes_on, momentum.beta, 1)
     nu = trees.select(goes_on, momentum.nu, point.x)
-    nu, b = next_nu(nu, point.gradient, 1 / (beta * normaliser), box)
+    nu, b = next_nu(nu, point.gradient, _rates(1 / (beta * normaliser), stretch), box)
     return point, Momentum(nu, _next_beta(beta), normaliser, is_probing), b

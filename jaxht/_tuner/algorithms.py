@@ -31,16 +31,19 @@ class Landscape(NamedTuple):
     evaluate: Callable[[Array], Point]
     box: Box | None
     eps: float
+    stretch: Array  # the variables' units, up to a common factor; the paper's tuner has none
+    size: Array  # the size of x in those, where x itself is too small to tell
 
 
 class Tuner(NamedTuple):
-    """`restart(point, old_state or None, box)` gives the state that `step` keeps in `inner`.
+    """`restart(point, old_state or None, landscape)` gives the state that `step` keeps in `inner`.
 
-    It takes the loss as well if that stays the same from step to step.
+    It is told if the loss stays the same from step to step.
     """
 
     restart: Callable[..., Any]
     step: Callable[[Iterate, Landscape], Iterate]
+    minds_units: bool
 
 
 class PaperState(NamedTuple):
@@ -105,13 +108,13 @@ def paper_tuner(options: Options, size: int) -> Tuner:
     assert gamma is not None and beta is not None
 
     def restart(
-        point: Point, old: PaperState | None, box: Box | None, loss: Loss | None = None
+        point: Point, old: PaperState | None, landscape: Landscape, is_fixed: bool = False
     ) -> PaperState:
-        nu = point.x
+        nu, box = point.x, landscape.box
         if old is None and options.nu0 is not None:
             nu = options.nu0 if box is None else box.clip(options.nu0)
         ones = jnp.ones_like(nu)
-        upcoming = None if loss is None else normaliser_at(point.x, loss)[0]
+        upcoming = normaliser_at(point.x, landscape.loss)[0] if is_fixed else None
         unknown = jnp.full_like(point.value, jnp.nan)
         return PaperState(nu, unknown, _kept(options, ones, ones), jnp.int32(0), upcoming)
 
@@ -148,23 +151,30 @@ def paper_tuner(options: Options, size: int) -> Tuner:
         iterate = iterate.halting(~is_usable, Status.INVALID_INPUT)
         return _give_up_if_lost(iterate, trial, is_still)
 
-    return Tuner(restart, step)
+    return Tuner(restart, step, False)
 
 
 def accelerated_tuner(options: Options) -> Tuner:
     def restart(
-        point: Point, old: AcceleratedState | None, box: Box | None, loss: Loss | None = None
+        point: Point, old: AcceleratedState | None, landscape: Landscape, is_fixed: bool = False
     ) -> AcceleratedState:
-        normaliser = accelerated.first_normaliser(point, box) if old is None else old.normaliser
+        box, stretch = landscape.box, landscape.stretch
+        normaliser = (
+            old.normaliser
+            if old
+            else accelerated.first_normaliser(point, box, stretch, landscape.size)
+        )
         ones = jnp.ones_like(point.x)
-        momentum = accelerated.restart(point, normaliser, box, is_probing=True)
+        momentum = accelerated.restart(point, normaliser, box, True, stretch)
         return AcceleratedState(momentum, _kept(options, ones, ones), jnp.int32(0))
 
     def step(iterate: Iterate, landscape: Landscape) -> Iterate:
         point, state, box = iterate.point, iterate.inner, landscape.box
-        theta, a = accelerated.propose(point, state.momentum, box)
+        theta, a = accelerated.propose(point, state.momentum, box, landscape.stretch)
         trial = landscape.evaluate(theta)
-        point, momentum, b = accelerated.observe(point, state.momentum, trial, box, landscape.eps)
+        point, momentum, b = accelerated.observe(
+            point, state.momentum, trial, box, landscape.eps, landscape.stretch
+        )
         state = AcceleratedState(
             momentum, _kept(options, a, b), _count_retreats(state.retreats, trial)
         )
@@ -175,4 +185,4 @@ def accelerated_tuner(options: Options) -> Tuner:
             iterate._replace(point=point, inner=state).charged(1), trial, is_still
         )
 
-    return Tuner(restart, step)
+    return Tuner(restart, step, True)

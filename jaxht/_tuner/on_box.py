@@ -4,45 +4,58 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._problem.box import Box, is_blocked, projected_gradient
-from jaxht._problem.iterate import Duals, Iterate, Method
+from jaxht._kkt.jacobian import Jacobian
+from jaxht._problem.box import Box, projected_gradient
+from jaxht._problem.iterate import Evidence, Iterate, Method, Phase
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Multipliers
+from jaxht._problem.units import Units
 from jaxht._tuner.algorithms import Landscape, Tuner, record
 
+LEAST_SIZE = 1 / 16  # of the units, which may well be larger than x
 
-def landscape_of(problem: Problem) -> Landscape:
+
+def least_size(units: Units) -> Array:
+    return LEAST_SIZE * jnp.min(units.x / units.stretch)
+
+
+def landscape_of(problem: Problem, units: Units) -> Landscape:
     box = problem.box if problem.has_bounds else None
-    return Landscape(problem.fun, problem.evaluate, box, problem.eps)
+    return Landscape(
+        problem.fun, problem.evaluate, box, problem.eps, units.stretch, least_size(units)
+    )
 
 
 def optimality(point: Point, box: Box) -> Array:
     return trees.max_abs(projected_gradient(point.x, point.gradient, box))
 
 
-def bound_duals(point: Point, box: Box) -> tuple[Array, Array]:
-    """The multipliers of the bounds that a gradient step would reach, and their sides."""
-    x, gradient = point.x, point.gradient
-    active = is_blocked(box.clip(x - gradient), gradient, *box)
-    side = jnp.where(active, jnp.where(gradient >= 0, -1, 1), 0).astype(jnp.int8)
-    return jnp.where(active, gradient, 0), side
+def evidence(iterate: Iterate) -> Evidence:
+    gradient = iterate.point.gradient
+    return Evidence(gradient, gradient[:0], gradient[:0], (Jacobian.empty(gradient),) * 2)
 
 
-def duals(problem: Problem, iterate: Iterate) -> Duals:
-    multipliers, side = bound_duals(iterate.point, problem.box)
-    empty = jnp.zeros(0, multipliers.dtype)
-    return Duals(Multipliers(multipliers, empty, empty), side, empty > 0)
+def multipliers(iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
+    gradient = iterate.point.gradient
+    return Multipliers(jnp.where(side == 0, 0, gradient), gradient[:0], gradient[:0]), side
 
 
-def method(problem: Problem, tuner: Tuner) -> Method:
-    landscape = landscape_of(problem)
+def method(problem: Problem, tuner: Tuner, units: Units) -> Method:
+    landscape = landscape_of(problem, units)
 
     def init(point: Point) -> Iterate:
-        state = tuner.restart(point, None, landscape.box, problem.fun)
+        state = tuner.restart(point, None, landscape, is_fixed=True)
         return Iterate.at(point, optimality(point, problem.box), 0, state)
 
-    def step(iterate: Iterate, scale: Array, due: Array) -> Iterate:
+    def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
+        if not tuner.minds_units:
+            return iterate
+        state = tuner.restart(iterate.point, None, landscape_of(problem, units))
+        state = state._replace(retreats=iterate.inner.retreats)
+        return iterate._replace(inner=trees.select(has_changed, state, iterate.inner))
+
+    def step(iterate: Iterate, due: Array) -> Iterate:
         iterate = tuner.step(iterate, landscape)
         return iterate._replace(optimality=optimality(iterate.point, problem.box))
 
-    return Method(init, (step,), lambda it: duals(problem, it), lambda it: record(it.inner))
+    return Method(init, revise, (Phase(step),), evidence, multipliers, lambda it: record(it.inner))

@@ -1,0 +1,128 @@
+"""The pause between runs of steps: choose the units again, judge the point, and end or go on.
+
+A solve is reviewed at its start, when it seems to be over, and when it has moved far. So every
+verdict is given in units that were chosen at the point that is returned.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._jax.lanes import when
+from jaxht._problem.iterate import RUNNING, Inspection, Method
+from jaxht._problem.options import Options, default_tolerances
+from jaxht._problem.problem import Problem
+from jaxht._problem.result import Status
+from jaxht._problem.units import Units
+from jaxht._solve import curvatures, survey
+from jaxht._solve.curvatures import Curvature
+from jaxht._solve.noise import PLACES, noise_of
+from jaxht._solve.progress import Progress
+from jaxht._solve.run import UNREVIEWED, Run
+from jaxht._solve.verdict import Horizon, Judge
+from jaxht._tuner.accelerated import VALUE_ROUNDING
+
+FAR = 32  # x has moved far when its size in units has changed by this factor
+FIRST_CHECK = 128  # a long solve is reviewed after this many steps, and each time they double
+
+
+def extent_of(x: Array, units: Units) -> Array:
+    return jnp.max(survey.known_sizes(x, units) / units.x)
+
+
+def is_overdue(run: Run, minds_units: bool) -> Array:
+    is_late = run.steps >= jnp.maximum(2 * run.reviewed_at, FIRST_CHECK)
+    if not minds_units:
+        return is_late
+    extent = extent_of(run.iterate.point.x, run.units)
+    return is_late | (extent > FAR * jnp.maximum(run.extent, 1)) | (FAR * extent < run.extent)
+
+
+def review(problem: Problem, options: Options, method: Method, run: Run, due: Array) -> Run:
+    is_first, before = run.reviewed_at == UNREVIEWED, run.iterate
+    judge = Judge(problem, options, run.units, before, method.evidence(before))
+    fresh, curvature = _surveyed(judge, method)
+    units, has_changed = survey.steadied(fresh, run.units, is_first)
+    work = (0, curvature.products) if method.inspect else (curvature.products, 0)
+    iterate = method.revise(before, units, has_changed).charged(*work)
+    if not problem.is_constrained or not method.inspect:  # its start is measured already
+        judge = judge._replace(iterate=iterate, evidence=method.evidence(iterate))
+    judge = judge._replace(units=fresh)
+
+    is_out = run.steps >= options.max_steps
+    has_stalled = before.halt == Status.STALLED.value
+    # What failed in stale units gets another try in the new ones.
+    resumes = has_changed & ~is_out & (has_stalled | (before.halt == Status.INFEASIBLE.value))
+    has_converged = judge.has_converged(run.aim)
+    is_last = due & ~has_converged & ~resumes & (has_stalled | is_out)
+    is_at_rounding = when(is_last, lambda _: _is_at_rounding(judge, has_stalled), jnp.bool_(False))
+    iterate = iterate.charged(jnp.where(is_last, len(PLACES), 0).astype(jnp.int32))
+    is_sound = (before.halt != Status.INVALID_INPUT.value) & (before.halt != Status.UNBOUNDED.value)
+    is_stationary = (has_converged | is_at_rounding) & is_sound & before.point.is_finite
+
+    aim, is_saddle, value = run.aim, jnp.bool_(False), before.point.value
+    if method.inspect:
+        found = _inspected(judge, method, curvature, due & is_stationary)
+        # A direction that gave no descent the last time is not one.
+        is_lower = value < run.saddle_value - VALUE_ROUNDING * problem.eps * jnp.abs(value)
+        is_saddle = is_stationary & is_lower & jnp.any(found.downhill != 0)
+        iterate = iterate._replace(downhill=jnp.where(is_saddle, found.downhill, 0))
+        is_sent_on = is_saddle  # to the last phase, which has the second-order steps
+        if found.newton_move is not None:
+            is_free_to_go = has_converged & (before.halt == RUNNING)
+            aim = jnp.where(is_free_to_go, judge.next_aim(found.newton_move, aim), aim)
+            is_sent_on |= aim < run.aim
+        iterate = iterate._replace(
+            phase=jnp.where(is_sent_on, len(method.phases) - 1, iterate.phase)
+        )
+
+    horizon = trees.select(is_first, Horizon.of(before.point, units), run.horizon)
+    iterate = iterate._replace(halt=jnp.where(resumes | is_saddle, RUNNING, iterate.halt))
+    ended = iterate.halting(judge.is_unbounded(horizon), Status.UNBOUNDED)
+    ended = ended.halting(is_out, Status.MAX_STEPS)
+    is_success = is_stationary & ~is_saddle & (aim == run.aim)
+    return run._replace(
+        iterate=iterate,
+        units=units,
+        outcome=jnp.where(is_success, Status.SUCCESS.value, ended.halt),
+        is_paused=jnp.bool_(False),
+        reviewed_at=run.steps,
+        extent=extent_of(before.point.x, units),
+        aim=aim,
+        progress=Progress.unknown(value),
+        horizon=horizon,
+        saddle_value=jnp.where(is_saddle, value, run.saddle_value),
+    )
+
+
+def _surveyed(judge: Judge, method: Method) -> tuple[Units, Curvature]:
+    problem, point, old = judge.problem, judge.iterate.point, judge.units
+    is_active = jnp.concatenate([jnp.ones(problem.eq.size, bool), judge.active()[1]])
+    multipliers = trees.finite_or_zero(jnp.where(is_active, judge.evidence.multipliers, 0))
+    known = survey.or_default(problem, survey.known_sizes(point.x, old))
+    curvature = curvatures.measure(problem, point, multipliers, known, bool(method.inspect))
+    units = survey.choose_units(
+        problem, survey.Site.at(problem, point, multipliers), curvature, old
+    )
+    if problem.is_constrained:
+        noise = noise_of(problem.rows, problem, point.x, units.lengths)
+        most = default_tolerances(problem.eps)[0] * units.rows  # more is a kink, not rounding
+        units = units._replace(row_noise=jnp.minimum(noise, most))
+    return units, curvature
+
+
+def _is_at_rounding(judge: Judge, has_stalled: Array) -> Array:
+    problem, y = judge.problem, jnp.split(judge.evidence.multipliers, [judge.problem.eq.size])
+    gradient = jax.grad(lambda x: problem.lagrangian(x, *y))
+    noise = noise_of(gradient, problem, judge.iterate.point.x, judge.units.lengths)
+    # A variable on a bound may have any gradient, even one that is not smooth there.
+    return judge.is_at_rounding(jnp.where(judge.active()[0] == 0, noise, 0), has_stalled)
+
+
+def _inspected(judge: Judge, method: Method, curvature: Curvature, due: Array) -> Inspection:
+    """Curvature counts as negative beyond what the solve's own error could cause."""
+    units = judge.units
+    leeway = default_tolerances(judge.problem.eps)[1] * judge.forces() / units.lengths
+    assert method.inspect is not None
+    return method.inspect(judge.iterate, curvature.product, leeway, judge.active()[0], due)

@@ -1,0 +1,180 @@
+"""Whether a point is a solution. Every test is a ratio, so no change of units can pass or fail it.
+
+Each variable has an error of its own: the force left on it as a share of the forces that act on
+it, or else its distance to the bound that this force presses it against. Each inequality is either
+near its limit, or exerts no force that matters to any variable. A point is stationary when
+
+- all these errors are within the relative tolerance; or
+- the solve can get no further, the errors are within the loose tolerance, and rounding errors that
+  were measured at the point account for them.
+
+The user's units enter in two ways, and only ever to ask for more. A solve goes on until
+`optimality` meets `tol`, or until it is at rounding level. And rows must meet `feasibility_tol`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._problem.iterate import Evidence, Iterate
+from jaxht._problem.options import Options, default_tolerances
+from jaxht._problem.problem import Point, Problem, violation
+from jaxht._problem.units import Units
+
+AT_ROUNDING = 8  # in eps: an error this small cannot be improved on
+NEAR_ROUNDING = 64  # in eps: nor, quite possibly, can this
+GAP_ROUNDING = 8  # rounding errors of a distance to a constraint that do not count
+NOISE_MARGIN = 8  # times the measured noise, which is the largest of only a few samples
+MOST_FORCE = 100  # typical forces; larger multipliers come from dependent rows, and prove nothing
+# An interior point brings a distance and a force that both vanish down only as √μ.
+UNDECIDED_LEEWAY = 100
+NEWTON_LEEWAY = 100  # times the tolerance, for the distance that Newton's step has still to go
+OVERFLOW_EXPONENT = 0.75  # a value beyond this power of the largest float is about to overflow
+
+
+class Horizon(NamedTuple):
+    """How far the objective and x must go, from the start, to be called unbounded."""
+
+    value: Array
+    distance: Array
+
+    @classmethod
+    def of(cls, point: Point, units: Units) -> "Horizon":
+        eps = float(jnp.finfo(point.x.dtype).eps)
+        size = jnp.maximum(trees.finite_or_zero(jnp.abs(point.value)), units.fun)
+        return cls(-size / eps**2, jnp.maximum(jnp.max(units.x), 1) / eps)
+
+
+class Judge(NamedTuple):
+    problem: Problem
+    options: Options
+    units: Units
+    iterate: Iterate
+    evidence: Evidence
+
+    def is_feasible(self) -> Array:
+        rows, count = self.evidence.rows, self.problem.eq.size
+        shares = rows / self.units.tolerances(self._row_rounding(), self.options)
+        return violation(shares[:count], shares[count:]) <= 1
+
+    def error(self) -> Array:
+        return self._error(self.forces())
+
+    def overall_error(self, noise: Array | float = 0.0, energy: Array | float = 0.0) -> Array:
+        """The error with weak variables held only to the standard of the strong ones."""
+        typical = (self.units.fun + energy) / self.units.x
+        return self._error(jnp.maximum(self.forces(), typical), noise)
+
+    def has_converged(self, aim: Array) -> Array:
+        """The usual end of a solve. `aim` is the relative tolerance, or less."""
+        error, is_within_tol = self.error(), self.iterate.optimality <= self.options.tol
+        floor = self._floor(AT_ROUNDING)
+        if not self.options.has_tol:
+            is_within_tol |= error <= floor
+        return (error <= jnp.maximum(aim, floor)) & is_within_tol & self.is_feasible()
+
+    def is_nearly_there(self) -> Array:
+        """Whether a lack of progress is likely to be rounding, and not worth waiting out."""
+        if self.evidence.is_interior:
+            return self.overall_error() <= self._loose()
+        return self.error() <= self._floor(NEAR_ROUNDING)
+
+    def is_at_rounding(self, noise: Array, has_stalled: Array) -> Array:
+        """Whether `noise`, measured in the Lagrangian's gradient, explains the error that is left.
+
+        A method that has stalled has shown that the noise of one variable reaches the others.
+        """
+        noise, units = NOISE_MARGIN * noise, self.units
+        spread = trees.max_abs(noise * units.x) / units.x
+        is_explained = jnp.where(
+            has_stalled,
+            self.overall_error(spread) <= jnp.maximum(self.options.relative_tol, self._tight()),
+            self._error(self.forces(), noise) <= self._floor(AT_ROUNDING),
+        )
+        # A kink looks like noise too, but leaves a large error.
+        is_close = self.overall_error(energy=jnp.abs(self.iterate.point.value)) <= self._loose()
+        is_within_tol = (self.iterate.optimality <= self.options.tol) | (not self.options.has_tol)
+        return is_explained & is_close & is_within_tol & self.is_feasible()
+
+    def next_aim(self, newton_move: Array, aim: Array) -> Array:
+        """A lower aim if small forces still hide a long way to go, as in a flat valley."""
+        way = trees.max_abs(newton_move / self.units.lengths)
+        is_far = (way > NEWTON_LEEWAY * self.options.relative_tol) & (
+            self.error() > self._floor(AT_ROUNDING)
+        )
+        return jnp.where(is_far, jnp.minimum(aim, self.error()) / NEWTON_LEEWAY, aim)
+
+    def is_unbounded(self, horizon: Horizon) -> Array:
+        (x, value, _), (lower, upper) = self.iterate.point, self.problem.box
+        is_gone = ((x > horizon.distance) & (upper == jnp.inf)) | (
+            (x < -horizon.distance) & (lower == -jnp.inf)
+        )
+        overflows = value < -(float(jnp.finfo(x.dtype).max) ** OVERFLOW_EXPONENT)
+        has_left = jnp.any(is_gone | (overflows & (upper - lower == jnp.inf)))
+        return (value < horizon.value) & has_left & self.is_feasible()
+
+    def active(self) -> tuple[Array, Array]:
+        """The side of the bound that holds each variable, or 0; and the active inequalities."""
+        forces, residual = self.forces(), self.evidence.residual
+        (room, pull), (slack, push) = self._at_bounds(forces), self._at_rows(forces)
+        is_held = (room < pull) | (self.problem.box.lower == self.problem.box.upper)
+        side = jnp.where(is_held, jnp.where(residual >= 0, -1, 1), 0)
+        return side.astype(jnp.int8), slack < push
+
+    def forces(self) -> Array:
+        """The size of what acts on each variable."""
+        own = self.units.stiffness + jnp.abs(self.iterate.point.gradient)
+        typical = self.units.fun / self.units.x
+        # Where nothing of its own does, a small share of the typical force stands in.
+        own = jnp.where(own > 0, own, self._tight() ** 0.5 * typical)
+        if not self.problem.is_constrained:
+            return own
+        parts = zip(self.evidence.jacobians, self._by_kind(self.evidence.multipliers), strict=True)
+        borne = sum(jacobian.transposed_term_sizes(y) for jacobian, y in parts)
+        return jnp.minimum(own + borne, MOST_FORCE * typical)
+
+    def _at_bounds(self, forces: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+        x, residual, (lower, upper) = self.iterate.point.x, self.evidence.residual, self.problem.box
+        room = jnp.where(residual > 0, x - lower, upper - x)
+        room = jnp.maximum(room - GAP_ROUNDING * self.problem.eps * jnp.abs(x), 0)
+        return room / self.units.lengths, jnp.maximum(jnp.abs(residual) - noise, 0) / forces
+
+    def _at_rows(self, forces: Array) -> tuple[Array, Array]:
+        room = self.evidence.rows - GAP_ROUNDING * self._row_rounding()
+        slack = self._by_kind(jnp.maximum(room, 0) / self.units.rows)[1]
+        multipliers = self._by_kind(self.evidence.multipliers)[1]
+        push = multipliers * self.evidence.jacobians[1].row_norms(1 / forces)
+        # A multiplier of the wrong sign is excused by no nearness.
+        return jnp.where(multipliers < 0, jnp.inf, slack), jnp.abs(push)
+
+    def _error(self, forces: Array, noise: Array | float = 0.0) -> Array:
+        def worst(distances: Array, pulls: Array) -> Array:
+            errors = jnp.minimum(distances, pulls)
+            if self.evidence.is_interior:
+                errors *= jnp.clip(jnp.maximum(distances, pulls), 1 / UNDECIDED_LEEWAY, 1)
+            return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, errors), initial=0)
+
+        error = worst(*self._at_bounds(forces, noise))
+        if self.problem.ineq.size:
+            error = jnp.maximum(error, worst(*self._at_rows(forces)))
+        is_measured = jnp.isfinite(self.iterate.optimality + self.iterate.point.value)
+        return jnp.where(is_measured, error, jnp.inf)
+
+    def _row_rounding(self) -> Array:
+        x = self.iterate.point.x
+        terms = jnp.concatenate([jacobian.term_sizes(x) for jacobian in self.evidence.jacobians])
+        return self.units.rounding(terms, self.problem.eps)
+
+    def _by_kind(self, per_row: Array) -> tuple[Array, Array]:
+        return per_row[: self.problem.eq.size], per_row[self.problem.eq.size :]
+
+    def _tight(self) -> float:
+        return default_tolerances(self.problem.eps)[0]
+
+    def _loose(self) -> Array:
+        return jnp.maximum(self.options.relative_tol, default_tolerances(self.problem.eps)[1])
+
+    def _floor(self, multiple: int) -> float:
+        return min(multiple * self.problem.eps, self._tight())
