@@ -175,7 +175,7 @@ def check_convexity(
 
 
 def _least_curvature(hessians: Array, term_sizes: Array) -> Array:
-    """The least eigenvalue, with each direction scaled by its own curvature and its terms' sizes."""
+    """The least eigenvalue, with each direction scaled by its own curvature and terms."""
     sizes = jnp.abs(jnp.diagonal(hessians, axis1=-2, axis2=-1)) + term_sizes
     own = jnp.where(sizes > 0, sizes, jnp.max(jnp.abs(hessians), axis=-1))
     scales = jnp.where(own > 0, own, 1) ** -0.5

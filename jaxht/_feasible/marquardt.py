@@ -46,7 +46,8 @@ class Linearisation(NamedTuple):
         cls, problem: Problem, typical: Units, x: Array, box: Box, margin: Array
     ) -> "Linearisation":
         backend, rows = choose_backend(problem), problem.rows(x)
-        units = jnp.where(box.lower < box.upper, jnp.maximum(jnp.abs(x), typical.x), 0)
+        # A variable with little room is moved little, or it would only be pinned to a bound.
+        units = jnp.minimum(jnp.maximum(jnp.abs(x), typical.x), box.upper - box.lower)
         jacobian = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
         jacobian = jacobian.finite_or_zero()
         rounding = typical.rounding(jacobian.term_sizes(x), problem.eps)

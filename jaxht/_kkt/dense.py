@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import any_lane, when
@@ -20,6 +20,7 @@ ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it ta
 DAMPING_GROWTH = 8  # as in IPOPT: few tries, and at most this much more damping than is needed
 DAMPING_TRIES = 40  # 8**40 spans every curvature that a finite model can have
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
+BALANCING_SHIFT = 64  # the same for a factorisation that need only be rough, but must not fail
 
 
 class Dense:
@@ -47,6 +48,8 @@ class Dense:
         if damping is None and least_squares.applies(system):
             return least_squares.factorise(system)
         free, tangents = system.space.free, _tangents(system.space)
+        if damping is not None and system.diagonal.dtype == jnp.float32:
+            tangents = _balanced(system, tangents, damping.metric)
         if damping is None:
             factor, added = (
                 _cholesky(_reduced(system, tangents)),
@@ -91,6 +94,20 @@ def _tangents(space: Any) -> Array | None:
     return tangents * space.lengths[None, :]
 
 
+def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
+    """Tangents that are about orthonormal under the weights, as in Cholesky-QR.
+
+    Barrier weights reach 1/eps, and where a basis mixes them into every entry, their rounding
+    drowns H. In float64 that happens only beyond the tolerance, and is not worth a second pass.
+    """
+    if tangents is None:
+        tangents = jnp.diag(system.space.free.astype(metric.dtype))
+    gram = _along(tangents, system._replace(curvature=None, diagonal=system.diagonal + metric))
+    factor = _cholesky(_with_rounding(gram, BALANCING_SHIFT))
+    balanced = solve_triangular(factor, tangents, lower=True)
+    return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
+
+
 def _reduced(system: System, tangents: Array | None) -> Array:
     return _on_axes(system) if tangents is None else _along(tangents, system)
 
@@ -131,9 +148,9 @@ class _Attempt(NamedTuple):
     tries: Array
 
 
-def _with_rounding(matrix: Array) -> Array:
+def _with_rounding(matrix: Array, shift: int = ROUNDING_SHIFT) -> Array:
     eps = float(jnp.finfo(matrix.dtype).eps)
-    return matrix + jnp.diag(ROUNDING_SHIFT * eps * jnp.abs(jnp.diagonal(matrix)))
+    return matrix + jnp.diag(shift * eps * jnp.abs(jnp.diagonal(matrix)))
 
 
 def _damped(

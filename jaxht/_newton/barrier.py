@@ -228,8 +228,8 @@ def _measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
 def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
     """The state at the first feasible point.
 
-    A feasible set with no interior is given a sliver of one: the gaps of its tight rows are measured
-    from √eps beyond their limits, though retraction still holds the rows to those limits.
+    A feasible set with no interior is given a sliver of one: the gaps of its tight rows are
+    measured from √eps beyond their limits, though retraction still holds the rows to the limits.
     """
     interior, state, count = here.interior, here.state, eq.size
     rounding = interior.row_rounding(here.geometry, here.point.x)
