@@ -1,7 +1,15 @@
+import importlib.metadata
 import os
 
-# The suite's time is nearly all compilation, so it asks XLA to optimise less.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The suite's time is nearly all compilation, so it asks XLA to optimise less. XLA aborts on a flag
+# that it does not know, so the last is given only where it has been tried.
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis

@@ -1,14 +1,13 @@
-"""Published problems and random ones, judged outside the solver."""
+"""Published problems, judged outside the solver."""
 
 import importlib.util
 
 import jax
-import numpy as np
 import pytest
 from helpers import close
 
 import jaxht
-from benchmarks import cutest_problems, differential, families
+from benchmarks import cutest_problems, families
 
 pytestmark = pytest.mark.lenient
 BOX = ["HS1", "HS5", "HS45", "HATFLDB", "PALMER1A", "PFIT1LS", "KOEBHELB", "DIAGIQE"]
@@ -41,11 +40,3 @@ def test_power_flow_reaches_the_published_cost():
         grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
     )
     assert result.success and result.fun == pytest.approx(PUBLISHED_COSTS["case14_ieee"], rel=1e-4)
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("kind", ["box", "both"])
-def test_random_badly_scaled_problems_against_scipy(kind, dtype):
-    outcomes = differential.outcomes(kind, dtype, 30)
-    assert "false success" not in outcomes
-    assert outcomes.count("solved") >= (30 if dtype is np.float64 else 24)

@@ -53,6 +53,25 @@ def test_whether_the_box_holds_the_minimiser(scale):
         )
 
 
+def test_each_direction_is_judged_by_its_own_scale():
+    def fun(x, far):
+        return 1e6 * x[0] ** 2 + 1e-9 * (x[1] - far) ** 2
+
+    for far, expected in ((3.0, False), (0.5, True)):
+        assert theory.contains_minimiser(fun, [0.5, 0], (-1, 1), args=(far,))[0] is expected
+    report = theory.check_convexity(
+        lambda x: 1e12 * x[0] ** 2 - 1e-3 * x[1] ** 2, lambda x: x[2], [0, 0, 0], (-1, 1)
+    )
+    assert not report.holds["l convex"] and not report.holds["L convex"]
+
+
+def test_curvature_that_cancels_exactly_is_not_refuted_by_rounding():
+    report = theory.check_convexity(
+        lambda x: 0.1 * x[0] ** 2 - 0.3 * x[1], lambda x: x[0] ** 2 / 3 - x[1], [0, 0], (-1, 1)
+    )
+    assert report.holds["l convex"]
+
+
 def _robust(x, design, optimum):
     return jnp.sum(jnp.sqrt(1 + (design @ (x - optimum)) ** 2))
 

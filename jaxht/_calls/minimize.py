@@ -50,13 +50,14 @@ def minimize(
         eq, ineq: Constraints, which return any pytree of arrays.
         method: None for the best we have, "accelerated_tuner" for gradients only, or
             "high_order_tuner" for the paper's algorithms.
-        tol: The largest `optimality` that counts as success. By default the solver aims at 1e-8 and
-            accepts 1e-6 if it gets no further (1e-5 and 1e-3 in float32). It is tightened in
-            proportion for an objective whose gradients are all below 1.
+        tol: The largest `optimality` that counts as success. Success also needs a relative error
+            that no change of units affects: `tol` again, up to 1e-3. By default both are 1e-8, or
+            1e-5 in float32, or as near to that as rounding allows.
         max_steps: By default 10,000, or 1,000 for the default method with `eq` or `ineq`.
         gamma, beta, normaliser, gain, nu0: For "high_order_tuner" only; see `high_order_tuner`.
             A function given as `normaliser` takes `(x, *args)`.
-        feasibility_tol: The largest `violation` that counts as feasible: 1e-8, or 1e-4 in float32.
+        feasibility_tol: The largest `violation` that counts as feasible; less for small rows.
+            By default 1e-8, or 1e-4 in float32, or as near to that as rounding allows.
         history: True to keep every step, or the number of rows to keep from the start.
 
     >>> import jax.numpy as jnp, jaxht

@@ -1,0 +1,164 @@
+"""Answers and statuses do not depend on units, and success is true in float32."""
+
+import functools
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import METHODS, close
+from hypothesis import strategies
+
+import jaxht
+from benchmarks import differential
+from jaxht import Status
+
+DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+@pytest.mark.lenient
+@DTYPES
+@pytest.mark.parametrize("kind", ["box", "both"])
+@hypothesis.settings(max_examples=8)
+@hypothesis.given(seed=strategies.integers(0, 10**6))
+def test_rescaling_changes_neither_answer_nor_status(kind, dtype, seed):
+    for decades in (0, differential.DECADES[dtype]):  # the same problems, in two sets of units
+        drawn = differential.draw(seed, kind, decades, differential.CHUNK)
+        assert differential.outcomes(drawn, dtype).is_solved.all()
+
+
+@pytest.mark.lenient
+def test_the_accelerated_tuner_works_in_units_too():
+    drawn = differential.draw(0, "box", 8, differential.CHUNK)
+    assert differential.outcomes(drawn, np.float64, "accelerated_tuner").is_solved.all()
+
+
+@functools.cache
+def bowl_solver(method, has_tol):
+    """Two variables, at 2 and 4 of their units, each with its own weight and box."""
+
+    def solve(start, units, weights, box, tol, steps):
+        return jaxht.minimize(
+            lambda x: weights @ (x / units - jnp.array([2, 4], x.dtype)) ** 2, start * units,
+            bounds=tuple(box[:, None] * units[None, :]), tol=tol if has_tol else None,
+            max_steps=steps, **METHODS[method],
+        )  # fmt: skip
+
+    return jax.jit(solve)
+
+
+def bowl(dtype, method="default", tol=None, steps=10_000, **given):
+    data = {"start": [9, 9], "units": [1, 1], "weights": [1, 1], "box": [0, np.inf]} | given
+    arrays = [np.asarray(value, dtype) for value in (*data.values(), tol or 0)]
+    result = bowl_solver(method, tol is not None)(*arrays, steps)
+    return result, np.abs(result.x / arrays[1] - np.array([2, 4], dtype)).max()
+
+
+AWKWARD = [
+    {"units": [1e-9, 1]},
+    {"units": [1e-7, 1e6], "box": [0, 10]},
+    {"units": [1e7, 1e7], "start": [0, 0]},
+    {"weights": [1e-15, 1e-15]},
+    {"weights": [1e12, 1e12]},
+    {"weights": [1, 1e-9], "start": [0, 0]},
+    {"start": [1e6, 1e-6]},
+]
+
+
+@DTYPES
+def test_awkward_units_are_solved(dtype):
+    for case in AWKWARD:
+        result, error = bowl(dtype, **case)
+        assert result.success and error < (1e-6 if dtype is np.float64 else 1e-3), case
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_budget_that_runs_out_is_never_a_false_success(method):
+    for case in AWKWARD:
+        for steps in (0, 3, 8, 30, 300):
+            result, error = bowl(np.float32, method, steps=steps, **case)
+            assert error < 1e-2 or not result.success, (case, steps)
+
+
+def test_a_given_tol_bounds_optimality_but_proves_nothing_alone():
+    result, error = bowl(np.float64, tol=1e-2, weights=[1e-9, 1e-9])
+    assert result.success and error < 2e-2
+    result, _ = bowl(np.float64, tol=1e-3, weights=[1e9, 1e9])
+    assert result.success and result.optimality <= 1e-3
+
+
+@DTYPES
+def test_feasibility_is_relative_for_small_rows_and_rounding_for_large(dtype):
+    @jax.jit
+    def solve(unit):
+        return jaxht.minimize(
+            lambda x: x[0] + x[1], jnp.array([0.3, 0.1], dtype), eq=lambda x: unit * (x @ x - 2)
+        )
+
+    default, eps = 1e-8 if dtype is np.float64 else 1e-4, np.finfo(dtype).eps
+    for unit in (1e-12, 1, 30, 1e12):
+        result = solve(dtype(unit))
+        assert result.success and result.violation <= max(default, 20 * eps * unit)
+        close(result.x, -1, 10 * default)
+
+
+def test_a_flat_valley_is_followed_to_its_end_however_faint():
+    powers = np.linspace(0, 1, 30)[:, None] ** np.arange(7)[None, :]
+    result = jaxht.minimize(lambda c: 1e-20 * jnp.sum((powers @ (c - 1)) ** 2), np.full(7, 3.0))
+    assert result.success
+    close(result.x, 1, 1e-4)
+
+
+def test_rounding_inside_the_objective_is_measured():
+    def fun(x):
+        return jnp.sum(((x + 700) - jnp.float32([701.3, 698.1])) ** 2) + x[0] * x[1]
+
+    result = jaxht.minimize(fun, np.zeros(2, np.float32))
+    assert result.success
+    close(result.x, [3, -3.4], 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["box", "rows"])
+def test_derivatives_do_not_depend_on_units(kind):
+    @jax.jit
+    @jax.jacfwd
+    def slope(target, units):
+        def cuts(x):
+            return units[2] * (1 - x / units[:2])
+
+        limits = {"bounds": (None, units[:2])} if kind == "box" else {"ineq": cuts}
+        fun = lambda x: units[3] * jnp.sum((x / units[:2] - target) ** 2)  # noqa: E731
+        return jaxht.minimize(fun, np.zeros(2), **limits).x / units[:2]
+
+    for units in ([1e-8, 1e8, 1e-6, 1e-9], [1e7, 1e-7, 1e8, 1e9]):
+        close(slope(np.array([0.9, 1.1]), np.array(units)), [[1, 0], [0, 0]])
+
+
+@pytest.mark.lenient
+def test_a_power_grid_in_float32():
+    from benchmarks.power_flow import PUBLISHED_COSTS, Grid
+
+    grid = Grid("case30_ieee")
+    jax.config.update("jax_enable_x64", False)
+    try:
+        result = jaxht.minimize(
+            grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
+        )
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert result.success and result.x["p"].dtype == np.float32
+    assert result.fun == pytest.approx(PUBLISHED_COSTS["case30_ieee"], rel=1e-3)
+
+
+def test_a_bounded_objective_is_never_unbounded():
+    def solve(fun, start, limit):
+        return jaxht.minimize(fun, start, bounds=(-limit, limit))
+
+    for start, limit in ((10.0, 12), (20.0, np.inf)):
+        well = solve(lambda x: -jnp.exp(-x * x), start, limit)
+        assert well.success
+        close(well.fun, -1)
+    huge = solve(lambda x: -x * x, 1e-20, 1e60)
+    assert huge.success and abs(huge.x) == 1e60
+    assert solve(lambda x: -x * x, 1e-20, np.inf).status == Status.UNBOUNDED
