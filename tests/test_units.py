@@ -103,9 +103,12 @@ def test_feasibility_is_relative_for_small_rows_and_rounding_for_large(dtype):
         close(result.x, -1, 10 * default)
 
 
-def test_a_flat_valley_is_followed_to_its_end_however_faint():
+@pytest.mark.parametrize("rows", [{}, {"eq": lambda c: c.sum() - 7}])
+def test_a_flat_valley_is_followed_to_its_end_however_faint(rows):
     powers = np.linspace(0, 1, 30)[:, None] ** np.arange(7)[None, :]
-    result = jaxht.minimize(lambda c: 1e-20 * jnp.sum((powers @ (c - 1)) ** 2), np.full(7, 3.0))
+    result = jaxht.minimize(
+        lambda c: 1e-20 * jnp.sum((powers @ (c - 1)) ** 2), np.arange(7.0), **rows
+    )
     assert result.success
     close(result.x, 1, 1e-4)
 

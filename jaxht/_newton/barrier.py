@@ -83,6 +83,7 @@ class _Barrier:
             barrier=zero,
             damping=zero,
             was_convex=jnp.bool_(False),
+            way_left=jnp.zeros_like(x),
         )
         iterate = Iterate.at(point, infinity, violation(eq, ineq), state)
         return iterate._replace(phase=jnp.int32(_UNPLACED), downhill=jnp.zeros_like(x))
@@ -161,11 +162,14 @@ class _Barrier:
     def multipliers(self, iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
         free, state, point = self.interior.free, iterate.inner, iterate.point
         lower, upper, ineq = self.interior.split(state.duals)
-        # A fixed variable's multiplier is whatever is left of the Lagrangian's gradient.
+        # A bound that is fixed, or nearer than its multiplier's error, takes all the force left.
         _, pull_back = jax.vjp(self.problem.rows, point.x)
         left = point.gradient - pull_back(jnp.concatenate([state.eq_multipliers, ineq]))[0]
         side = jnp.where(free, side, jnp.where(left >= 0, -1, 1).astype(side.dtype))
-        return Multipliers(jnp.where(free, lower - upper, left), state.eq_multipliers, ineq), side
+        is_whole = ~free | (self.problem.box.room(point.x, left) < jnp.abs(left - lower + upper))
+        return Multipliers(
+            jnp.where(is_whole, left, lower - upper), state.eq_multipliers, ineq
+        ), side
 
     def inspect(
         self, iterate: Iterate, _: Operator, leeway: Array, side: Array, due: Array
@@ -182,9 +186,8 @@ class _Barrier:
             return backend.downhill(system._replace(diagonal=system.diagonal + leeway), due)
 
         nothing = jnp.zeros_like(leeway)
-        return Inspection(
-            when(due, lambda _: backend.narrowed(here.geometry.space, search, due), nothing)
-        )
+        downhill = when(due, lambda _: backend.narrowed(here.geometry.space, search, due), nothing)
+        return Inspection(downhill, here.state.way_left)
 
 
 def _system(here: Here, space: TangentSpace) -> System:
@@ -220,6 +223,15 @@ def _measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
         gaps=interior.gaps(x, ineq - state.ineq_offset), eq_residual=eq - state.eq_offset
     )
     state, optimality = _assessed(here._replace(state=state))
+    # The next step will be shorter than this one by about as much as the force has fallen.
+    left = jnp.minimum(state.stationarity / before.state.stationarity, 1) * (x - before.point.x)
+    state = state._replace(
+        way_left=jnp.where(
+            before.state.is_fresh & (state.stationarity > 0),
+            state.way_left,
+            trees.finite_or_zero(left),
+        )
+    )
     return iterate._replace(
         point=point, optimality=optimality, violation=violation(eq, ineq), inner=state
     )
@@ -255,6 +267,7 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
         duals=jnp.where(interior.present, duals, 0),
         barrier=barrier,
         was_convex=jnp.bool_(False),
+        way_left=jnp.zeros_like(here.point.x) if warm is not None else interior.lengths,
     )
 
 
@@ -274,4 +287,5 @@ def _assessed(here: Here) -> tuple[BarrierState, Array]:
     duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, here.price_cap))
     # Where a gap and its multiplier are both small, their product hides an error in x.
     undecided = UNDECIDED_SHARE * trees.max_abs(jnp.minimum(gaps / slopes, state.duals * slopes))
-    return state, jnp.maximum(trees.max_abs(net), jnp.maximum(duality_gap, undecided))
+    unborne = jnp.minimum(jnp.abs(net), interior.problem.box.room(here.point.x, state.residual))
+    return state, jnp.maximum(trees.max_abs(unborne), jnp.maximum(duality_gap, undecided))

@@ -25,6 +25,7 @@ class BarrierState(NamedTuple):
     stationarity: Array  # the largest work that the net force does over a variable's length
     barrier: Array  # μ
     damping: Array  # δ
+    way_left: Array  # an estimate of the next step
     was_convex: Array  # the last step's matrix needed no damping to speak of
 
 

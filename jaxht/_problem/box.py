@@ -19,6 +19,10 @@ class Box(NamedTuple):
     def clip(self, point: PyTree) -> PyTree:
         return jax.tree.map(clip, point, self.lower, self.upper)
 
+    def room(self, x: Array, gradient: Array) -> Array:
+        """The distance to the bound that the gradient presses each variable against."""
+        return jnp.where(gradient > 0, x - self.lower, self.upper - x)
+
 
 def clip(value: Array, lower: Array, upper: Array) -> Array:
     return jnp.minimum(jnp.maximum(value, lower), upper)

@@ -39,3 +39,8 @@ class Options:
     gain: str = static()
     curvature: str | None = static()
     history: int = static()
+
+    @property
+    def minds_units(self) -> bool:
+        """The paper's tuner works in the user's units, so that its iterates are the paper's."""
+        return self.method != "high_order_tuner"

@@ -38,7 +38,13 @@ def measure(
     else:
         product, is_formed = _differences(problem, point, y, lengths), x.size <= PROBE_PRODUCTS
     if is_formed:
-        hessian = Hessian.of(product, x)
+        # Differences go one at a time, since a gradient that calls back may not be mappable.
+        axes = jnp.eye(x.size, dtype=x.dtype)
+        hessian = (
+            Hessian.of(product, x)
+            if has_hessian
+            else Hessian(trees.finite_or_zero(lax.map(product, axes)))
+        )
         sizes = jnp.abs(hessian.matrix)
         return Curvature(
             hessian, jnp.diagonal(sizes), lambda v: jnp.sum(sizes * v[:, None], 0), x.size

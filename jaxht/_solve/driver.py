@@ -19,9 +19,10 @@ from jaxht._solve.progress import Progress
 from jaxht._solve.review import is_overdue, review
 from jaxht._solve.run import UNREVIEWED, Run, are_valid, first_point
 from jaxht._solve.verdict import Horizon, Judge
-from jaxht._tuner import algorithms, on_box, reduced
+from jaxht._tuner import on_box, reduced
 
 LEAST_WAIT = 1 / 256  # counted for each step, which brings control back now and then for Ctrl-C
+DROWNED_STEPS = 10  # enough for a weak variable to converge, if rounding lets it
 IDLE_STEPS_AT_ROUNDING = 2  # without progress, where no more is to be expected
 
 
@@ -45,7 +46,6 @@ class Driver:
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         self.method_in = _choose_method(problem, options)
-        self.minds_units = options.method != "high_order_tuner"
 
     def solve(self, x0: Array) -> Solution:
         return self.conclude(self.advance(self.start(x0)))
@@ -104,7 +104,7 @@ class Driver:
                 loop = through(method, index, loop, ~any_lane(is_new))
             run = loop.run
             is_waiting = (run.outcome == RUNNING) & run.is_paused
-            is_urgent = any_lane(is_new | (is_waiting & is_overdue(run, self.minds_units)))
+            is_urgent = any_lane(is_new | (is_waiting & is_overdue(run, self.options.minds_units)))
             due = is_waiting & (is_urgent | ~goes_on(loop._replace(due=_can_step(run))))
             run = self._review(method, run, due)
             return _Loop(run, run.outcome == RUNNING, loop.waited)
@@ -119,13 +119,19 @@ class Driver:
         new = run._replace(iterate=iterate, steps=run.steps + 1)
         if phase.idle_steps is not None:
             errors = jnp.stack([judge.error(), iterate.optimality])
-            progress = run.progress.after(iterate.point.value, errors, self.problem.eps)
+            progress = run.progress.after(
+                iterate.point.value, errors, judge.is_drowned(), self.problem.eps
+            )
             limit = jnp.where(judge.is_nearly_there(), IDLE_STEPS_AT_ROUNDING, phase.idle_steps)
-            iterate = iterate.halting(progress.idle > limit, Status.STALLED)
+            iterate = iterate.halting(
+                (progress.idle > limit) | (progress.drowned > DROWNED_STEPS), Status.STALLED
+            )
             new = new._replace(iterate=iterate, progress=progress)
         seems_over = judge.has_converged(run.aim) | judge.is_unbounded(run.horizon)
         must_stop = (iterate.halt != RUNNING) | (new.steps >= self.options.max_steps)
-        new = new._replace(is_paused=seems_over | must_stop | is_overdue(new, self.minds_units))
+        new = new._replace(
+            is_paused=seems_over | must_stop | is_overdue(new, self.options.minds_units)
+        )
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
         return _recorded(method, select_lanes(due, new, run))
 
@@ -190,7 +196,7 @@ def _choose_method(problem: Problem, options: Options) -> Callable[[Units], Meth
     if not problem.is_constrained:
         if options.method is None and has_hessian:
             return lambda units: alternation.method(problem, options, units)
-        return lambda units: on_box.method(problem, algorithms.chosen(options, like.size), units)
+        return lambda units: on_box.method(problem, options, units)
     if options.method is not None:
         return lambda units: reduced.method(problem, options, units)
     if not has_hessian:

@@ -20,6 +20,7 @@ from jaxht._problem.units import Units
 from jaxht._solve.curvatures import Curvature
 
 MEMORY = 1e-3  # of its largest size so far, which a variable keeps as it goes to zero
+PAPER_MEMORY = 0.1  # more for the paper's tuner, which pays as much for its last digit as its first
 MOST_INFLATION = 1e3  # of a unit over a known size, since a variable may be weak only here
 NEAR = 10  # units; a violated row farther than this shows that the start is too small to go by
 WIDEST_BOX = 1e15  # a wider one stands for no bounds
@@ -48,8 +49,8 @@ class Site(NamedTuple):
         return cls(point._replace(gradient=gradient), residual, rows, jacobian)
 
 
-def known_sizes(x: Array, old: Units) -> Array:
-    return jnp.maximum(jnp.abs(x), MEMORY * old.reach)
+def known_sizes(x: Array, old: Units, memory: float = MEMORY) -> Array:
+    return jnp.maximum(jnp.abs(x), memory * old.reach)
 
 
 def or_default(problem: Problem, sizes: Array) -> Array:
@@ -57,13 +58,15 @@ def or_default(problem: Problem, sizes: Array) -> Array:
     return _first_known(sizes, jnp.where(width < WIDEST_BOX, width, 0), 1)
 
 
-def choose_units(problem: Problem, site: Site, curvature: Curvature, old: Units) -> Units:
+def choose_units(
+    problem: Problem, site: Site, curvature: Curvature, old: Units, memory: float
+) -> Units:
     x, gradient, diagonal = site.point.x, site.point.gradient, curvature.diagonal
     slopes = jnp.where(is_blocked(x, gradient, *problem.box), 0, jnp.abs(gradient))
     width = problem.box.upper - problem.box.lower
     pulls = jnp.minimum(_ratio(slopes, diagonal), _moves_for(site.jacobian, jnp.abs(site.rows)))
     known = _first_known(
-        known_sizes(x, old), jnp.where(pulls < jnp.inf, jnp.minimum(pulls, width), 0)
+        known_sizes(x, old, memory), jnp.where(pulls < jnp.inf, jnp.minimum(pulls, width), 0)
     )
     inferred = _first_known(known, _moves_for(site.jacobian, _row_sizes(site, known)))
 

@@ -62,10 +62,9 @@ class Judge(NamedTuple):
     def error(self) -> Array:
         return self._error(self.forces())
 
-    def overall_error(self, noise: Array | float = 0.0, energy: Array | float = 0.0) -> Array:
+    def overall_error(self, energy: Array | float = 0.0) -> Array:
         """The error with weak variables held only to the standard of the strong ones."""
-        typical = (self.units.fun + energy) / self.units.x
-        return self._error(jnp.maximum(self.forces(), typical), noise)
+        return self._error(self._strong_forces(energy))
 
     def has_converged(self, aim: Array) -> Array:
         """The usual end of a solve. `aim` is the relative tolerance, or less."""
@@ -81,6 +80,14 @@ class Judge(NamedTuple):
             return self.overall_error() <= self._loose()
         return self.error() <= self._floor(NEAR_ROUNDING)
 
+    def is_drowned(self) -> Array:
+        """Whether all that is left is below the rounding of the multipliers, which reaches all."""
+        return (
+            self.overall_error() <= self._floor(AT_ROUNDING)
+            if self.problem.is_constrained
+            else jnp.bool_(False)
+        )
+
     def is_at_rounding(self, noise: Array, has_stalled: Array) -> Array:
         """Whether `noise`, measured in the Lagrangian's gradient, explains the error that is left.
 
@@ -88,11 +95,16 @@ class Judge(NamedTuple):
         """
         noise, units = NOISE_MARGIN * noise, self.units
         spread = trees.max_abs(noise * units.x) / units.x
-        is_explained = jnp.where(
-            has_stalled,
-            self.overall_error(spread) <= jnp.maximum(self.options.relative_tol, self._tight()),
-            self._error(self.forces(), noise) <= self._floor(AT_ROUNDING),
+        forces = jnp.where(has_stalled, self._strong_forces(), self.forces())
+        floor = jnp.where(has_stalled, self._floor(NEAR_ROUNDING), self._floor(AT_ROUNDING))
+        is_explained = self._error(forces, jnp.where(has_stalled, spread, noise)) <= floor
+        # Within the tolerance no excuse is needed, unless it is met only by a huge stiffness.
+        tol = jnp.maximum(self.options.relative_tol, self._tight())
+        is_balanced = (
+            self._error(trees.max_abs(self._slopes() * units.x) / units.x) <= self._loose()
         )
+        is_balanced |= self.iterate.optimality <= self._loose()
+        is_explained |= has_stalled & (self.overall_error() <= tol) & is_balanced
         # A kink looks like noise too, but leaves a large error.
         is_close = self.overall_error(energy=jnp.abs(self.iterate.point.value)) <= self._loose()
         is_within_tol = (self.iterate.optimality <= self.options.tol) | (not self.options.has_tol)
@@ -128,16 +140,26 @@ class Judge(NamedTuple):
         own = self.units.stiffness + jnp.abs(self.iterate.point.gradient)
         typical = self.units.fun / self.units.x
         # Where nothing of its own does, a small share of the typical force stands in.
-        own = jnp.where(own > 0, own, self._tight() ** 0.5 * typical)
-        if not self.problem.is_constrained:
-            return own
-        parts = zip(self.evidence.jacobians, self._by_kind(self.evidence.multipliers), strict=True)
-        borne = sum(jacobian.transposed_term_sizes(y) for jacobian, y in parts)
-        return jnp.minimum(own + borne, MOST_FORCE * typical)
+        stand_in = jnp.where(own > 0, self.units.stiffness, self._tight() ** 0.5 * typical)
+        forces = stand_in + self._slopes()
+        return jnp.minimum(forces, MOST_FORCE * typical) if self.problem.is_constrained else forces
+
+    def _slopes(self) -> Array:
+        """The first-order part of the forces: the gradient, and each row's pull."""
+        slopes = jnp.abs(self.iterate.point.gradient)
+        for jacobian, y in zip(
+            self.evidence.jacobians, self._by_kind(self.evidence.multipliers), strict=True
+        ):
+            if jacobian.row_count:
+                slopes += jacobian.transposed_term_sizes(y)
+        return slopes
+
+    def _strong_forces(self, energy: Array | float = 0.0) -> Array:
+        return jnp.maximum(self.forces(), (self.units.fun + energy) / self.units.x)
 
     def _at_bounds(self, forces: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
-        x, residual, (lower, upper) = self.iterate.point.x, self.evidence.residual, self.problem.box
-        room = jnp.where(residual > 0, x - lower, upper - x)
+        x, residual = self.iterate.point.x, self.evidence.residual
+        room = self.problem.box.room(x, residual)
         room = jnp.maximum(room - GAP_ROUNDING * self.problem.eps * jnp.abs(x), 0)
         return room / self.units.lengths, jnp.maximum(jnp.abs(residual) - noise, 0) / forces
 

@@ -43,7 +43,6 @@ class Tuner(NamedTuple):
 
     restart: Callable[..., Any]
     step: Callable[[Iterate, Landscape], Iterate]
-    minds_units: bool
 
 
 class PaperState(NamedTuple):
@@ -151,7 +150,7 @@ def paper_tuner(options: Options, size: int) -> Tuner:
         iterate = iterate.halting(~is_usable, Status.INVALID_INPUT)
         return _give_up_if_lost(iterate, trial, is_still)
 
-    return Tuner(restart, step, False)
+    return Tuner(restart, step)
 
 
 def accelerated_tuner(options: Options) -> Tuner:
@@ -185,4 +184,4 @@ def accelerated_tuner(options: Options) -> Tuner:
             iterate._replace(point=point, inner=state).charged(1), trial, is_still
         )
 
-    return Tuner(restart, step, True)
+    return Tuner(restart, step)

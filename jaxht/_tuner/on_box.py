@@ -7,10 +7,11 @@ from jaxht._jax import trees
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.box import Box, projected_gradient
 from jaxht._problem.iterate import Evidence, Iterate, Method, Phase
+from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Multipliers
 from jaxht._problem.units import Units
-from jaxht._tuner.algorithms import Landscape, Tuner, record
+from jaxht._tuner.algorithms import Landscape, chosen, record
 
 LEAST_SIZE = 1 / 16  # of the units, which may well be larger than x
 
@@ -40,15 +41,15 @@ def multipliers(iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
     return Multipliers(jnp.where(side == 0, 0, gradient), gradient[:0], gradient[:0]), side
 
 
-def method(problem: Problem, tuner: Tuner, units: Units) -> Method:
-    landscape = landscape_of(problem, units)
+def method(problem: Problem, options: Options, units: Units) -> Method:
+    landscape, tuner = landscape_of(problem, units), chosen(options, units.x.size)
 
     def init(point: Point) -> Iterate:
         state = tuner.restart(point, None, landscape, is_fixed=True)
         return Iterate.at(point, optimality(point, problem.box), 0, state)
 
     def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
-        if not tuner.minds_units:
+        if not options.minds_units:
             return iterate
         state = tuner.restart(iterate.point, None, landscape_of(problem, units))
         state = state._replace(retreats=iterate.inner.retreats)

@@ -27,6 +27,7 @@ from jaxht._problem.units import Units
 from jaxht._tuner import algorithms, on_box
 
 SWAP_GAIN = 0.7  # log 2: a new partition restarts the tuner, so it must double the block's volume
+UNPRESSED = 30  # how much a variable on a bound is preferred if nothing presses it there
 _UNPLACED = -1
 
 
@@ -63,7 +64,7 @@ class _Reduced:
         self.lengths = jnp.concatenate([units.x, slacks])
         self.stretch = jnp.concatenate([units.stretch, slacks * jnp.max(units.stretch / units.x)])
         if (
-            not self.tuner.minds_units
+            not self.options.minds_units
         ):  # its one N suits a partition that is good in the user's units
             self.lengths = jnp.ones_like(self.lengths)
 
@@ -98,11 +99,16 @@ class _Reduced:
         return algorithms.Landscape(loss, evaluate, self.box, self.problem.eps, self.stretch, size)
 
     def partition_at(
-        self, w: Array, jacobian: Array, old: _State | None
+        self, w: Array, jacobian: Array, gradient: Array, old: _State | None
     ) -> tuple[Partition, Array]:
         """The best partition, or the old one if it is nearly as good; and whether it is kept."""
         (lower, upper), eps = self.box, self.problem.eps
-        room = jnp.clip(jnp.minimum(w - lower, upper - w) / self.lengths, eps**0.5, 1)
+        room = jnp.minimum(w - lower, upper - w)
+        # At a vertex nothing has room, and a variable that is free to leave its bound is best.
+        is_pressed = (self.box.room(w, gradient) == room) & (gradient != 0)
+        room = jnp.clip(
+            room / self.lengths, jnp.where(is_pressed, 1, UNPRESSED).astype(w.dtype) * eps**0.5, 1
+        )
         room = jnp.where(lower < upper, room, eps)
         scaled = jacobian * self.lengths[None, :]
         partition = Partition.choose(scaled, room)
@@ -116,8 +122,10 @@ class _Reduced:
         """The iterate at a feasible w. A new partition restarts the tuner."""
         problem, size, count = self.problem, self.size, self.problem.eq.size
         point, jacobian = problem.evaluate(w[:size]), trees.finite_or_zero(jax.jacrev(self.rows)(w))
-        partition, keeps = self.partition_at(w, jacobian, old)
         gradient = jnp.pad(point.gradient, (0, w.size - size))
+        partition, keeps = self.partition_at(
+            w, jacobian, old.reduced.gradient if old else gradient, old
+        )
         multipliers = (
             partition.multipliers(jacobian / self.units.rows[:, None], gradient) / self.units.rows
         )
@@ -168,7 +176,7 @@ class _Reduced:
         shares = rows / new.tolerances(x, jacobian)
         share = violation(shares[:count], shares[count:])
         entered = new.placed(entered, (share <= restoration.NEAR_ENOUGH) & iterate.point.is_finite)
-        is_stale = (has_changed & self.tuner.minds_units) | (share > restoration.NEAR_ENOUGH)
+        is_stale = (has_changed & self.options.minds_units) | (share > restoration.NEAR_ENOUGH)
         is_searching = (iterate.phase == 0) & (iterate.halt != Status.INFEASIBLE.value)
         return trees.select(
             (iterate.phase == _UNPLACED) | (is_stale & ~is_searching), entered, iterate
