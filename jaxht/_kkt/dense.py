@@ -156,18 +156,24 @@ def _with_rounding(matrix: Array, shift: int = ROUNDING_SHIFT) -> Array:
 def _damped(
     system: System, tangents: Array | None, damping: Damping, due: Array | bool
 ) -> tuple[Array, Array]:
-    system = system._replace(diagonal=system.diagonal + damping.first * damping.metric)
     matrix = _with_rounding(_reduced(system, tangents))
 
     def has_failed(last: _Attempt) -> Array:
         return due & jnp.isnan(last.factor[-1, -1]) & (last.tries < DAMPING_TRIES)
 
+    def damped(added: Array) -> Array:
+        more = added * damping.metric
+        return matrix + (
+            jnp.diag(more) if tangents is None else (tangents * more[None, :]) @ tangents.T
+        )
+
     def attempt(last: _Attempt) -> _Attempt:
         grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        more = (grown - damping.first) * damping.metric
-        shift = jnp.diag(more) if tangents is None else (tangents * more[None, :]) @ tangents.T
-        return _Attempt(_cholesky(matrix + shift), grown, last.tries + 1)
+        added = jnp.where(last.tries > 0, grown, last.damping)
+        is_needed = any_lane(has_failed(last) & (added > 0))
+        factor = lax.cond(is_needed, lambda: _cholesky(damped(added)), lambda: _cholesky(matrix))
+        return _Attempt(factor, added, last.tries + 1)
 
-    start = _Attempt(_cholesky(matrix), damping.first, jnp.int32(1))
+    start = _Attempt(jnp.full_like(matrix, jnp.nan), damping.first, jnp.int32(0))
     done = lax.while_loop(has_failed, attempt, start)
     return done.factor, done.damping

@@ -35,12 +35,10 @@ class Jacobian(NamedTuple):
         return jnp.abs(per_row) @ jnp.abs(self.matrix)
 
     def row_norms(self, column_scales: Array | None = None) -> Array:
-        scaled = self if column_scales is None else self.columns_times(column_scales)
-        return jnp.sqrt(jnp.sum(scaled.matrix**2, axis=1))
+        return _norms(self.matrix, column_scales)
 
     def column_norms(self, row_scales: Array | None = None) -> Array:
-        scaled = self if row_scales is None else self.rows_times(row_scales)
-        return jnp.sqrt(jnp.sum(scaled.matrix**2, axis=0))
+        return _norms(self.matrix.T, row_scales)
 
     def with_rows(self, kept: Array) -> "Jacobian":
         return Jacobian(jnp.where(kept[:, None], self.matrix, 0))
@@ -59,3 +57,13 @@ class Jacobian(NamedTuple):
 
     def above(self, other: "Jacobian") -> "Jacobian":
         return Jacobian(jnp.concatenate([self.matrix, other.matrix]))
+
+
+def _norms(matrix: Array, scales: Array | None) -> Array:
+    """By one product, so that lanes with their own scales still share the matrix."""
+    if scales is None:
+        return jnp.sqrt(jnp.sum(matrix**2, axis=1))
+    # Sizes are divided out first, since their squares could overflow in float32.
+    tiny = float(jnp.finfo(matrix.dtype).tiny)
+    rows, size = jnp.max(jnp.abs(matrix), axis=1, initial=tiny), jnp.max(scales, initial=tiny)
+    return rows * (size * jnp.sqrt((matrix / rows[:, None]) ** 2 @ (scales / size) ** 2))

@@ -41,6 +41,7 @@ _UNPLACED, _RESTORE, _DESCEND = -1, 0, 1
 READY_GAP = 1e-6  # a cold start nearer than this to a constraint, in units, is first moved inside
 WARM_MARGIN = 1e-4  # room for a warm start to move, which keeps it near its old constraints
 FIRST_BARRIER = 0.1  # μ as a share of the gradient, as in IPOPT
+FARTHEST_FELT = 10  # μ is raised for constraints up to this many units away, so that they are felt
 MOST_FIRST_FORCE = 10  # no constraint starts out pushing harder than this many gradients
 WARM_BARRIER = 1e-5  # the same share for a warm start that has had to move
 DAMPING_FLOOR = 1e-6  # the first δ tried, as a share of the curvature that would give a unit move
@@ -223,15 +224,10 @@ def _measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
         gaps=interior.gaps(x, ineq - state.ineq_offset), eq_residual=eq - state.eq_offset
     )
     state, optimality = _assessed(here._replace(state=state))
-    # The next step will be shorter than this one by about as much as the force has fallen.
-    left = jnp.minimum(state.stationarity / before.state.stationarity, 1) * (x - before.point.x)
-    state = state._replace(
-        way_left=jnp.where(
-            before.state.is_fresh & (state.stationarity > 0),
-            state.way_left,
-            trees.finite_or_zero(left),
-        )
-    )
+    # The next step will be shorter than this one by about as much as the error has fallen.
+    now, then = (s.stationarity + s.gaps @ s.duals for s in (state, before.state))
+    left = trees.finite_or_zero(jnp.minimum(now / then, 1) * (x - before.point.x))
+    state = state._replace(way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left))
     return iterate._replace(
         point=point, optimality=optimality, violation=violation(eq, ineq), inner=state
     )
@@ -252,7 +248,9 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
     gaps = interior.gaps(here.point.x, ineq - offset)
     force = trees.max_abs(here.gradient * interior.lengths)
     force = jnp.where(force > 0, force, interior.units.fun)
-    barrier, slopes = FIRST_BARRIER * force, interior.gap_slopes(here.geometry, interior.lengths)
+    slopes = interior.gap_slopes(here.geometry, interior.lengths)
+    distance = trees.geometric_mean(jnp.where(interior.present, gaps / slopes, 0))
+    barrier = FIRST_BARRIER * force * jnp.clip(distance, 1, FARTHEST_FELT)
     duals = jnp.minimum(barrier / gaps, MOST_FIRST_FORCE * force / slopes)
     warm = here.options.multipliers
     if warm is not None:

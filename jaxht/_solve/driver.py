@@ -16,7 +16,7 @@ from jaxht._problem.problem import Problem
 from jaxht._problem.result import History, Result, Status
 from jaxht._problem.units import Units
 from jaxht._solve.progress import Progress
-from jaxht._solve.review import is_overdue, review
+from jaxht._solve.review import has_moved_far, is_late, review
 from jaxht._solve.run import UNREVIEWED, Run, are_valid, first_point
 from jaxht._solve.verdict import Horizon, Judge
 from jaxht._tuner import on_box, reduced
@@ -104,7 +104,7 @@ class Driver:
                 loop = through(method, index, loop, ~any_lane(is_new))
             run = loop.run
             is_waiting = (run.outcome == RUNNING) & run.is_paused
-            is_urgent = any_lane(is_new | (is_waiting & is_overdue(run, self.options.minds_units)))
+            is_urgent = any_lane(is_new | (is_waiting & (is_late(run) | has_moved_far(run))))
             due = is_waiting & (is_urgent | ~goes_on(loop._replace(due=_can_step(run))))
             run = self._review(method, run, due)
             return _Loop(run, run.outcome == RUNNING, loop.waited)
@@ -117,21 +117,21 @@ class Driver:
         iterate = phase.step(run.iterate, due)
         judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
         new = run._replace(iterate=iterate, steps=run.steps + 1)
-        if phase.idle_steps is not None:
-            errors = jnp.stack([judge.error(), iterate.optimality])
-            progress = run.progress.after(
-                iterate.point.value, errors, judge.is_drowned(), self.problem.eps
+
+        def seems_over(_: Array) -> Array:
+            return judge.has_converged(run.aim) | judge.is_unbounded(run.horizon)
+
+        if phase.idle_steps is None:
+            # These steps are cheaper than the verdict, so it waits for a sign.
+            has_sign = (iterate.optimality <= self.options.tol) | (
+                iterate.point.value < run.horizon.value
             )
-            limit = jnp.where(judge.is_nearly_there(), IDLE_STEPS_AT_ROUNDING, phase.idle_steps)
-            iterate = iterate.halting(
-                (progress.idle > limit) | (progress.drowned > DROWNED_STEPS), Status.STALLED
-            )
-            new = new._replace(iterate=iterate, progress=progress)
-        seems_over = judge.has_converged(run.aim) | judge.is_unbounded(run.horizon)
-        must_stop = (iterate.halt != RUNNING) | (new.steps >= self.options.max_steps)
-        new = new._replace(
-            is_paused=seems_over | must_stop | is_overdue(new, self.options.minds_units)
-        )
+            is_over = when(due & has_sign, seems_over, jnp.bool_(False))
+        else:
+            new = _watched(judge, new, phase.idle_steps)
+            is_over = seems_over(due) | has_moved_far(new)
+        must_stop = (new.iterate.halt != RUNNING) | (new.steps >= self.options.max_steps)
+        new = new._replace(is_paused=is_over | must_stop | is_late(new))
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
         return _recorded(method, select_lanes(due, new, run))
 
@@ -171,6 +171,18 @@ class Driver:
 
 def _can_step(run: Run) -> Array:
     return (run.outcome == RUNNING) & ~run.is_paused
+
+
+def _watched(judge: Judge, run: Run, idle_steps: int) -> Run:
+    """Count the steps without progress, and call the method stalled after too many."""
+    iterate = run.iterate
+    errors = jnp.stack([judge.error(), iterate.optimality])
+    progress = run.progress.after(
+        iterate.point.value, errors, judge.is_drowned(), judge.problem.eps
+    )
+    limit = jnp.where(judge.is_nearly_there(), IDLE_STEPS_AT_ROUNDING, idle_steps)
+    has_stalled = (progress.idle > limit) | (progress.drowned > DROWNED_STEPS)
+    return run._replace(iterate=iterate.halting(has_stalled, Status.STALLED), progress=progress)
 
 
 def _row(method: Method, iterate: Iterate) -> History:

@@ -23,7 +23,7 @@ from jaxht._solve.run import UNREVIEWED, Run
 from jaxht._solve.verdict import Horizon, Judge
 from jaxht._tuner.accelerated import VALUE_ROUNDING
 
-FAR = 32  # x has moved far when its size in units has changed by this factor
+FAR = 256  # x has moved far when its size in units has changed by this factor
 FIRST_CHECK = 128  # a long solve is reviewed after this many steps, and each time they double
 
 
@@ -31,12 +31,13 @@ def extent_of(x: Array, units: Units) -> Array:
     return jnp.max(survey.known_sizes(x, units) / units.x)
 
 
-def is_overdue(run: Run, minds_units: bool) -> Array:
-    is_late = run.steps >= jnp.maximum(2 * run.reviewed_at, FIRST_CHECK)
-    if not minds_units:
-        return is_late
+def is_late(run: Run) -> Array:
+    return run.steps >= jnp.maximum(2 * run.reviewed_at, FIRST_CHECK)
+
+
+def has_moved_far(run: Run) -> Array:
     extent = extent_of(run.iterate.point.x, run.units)
-    return is_late | (extent > FAR * jnp.maximum(run.extent, 1)) | (FAR * extent < run.extent)
+    return (extent > FAR * jnp.maximum(run.extent, 1)) | (FAR * extent < run.extent)
 
 
 def review(problem: Problem, options: Options, method: Method, run: Run, due: Array) -> Run:

@@ -167,7 +167,7 @@ class Judge(NamedTuple):
         room = self.evidence.rows - GAP_ROUNDING * self._row_rounding()
         slack = self._by_kind(jnp.maximum(room, 0) / self.units.rows)[1]
         multipliers = self._by_kind(self.evidence.multipliers)[1]
-        push = multipliers * self.evidence.jacobians[1].row_norms(1 / forces)
+        push = multipliers * self.evidence.jacobians[1].term_sizes(1 / forces)
         # A multiplier of the wrong sign is excused by no nearness.
         return jnp.where(multipliers < 0, jnp.inf, slack), jnp.abs(push)
 
