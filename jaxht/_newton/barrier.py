@@ -182,21 +182,24 @@ class _Barrier:
             due & ~iterate.inner.was_convex,
         )
 
-        def search(space: TangentSpace) -> Array:
-            system = _system(here, space)
-            return backend.downhill(system._replace(diagonal=system.diagonal + leeway), due)
+        def search(_: Array) -> Array:
+            system = _system(here)
+            system = system._replace(diagonal=system.diagonal + leeway)
+            return backend.narrowed(
+                system.space, lambda space: backend.downhill(system._replace(space=space), due), due
+            )
 
-        nothing = jnp.zeros_like(leeway)
-        downhill = when(due, lambda _: backend.narrowed(here.geometry.space, search, due), nothing)
+        downhill = when(due, search, jnp.zeros_like(leeway))
         return Inspection(downhill, here.state.way_left)
 
 
-def _system(here: Here, space: TangentSpace) -> System:
+def _system(here: Here) -> System:
+    """Made outside `narrowed`, or XLA would redo the linearisation for each tangent."""
     interior, state = here.interior, here.state
     lower, upper, weights = interior.split(state.duals / state.gaps)
     multipliers = state.eq_multipliers, interior.split(state.duals)[2]
     curvature = interior.problem.curvature(here.point.x, *multipliers)
-    return System(space, curvature, lower + upper, here.geometry.ineq, weights)
+    return System(here.geometry.space, curvature, lower + upper, here.geometry.ineq, weights)
 
 
 def _newton_step(here: Here, downhill: Array, due: Array) -> Step:
@@ -206,9 +209,10 @@ def _newton_step(here: Here, downhill: Array, due: Array) -> Step:
     )
     metric = units.fun / interior.lengths / interior.lengths
     damping = Damping(state.damping, floor + interior.problem.eps**2, metric)
+    system = _system(here)
 
     def step_in(space: TangentSpace) -> Step:
-        factors = interior.backend.factorise(_system(here, space), damping, due)
+        factors = interior.backend.factorise(system._replace(space=space), damping, due)
         way = off_saddle(here, downhill, direction(here, factors))
         return line_search.search(here, factors, way, due)
 
@@ -227,7 +231,9 @@ def _measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
     # The next step will be shorter than this one by about as much as the error has fallen.
     now, then = (s.stationarity + s.gaps @ s.duals for s in (state, before.state))
     left = trees.finite_or_zero(jnp.minimum(now / then, 1) * (x - before.point.x))
-    state = state._replace(way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left))
+    state = state._replace(
+        way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left)
+    )
     return iterate._replace(
         point=point, optimality=optimality, violation=violation(eq, ineq), inner=state
     )

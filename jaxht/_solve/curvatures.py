@@ -32,12 +32,11 @@ def measure(
 ) -> Curvature:
     """A first-order method gets differences of gradients, over a fraction of `lengths`."""
     x, y = point.x, jnp.split(multipliers, [problem.eq.size])
-    if has_hessian:
-        product = problem.curvature(x, *y)
-        is_formed = choose_backend(problem, for_face_steps=not problem.is_constrained).is_direct
-    else:
-        product, is_formed = _differences(problem, point, y, lengths), x.size <= PROBE_PRODUCTS
-    if is_formed:
+    product = problem.curvature(x, *y) if has_hessian else _differences(problem, point, y, lengths)
+    # The second-order check on a box factorises this very matrix.
+    is_reused = has_hessian and not problem.is_constrained
+    is_reused = is_reused and choose_backend(problem, for_face_steps=True).is_direct
+    if is_reused or x.size <= PROBE_PRODUCTS:
         # Differences go one at a time, since a gradient that calls back may not be mappable.
         axes = jnp.eye(x.size, dtype=x.dtype)
         hessian = (

@@ -31,6 +31,7 @@ MOST_FORCE = 100  # typical forces; larger multipliers come from dependent rows,
 # An interior point brings a distance and a force that both vanish down only as √μ.
 UNDECIDED_LEEWAY = 100
 NEWTON_LEEWAY = 100  # times the tolerance, for the distance that Newton's step has still to go
+UNDECIDED_WAY = 1e-4  # or this much, which such a point may rightly be from its constraints
 OVERFLOW_EXPONENT = 0.75  # a value beyond this power of the largest float is about to overflow
 
 
@@ -113,9 +114,10 @@ class Judge(NamedTuple):
     def next_aim(self, newton_move: Array, aim: Array) -> Array:
         """A lower aim if small forces still hide a long way to go, as in a flat valley."""
         way = trees.max_abs(newton_move / self.units.lengths)
-        is_far = (way > NEWTON_LEEWAY * self.options.relative_tol) & (
-            self.error() > self._floor(AT_ROUNDING)
-        )
+        allowed = NEWTON_LEEWAY * self.options.relative_tol
+        if self.evidence.is_interior:
+            allowed = jnp.maximum(allowed, UNDECIDED_WAY)
+        is_far = (way > allowed) & (self.error() > self._floor(AT_ROUNDING))
         return jnp.where(is_far, jnp.minimum(aim, self.error()) / NEWTON_LEEWAY, aim)
 
     def is_unbounded(self, horizon: Horizon) -> Array:
