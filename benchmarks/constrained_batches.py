@@ -156,7 +156,22 @@ def power_flow() -> None:
     harness.report("power-flow", header, rows)
 
 
+def power_flow_in_float32() -> None:
+    rows = []
+    jax.config.update("jax_enable_x64", False)
+    for name, published in PUBLISHED_COSTS.items():
+        grid = Grid(name)
+        result = jaxht.minimize(
+            grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
+        )
+        errors = f"{abs(float(result.fun) / published - 1):.0e}", f"{result.violation:.0e}"
+        rows.append([name, jaxht.Status(int(result.status)).name, int(result.steps), *errors])
+    header = ["Case, in float32", "Status", "Steps", "Cost against the published", "Violation"]
+    harness.report("power-flow-float32", header, rows)
+
+
 if __name__ == "__main__":
     harness.use_float64()
     dc3()
     power_flow()
+    power_flow_in_float32()

@@ -65,7 +65,8 @@ def test_a_sweep_saved_by_the_first_release_opens():
 
 
 @pytest.mark.parametrize("options", [{}, {"chunk_size": 4}, {"chunk_size": 6, "devices": "all"}])
-def test_chunks_and_devices_do_not_change_results(options, capsys):
+def test_chunks_and_devices_do_not_change_results(options, capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # other tests import it
     if "devices" in options:
         options = options | {"devices": jax.devices()}
         assert len(jax.devices()) == 2

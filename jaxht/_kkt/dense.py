@@ -139,18 +139,21 @@ def _with_soft_rows(matrix: Array, rows: Array, weights: Array) -> Array:
 
 def _cholesky(matrix: Array) -> Array:
     """The lower factor; NaN unless the matrix is positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK stores by columns, so the transpose of a symmetric matrix spares a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 class _Attempt(NamedTuple):
-    factor: Array
+    factor: Array  # transposed, which is how LAPACK leaves it
     damping: Array
     tries: Array
 
 
 def _with_rounding(matrix: Array, shift: int = ROUNDING_SHIFT) -> Array:
     eps = float(jnp.finfo(matrix.dtype).eps)
-    return matrix + jnp.diag(shift * eps * jnp.abs(jnp.diagonal(matrix)))
+    return jnp.where(
+        jnp.eye(len(matrix), dtype=bool), matrix + shift * eps * jnp.abs(matrix), matrix
+    )
 
 
 def _damped(
@@ -169,11 +172,10 @@ def _damped(
 
     def attempt(last: _Attempt) -> _Attempt:
         grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        added = jnp.where(last.tries > 0, grown, last.damping)
-        is_needed = any_lane(has_failed(last) & (added > 0))
-        factor = lax.cond(is_needed, lambda: _cholesky(damped(added)), lambda: _cholesky(matrix))
-        return _Attempt(factor, added, last.tries + 1)
+        return _Attempt(_cholesky(damped(grown)).T, grown, last.tries + 1)
 
-    start = _Attempt(jnp.full_like(matrix, jnp.nan), damping.first, jnp.int32(0))
+    is_needed = any_lane(due & (damping.first > 0))
+    factor = _cholesky(lax.cond(is_needed, lambda: damped(damping.first), lambda: matrix))
+    start = _Attempt(factor.T, damping.first, jnp.int32(1))
     done = lax.while_loop(has_failed, attempt, start)
-    return done.factor, done.damping
+    return done.factor.T, done.damping
