@@ -113,6 +113,24 @@ def test_a_flat_valley_is_followed_to_its_end_however_faint(rows):
     close(result.x, 1, 1e-4)
 
 
+def test_a_valley_whose_slope_is_below_rounding_is_not_a_minimum():
+    def fun(x):
+        return 1e-12 * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+
+    result = jaxht.minimize(fun, np.float32([300, -300]), max_steps=500)
+    assert not result.success or np.allclose(result.x, 1, atol=1e-2)
+
+
+def test_a_perfect_fit_with_spare_parameters_is_a_success():
+    t = np.linspace(-1, 1, 8)[:, None]
+
+    def fun(w):
+        return jnp.sum((jnp.tanh(t * w[:1] + w[1:2]) @ w[2] - np.sin(2 * t[:, 0])) ** 2)
+
+    result = jaxht.minimize(fun, np.random.default_rng(0).normal(size=(3, 12)))
+    assert result.success and result.fun < 1e-10
+
+
 def test_rounding_inside_the_objective_is_measured():
     def fun(x):
         return jnp.sum(((x + 700) - jnp.float32([701.3, 698.1])) ** 2) + x[0] * x[1]

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._kkt.interface import Backend, System
+from jaxht._kkt.interface import Backend, Hessian, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.krylov import Operator
 from jaxht._newton.face import FaceStep
@@ -17,6 +17,7 @@ from jaxht._tuner.accelerated import VALUE_ROUNDING
 # Both ways along the direction, since a bound may block one, at lengths that fall from a unit by
 # quarters to 1e-9: at a saddle the units may be a guess.
 TRIES, SHORTENING = 32, 0.25
+LOST_CURVATURE = 16  # in eps of each variable's own
 
 
 def inspect(
@@ -30,7 +31,11 @@ def inspect(
 ) -> Inspection:
     space = backend.tangent_space(Jacobian.empty(point.x), free, units.x)
     system, newton_move = System.without_soft_rows(space, curvature, leeway), None
-    if backend.is_direct:
+    if backend.is_direct and isinstance(curvature, Hessian):
+        # Where rounding hides the curvature it may hide a slope too, and only values can tell.
+        own = jnp.abs(curvature.diagonal())
+        lost = LOST_CURVATURE * float(jnp.finfo(own.dtype).eps) * own
+        system = system._replace(diagonal=jnp.where(own > 0, -lost, leeway))
         newton_move = backend.factorise(system).solve(point.gradient)
         due &= ~jnp.all(jnp.isfinite(newton_move))
     downhill = when(due, lambda _: backend.downhill(system, due), jnp.zeros_like(leeway))

@@ -115,21 +115,24 @@ class Driver:
 
     def _step(self, method: Method, phase: Phase, run: Run, due: Array) -> Run:
         iterate = phase.step(run.iterate, due)
-        judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
         new = run._replace(iterate=iterate, steps=run.steps + 1)
 
-        def seems_over(_: Array) -> Array:
-            return judge.has_converged(run.aim) | judge.is_unbounded(run.horizon)
+        def judged(run: Run) -> Run:
+            judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
+            run = run._replace(
+                is_paused=judge.has_converged(run.aim) | judge.is_unbounded(run.horizon)
+            )
+            return run if phase.idle_steps is None else _watched(judge, run, phase.idle_steps)
 
         if phase.idle_steps is None:
             # These steps are cheaper than the verdict, so it waits for a sign.
             has_sign = (iterate.optimality <= self.options.tol) | (
                 iterate.point.value < run.horizon.value
             )
-            is_over = when(due & has_sign, seems_over, jnp.bool_(False))
+            is_over = when(due & has_sign, lambda _: judged(new).is_paused, jnp.bool_(False))
         else:
-            new = _watched(judge, new, phase.idle_steps)
-            is_over = seems_over(due) | has_moved_far(new)
+            new = judged(new)
+            is_over = new.is_paused | has_moved_far(new)
         must_stop = (new.iterate.halt != RUNNING) | (new.steps >= self.options.max_steps)
         new = new._replace(is_paused=is_over | must_stop | is_late(new))
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
@@ -176,7 +179,7 @@ def _can_step(run: Run) -> Array:
 def _watched(judge: Judge, run: Run, idle_steps: int) -> Run:
     """Count the steps without progress, and call the method stalled after too many."""
     iterate = run.iterate
-    errors = jnp.stack([judge.error(), iterate.optimality])
+    errors = jnp.stack([judge.error, iterate.optimality])
     progress = run.progress.after(
         iterate.point.value, errors, judge.is_drowned(), judge.problem.eps
     )

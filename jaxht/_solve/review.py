@@ -24,6 +24,7 @@ from jaxht._solve.verdict import Horizon, Judge
 from jaxht._tuner.accelerated import VALUE_ROUNDING
 
 FAR = 256  # x has moved far when its size in units has changed by this factor
+LONG_PURSUIT = 512  # steps, after which a perfect fit is not followed along its flat valleys
 FIRST_CHECK = 128  # a long solve is reviewed after this many steps, and each time they double
 
 
@@ -47,14 +48,16 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     units, has_changed = survey.steadied(fresh, run.units, is_first)
     work = (0, curvature.products) if method.inspect else (curvature.products, 0)
     iterate = method.revise(before, units, has_changed).charged(*work)
-    if not problem.is_constrained or not method.inspect:  # its start is measured already
-        judge = judge._replace(iterate=iterate, evidence=method.evidence(iterate))
-    judge = judge._replace(units=fresh)
+    # A fresh point of the barrier method is measured by its next step, and any other here.
+    judged = before if problem.is_constrained and method.inspect else iterate
+    judge = Judge(problem, options, fresh, judged, method.evidence(judged))
 
     is_out = run.steps >= options.max_steps
     has_stalled = before.halt == Status.STALLED.value
     # What failed in stale units gets another try in the new ones.
     resumes = has_changed & ~is_out & (has_stalled | (before.halt == Status.INFEASIBLE.value))
+    is_enough = (run.steps >= LONG_PURSUIT) & judge.has_vanished()
+    run = run._replace(aim=jnp.where(is_enough, options.relative_tol, run.aim))
     has_converged = judge.has_converged(run.aim)
     is_last = due & ~has_converged & ~resumes & (has_stalled | is_out)
     is_at_rounding = when(is_last, lambda _: _is_at_rounding(judge, has_stalled), jnp.bool_(False))
@@ -64,14 +67,14 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
 
     aim, is_saddle, value = run.aim, jnp.bool_(False), before.point.value
     if method.inspect:
-        found = _inspected(judge, method, curvature, due & is_stationary)
+        found = _inspected(judge, method, curvature, due & is_stationary & ~is_enough)
         # A direction that gave no descent the last time is not one.
         is_lower = value < run.saddle_value - VALUE_ROUNDING * problem.eps * jnp.abs(value)
         is_saddle = is_stationary & is_lower & jnp.any(found.downhill != 0)
         iterate = iterate._replace(downhill=jnp.where(is_saddle, found.downhill, 0))
         is_sent_on = is_saddle  # to the last phase, which has the second-order steps
         if found.newton_move is not None:
-            is_free_to_go = has_converged & (before.halt == RUNNING)
+            is_free_to_go = has_converged & (before.halt == RUNNING) & ~is_enough
             aim = jnp.where(is_free_to_go, judge.next_aim(found.newton_move, aim), aim)
             is_sent_on |= aim < run.aim
         iterate = iterate._replace(
@@ -125,6 +128,6 @@ def _is_at_rounding(judge: Judge, has_stalled: Array) -> Array:
 def _inspected(judge: Judge, method: Method, curvature: Curvature, due: Array) -> Inspection:
     """Curvature counts as negative beyond what the solve's own error could cause."""
     units = judge.units
-    leeway = default_tolerances(judge.problem.eps)[1] * judge.forces() / units.lengths
+    leeway = default_tolerances(judge.problem.eps)[1] * judge.forces / units.lengths
     assert method.inspect is not None
     return method.inspect(judge.iterate, curvature.product, leeway, judge.active()[0], due)

@@ -21,6 +21,7 @@ from jaxht._solve.curvatures import Curvature
 
 MEMORY = 1e-3  # of its largest size so far, which a variable keeps as it goes to zero
 PAPER_MEMORY = 0.1  # more for the paper's tuner, which pays as much for its last digit as its first
+CLEAR_OF_ZERO = 100  # tolerances
 MOST_INFLATION = 1e3  # of a unit over a known size, since a variable may be weak only here
 NEAR = 10  # units; a violated row farther than this shows that the start is too small to go by
 WIDEST_BOX = 1e15  # a wider one stands for no bounds
@@ -70,16 +71,20 @@ def choose_units(
     )
     inferred = _first_known(known, _moves_for(site.jacobian, _row_sizes(site, known)))
 
+    # Memory is for variables that have gone to zero. One that has stopped short of it has a size.
+    is_clear = jnp.abs(x) > CLEAR_OF_ZERO * default_tolerances(problem.eps)[0] * known
+    present = jnp.where(is_clear & (memory == MEMORY), jnp.abs(x), known)
+
     def energy(sizes: Array) -> Array:
         return jnp.max(jnp.where(width > 0, (slopes + diagonal * sizes) * sizes, 0))
 
     held = trees.max_abs(gradient * or_default(problem, inferred))
-    fun = _first_known(energy(known), energy(or_default(problem, inferred)), held, old.fun)
+    fun = _first_known(energy(present), energy(or_default(problem, inferred)), held, old.fun)
     by_fun = jnp.minimum(_ratio(jnp.sqrt(fun), jnp.sqrt(diagonal)), _ratio(fun, slopes))
     moves = jnp.minimum(by_fun, _moves_for(site.jacobian, _row_sizes(site, inferred)))
     most = jnp.where(inferred > 0, jnp.maximum(MOST_INFLATION * inferred, 1), jnp.inf)
     moves = _first_known(jnp.where(moves < jnp.inf, jnp.minimum(moves, most), 0), inferred)
-    moves = jnp.maximum(or_default(problem, moves), known)
+    moves = jnp.maximum(or_default(problem, moves), present)
     growth = _growth(problem, site, moves)
     moves, fun = growth * moves, growth * fun
 

@@ -48,43 +48,49 @@ class Horizon(NamedTuple):
         return cls(-size / eps**2, jnp.maximum(jnp.max(units.x), 1) / eps)
 
 
-class Judge(NamedTuple):
-    problem: Problem
-    options: Options
-    units: Units
-    iterate: Iterate
-    evidence: Evidence
+class Judge:
+    """The verdict on one iterate.
 
-    def is_feasible(self) -> Array:
-        rows, count = self.evidence.rows, self.problem.eq.size
-        shares = rows / self.units.tolerances(self._row_rounding(), self.options)
-        return violation(shares[:count], shares[count:]) <= 1
+    Attributes:
+        forces: The size of what acts on each variable.
+        error: The worst error of any variable or inequality.
+        overall_error: The same, with weak variables held only to the standard of the strong ones.
+    """
 
-    def error(self) -> Array:
-        return self._error(self.forces())
-
-    def overall_error(self, energy: Array | float = 0.0) -> Array:
-        """The error with weak variables held only to the standard of the strong ones."""
-        return self._error(self._strong_forces(energy))
+    def __init__(
+        self, problem: Problem, options: Options, units: Units, iterate: Iterate, evidence: Evidence
+    ) -> None:
+        self.problem, self.options, self.units = problem, options, units
+        self.iterate, self.evidence = iterate, evidence
+        terms = [jacobian.term_sizes(iterate.point.x) for jacobian in evidence.jacobians]
+        self._rounding = units.rounding(jnp.concatenate(terms), problem.eps)
+        shares = evidence.rows / units.tolerances(self._rounding, options)
+        self.is_feasible = violation(*self._by_kind(shares)) <= 1
+        self._slopes = self._first_order_forces()
+        self.forces = self._forces()
+        self.error, self.overall_error = (
+            self._error(self.forces),
+            self._error(self._strong_forces()),
+        )
 
     def has_converged(self, aim: Array) -> Array:
         """The usual end of a solve. `aim` is the relative tolerance, or less."""
-        error, is_within_tol = self.error(), self.iterate.optimality <= self.options.tol
+        error, is_within_tol = self.error, self.iterate.optimality <= self.options.tol
         floor = self._floor(AT_ROUNDING)
         if not self.options.has_tol:
             is_within_tol |= error <= floor
-        return (error <= jnp.maximum(aim, floor)) & is_within_tol & self.is_feasible()
+        return (error <= jnp.maximum(aim, floor)) & is_within_tol & self.is_feasible
 
     def is_nearly_there(self) -> Array:
         """Whether a lack of progress is likely to be rounding, and not worth waiting out."""
         if self.evidence.is_interior:
-            return self.overall_error() <= self._loose()
-        return self.error() <= self._floor(NEAR_ROUNDING)
+            return self.overall_error <= self._loose()
+        return self.error <= self._floor(NEAR_ROUNDING)
 
     def is_drowned(self) -> Array:
         """Whether all that is left is below the rounding of the multipliers, which reaches all."""
         return (
-            self.overall_error() <= self._floor(AT_ROUNDING)
+            self.overall_error <= self._floor(AT_ROUNDING)
             if self.problem.is_constrained
             else jnp.bool_(False)
         )
@@ -96,20 +102,20 @@ class Judge(NamedTuple):
         """
         noise, units = NOISE_MARGIN * noise, self.units
         spread = trees.max_abs(noise * units.x) / units.x
-        forces = jnp.where(has_stalled, self._strong_forces(), self.forces())
+        forces = jnp.where(has_stalled, self._strong_forces(), self.forces)
         floor = jnp.where(has_stalled, self._floor(NEAR_ROUNDING), self._floor(AT_ROUNDING))
         is_explained = self._error(forces, jnp.where(has_stalled, spread, noise)) <= floor
         # Within the tolerance no excuse is needed, unless it is met only by a huge stiffness.
         tol = jnp.maximum(self.options.relative_tol, self._tight())
-        is_balanced = (
-            self._error(trees.max_abs(self._slopes() * units.x) / units.x) <= self._loose()
-        )
+        is_balanced = self._error(trees.max_abs(self._slopes * units.x) / units.x) <= self._loose()
         is_balanced |= self.iterate.optimality <= self._loose()
-        is_explained |= has_stalled & (self.overall_error() <= tol) & is_balanced
+        is_explained |= has_stalled & (self.overall_error <= tol) & is_balanced
         # A kink looks like noise too, but leaves a large error.
-        is_close = self.overall_error(energy=jnp.abs(self.iterate.point.value)) <= self._loose()
+        is_close = (
+            self._error(self._strong_forces(jnp.abs(self.iterate.point.value))) <= self._loose()
+        )
         is_within_tol = (self.iterate.optimality <= self.options.tol) | (not self.options.has_tol)
-        return is_explained & is_close & is_within_tol & self.is_feasible()
+        return is_explained & is_close & is_within_tol & self.is_feasible
 
     def next_aim(self, newton_move: Array, aim: Array) -> Array:
         """A lower aim if small forces still hide a long way to go, as in a flat valley."""
@@ -117,8 +123,13 @@ class Judge(NamedTuple):
         allowed = NEWTON_LEEWAY * self.options.relative_tol
         if self.evidence.is_interior:
             allowed = jnp.maximum(allowed, UNDECIDED_WAY)
-        is_far = (way > allowed) & (self.error() > self._floor(AT_ROUNDING))
-        return jnp.where(is_far, jnp.minimum(aim, self.error()) / NEWTON_LEEWAY, aim)
+        is_far = (way > allowed) & (self.error > self._floor(AT_ROUNDING))
+        return jnp.where(is_far, jnp.minimum(aim, self.error) / NEWTON_LEEWAY, aim)
+
+    def has_vanished(self) -> Array:
+        """Whether the objective is zero to within the tolerance, as at a perfect fit."""
+        allowed = NEWTON_LEEWAY * self.options.relative_tol**2 * self.units.fun
+        return jnp.abs(self.iterate.point.value) <= allowed
 
     def is_unbounded(self, horizon: Horizon) -> Array:
         (x, value, _), (lower, upper) = self.iterate.point, self.problem.box
@@ -127,27 +138,26 @@ class Judge(NamedTuple):
         )
         overflows = value < -(float(jnp.finfo(x.dtype).max) ** OVERFLOW_EXPONENT)
         has_left = jnp.any(is_gone | (overflows & (upper - lower == jnp.inf)))
-        return (value < horizon.value) & has_left & self.is_feasible()
+        return (value < horizon.value) & has_left & self.is_feasible
 
     def active(self) -> tuple[Array, Array]:
         """The side of the bound that holds each variable, or 0; and the active inequalities."""
-        forces, residual = self.forces(), self.evidence.residual
+        forces, residual = self.forces, self.evidence.residual
         (room, pull), (slack, push) = self._at_bounds(forces), self._at_rows(forces)
         is_held = (room < pull) | (self.problem.box.lower == self.problem.box.upper)
         side = jnp.where(is_held, jnp.where(residual >= 0, -1, 1), 0)
         return side.astype(jnp.int8), slack < push
 
-    def forces(self) -> Array:
-        """The size of what acts on each variable."""
+    def _forces(self) -> Array:
         own = self.units.stiffness + jnp.abs(self.iterate.point.gradient)
         typical = self.units.fun / self.units.x
         # Where nothing of its own does, a small share of the typical force stands in.
         stand_in = jnp.where(own > 0, self.units.stiffness, self._tight() ** 0.5 * typical)
-        forces = stand_in + self._slopes()
+        forces = stand_in + self._slopes
         return jnp.minimum(forces, MOST_FORCE * typical) if self.problem.is_constrained else forces
 
-    def _slopes(self) -> Array:
-        """The first-order part of the forces: the gradient, and each row's pull."""
+    def _first_order_forces(self) -> Array:
+        """The gradient, and each row's pull."""
         slopes = jnp.abs(self.iterate.point.gradient)
         for jacobian, y in zip(
             self.evidence.jacobians, self._by_kind(self.evidence.multipliers), strict=True
@@ -157,7 +167,7 @@ class Judge(NamedTuple):
         return slopes
 
     def _strong_forces(self, energy: Array | float = 0.0) -> Array:
-        return jnp.maximum(self.forces(), (self.units.fun + energy) / self.units.x)
+        return jnp.maximum(self.forces, (self.units.fun + energy) / self.units.x)
 
     def _at_bounds(self, forces: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
         x, residual = self.iterate.point.x, self.evidence.residual
@@ -166,7 +176,7 @@ class Judge(NamedTuple):
         return room / self.units.lengths, jnp.maximum(jnp.abs(residual) - noise, 0) / forces
 
     def _at_rows(self, forces: Array) -> tuple[Array, Array]:
-        room = self.evidence.rows - GAP_ROUNDING * self._row_rounding()
+        room = self.evidence.rows - GAP_ROUNDING * self._rounding
         slack = self._by_kind(jnp.maximum(room, 0) / self.units.rows)[1]
         multipliers = self._by_kind(self.evidence.multipliers)[1]
         push = multipliers * self.evidence.jacobians[1].term_sizes(1 / forces)
@@ -185,11 +195,6 @@ class Judge(NamedTuple):
             error = jnp.maximum(error, worst(*self._at_rows(forces)))
         is_measured = jnp.isfinite(self.iterate.optimality + self.iterate.point.value)
         return jnp.where(is_measured, error, jnp.inf)
-
-    def _row_rounding(self) -> Array:
-        x = self.iterate.point.x
-        terms = jnp.concatenate([jacobian.term_sizes(x) for jacobian in self.evidence.jacobians])
-        return self.units.rounding(terms, self.problem.eps)
 
     def _by_kind(self, per_row: Array) -> tuple[Array, Array]:
         return per_row[: self.problem.eq.size], per_row[self.problem.eq.size :]
