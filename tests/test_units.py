@@ -29,6 +29,12 @@ def test_rescaling_changes_neither_answer_nor_status(kind, dtype, seed):
 
 
 @pytest.mark.lenient
+def test_equalities_beside_an_empty_set_of_inequalities():
+    drawn = differential.draw(0, "equalities", 4, differential.CHUNK)
+    assert differential.outcomes(drawn, np.float32).is_solved.all()
+
+
+@pytest.mark.lenient
 def test_the_accelerated_tuner_works_in_units_too():
     drawn = differential.draw(0, "box", 8, differential.CHUNK)
     assert differential.outcomes(drawn, np.float64, "accelerated_tuner").is_solved.all()

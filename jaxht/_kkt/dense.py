@@ -10,6 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import any_lane, when
+from jaxht._jax.lapack import cholesky
 from jaxht._kkt import least_squares
 from jaxht._kkt.basis import OrthogonalSpace
 from jaxht._kkt.interface import Damping, Factors, Hessian, Outcome, System
@@ -52,7 +53,7 @@ class Dense:
             tangents = _balanced(system, tangents, damping.metric)
         if damping is None:
             factor, added = (
-                _cholesky(_reduced(system, tangents)),
+                cholesky(_reduced(system, tangents)),
                 jnp.zeros((), system.diagonal.dtype),
             )
         else:
@@ -78,7 +79,7 @@ class Dense:
             move = jnp.where(values[0] < 0, scales * vectors[:, 0], 0)
             return jnp.where(system.space.free, move if tangents is None else move @ tangents, 0)
 
-        is_indefinite = due & jnp.isnan(_cholesky(matrix)[-1, -1])
+        is_indefinite = due & jnp.isnan(cholesky(matrix)[-1, -1])
         return when(is_indefinite, lowest, jnp.zeros_like(system.diagonal))
 
 
@@ -103,7 +104,7 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
     if tangents is None:
         tangents = jnp.diag(system.space.free.astype(metric.dtype))
     gram = _along(tangents, system._replace(curvature=None, diagonal=system.diagonal + metric))
-    factor = _cholesky(_with_rounding(gram, BALANCING_SHIFT))
+    factor = cholesky(_with_rounding(gram, BALANCING_SHIFT))
     balanced = solve_triangular(factor, tangents, lower=True)
     return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
 
@@ -137,12 +138,6 @@ def _with_soft_rows(matrix: Array, rows: Array, weights: Array) -> Array:
     return matrix + (rows.T * weights[None, :]) @ rows if weights.size else matrix
 
 
-def _cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN unless the matrix is positive definite."""
-    # LAPACK stores by columns, so the transpose of a symmetric matrix spares a copy.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-
-
 class _Attempt(NamedTuple):
     factor: Array  # transposed, which is how LAPACK leaves it
     damping: Array
@@ -172,10 +167,10 @@ def _damped(
 
     def attempt(last: _Attempt) -> _Attempt:
         grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        return _Attempt(_cholesky(damped(grown)).T, grown, last.tries + 1)
+        return _Attempt(cholesky(damped(grown)).T, grown, last.tries + 1)
 
     is_needed = any_lane(due & (damping.first > 0))
-    factor = _cholesky(lax.cond(is_needed, lambda: damped(damping.first), lambda: matrix))
+    factor = cholesky(lax.cond(is_needed, lambda: damped(damping.first), lambda: matrix))
     start = _Attempt(factor.T, damping.first, jnp.int32(1))
     done = lax.while_loop(has_failed, attempt, start)
     return done.factor.T, done.damping

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxht._jax.lapack import cholesky
 from jaxht._kkt.interface import Factors, System
 
 
@@ -18,7 +19,7 @@ def factorise(system: System) -> Factors:
     roots = jnp.sqrt(system.weights)
     rows = system.soft.rows_times(roots).columns_times(units).matrix
     gram = rows @ rows.T + jnp.eye(len(rows), dtype=rows.dtype)
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    factor = cholesky(gram)
 
     def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
         move = -units * gradient
