@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._problem.iterate import RUNNING, Inspection, Method
+from jaxht._problem.iterate import RUNNING, Method
 from jaxht._problem.options import Options, default_tolerances
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import Status
@@ -65,38 +65,24 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     is_sound = (before.halt != Status.INVALID_INPUT.value) & (before.halt != Status.UNBOUNDED.value)
     is_stationary = (has_converged | is_at_rounding) & is_sound & before.point.is_finite
 
-    aim, is_saddle, value = run.aim, jnp.bool_(False), before.point.value
+    run = run._replace(iterate=iterate._replace(halt=jnp.where(resumes, RUNNING, iterate.halt)))
+    is_success = is_stationary
     if method.inspect:
-        found = _inspected(judge, method, curvature, due & is_stationary & ~is_enough)
-        # A direction that gave no descent the last time is not one.
-        is_lower = value < run.saddle_value - VALUE_ROUNDING * problem.eps * jnp.abs(value)
-        is_saddle = is_stationary & is_lower & jnp.any(found.downhill != 0)
-        iterate = iterate._replace(downhill=jnp.where(is_saddle, found.downhill, 0))
-        is_sent_on = is_saddle  # to the last phase, which has the second-order steps
-        if found.newton_move is not None:
-            is_free_to_go = has_converged & (before.halt == RUNNING) & ~is_enough
-            aim = jnp.where(is_free_to_go, judge.next_aim(found.newton_move, aim), aim)
-            is_sent_on |= aim < run.aim
-        iterate = iterate._replace(
-            phase=jnp.where(is_sent_on, len(method.phases) - 1, iterate.phase)
-        )
+        is_doubted = due & is_stationary & ~is_enough
+        run, goes_on = _second_look(judge, method, curvature, run, is_doubted, has_converged)
+        is_success &= ~goes_on
 
     horizon = trees.select(is_first, Horizon.of(before.point, units), run.horizon)
-    iterate = iterate._replace(halt=jnp.where(resumes | is_saddle, RUNNING, iterate.halt))
-    ended = iterate.halting(judge.is_unbounded(horizon), Status.UNBOUNDED)
+    ended = run.iterate.halting(judge.is_unbounded(horizon), Status.UNBOUNDED)
     ended = ended.halting(is_out, Status.MAX_STEPS)
-    is_success = is_stationary & ~is_saddle & (aim == run.aim)
     return run._replace(
-        iterate=iterate,
         units=units,
         outcome=jnp.where(is_success, Status.SUCCESS.value, ended.halt),
         is_paused=jnp.bool_(False),
         reviewed_at=run.steps,
         extent=extent_of(before.point.x, units),
-        aim=aim,
-        progress=Progress.unknown(value),
+        progress=Progress.unknown(before.point.value),
         horizon=horizon,
-        saddle_value=jnp.where(is_saddle, value, run.saddle_value),
     )
 
 
@@ -125,9 +111,26 @@ def _is_at_rounding(judge: Judge, has_stalled: Array) -> Array:
     return judge.is_at_rounding(jnp.where(judge.active()[0] == 0, noise, 0), has_stalled)
 
 
-def _inspected(judge: Judge, method: Method, curvature: Curvature, due: Array) -> Inspection:
-    """Curvature counts as negative beyond what the solve's own error could cause."""
-    units = judge.units
-    leeway = default_tolerances(judge.problem.eps)[1] * judge.forces / units.lengths
+def _second_look(
+    judge: Judge, method: Method, curvature: Curvature, run: Run, due: Array, has_converged: Array
+) -> tuple[Run, Array]:
+    """Send a stationary point on if it is a saddle, or if Newton's step has far to go."""
     assert method.inspect is not None
-    return method.inspect(judge.iterate, curvature.product, leeway, judge.active()[0], due)
+    iterate, value, eps = run.iterate, run.iterate.point.value, judge.problem.eps
+    # Curvature counts as negative beyond what the solve's own error could cause.
+    leeway = default_tolerances(eps)[1] * judge.forces / judge.units.lengths
+    found = method.inspect(judge.iterate, curvature.product, leeway, judge.active()[0], due)
+    # A direction that gave no descent the last time is not one.
+    is_lower = value < run.saddle_value - VALUE_ROUNDING * eps * jnp.abs(value)
+    is_saddle, aim = due & is_lower & jnp.any(found.downhill != 0), run.aim
+    if found.newton_move is not None:
+        is_free_to_go = due & has_converged & (judge.iterate.halt == RUNNING)
+        aim = jnp.where(is_free_to_go, judge.next_aim(found.newton_move, aim), aim)
+    goes_on = is_saddle | (aim < run.aim)
+    iterate = iterate._replace(
+        downhill=jnp.where(is_saddle, found.downhill, 0),
+        phase=jnp.where(goes_on, len(method.phases) - 1, iterate.phase),  # the second-order one
+        halt=jnp.where(is_saddle, RUNNING, iterate.halt),
+    )
+    saddle_value = jnp.where(is_saddle, value, run.saddle_value)
+    return run._replace(iterate=iterate, aim=aim, saddle_value=saddle_value), goes_on
