@@ -137,6 +137,16 @@ def test_a_perfect_fit_with_spare_parameters_is_a_success():
     assert result.success and result.fun < 1e-10
 
 
+def test_a_fit_too_ill_conditioned_for_float32_is_no_false_success():
+    t = np.linspace(1, 3, 40)
+    powers, data = t[:, None] ** np.arange(9)[None, :], np.sin(5 * t)
+    best = np.sum((powers @ np.linalg.lstsq(powers, data)[0] - data) ** 2)
+    result = jaxht.minimize(
+        lambda c: jnp.sum((np.float32(powers) @ c - np.float32(data)) ** 2), np.ones(9, np.float32)
+    )
+    assert not result.success or result.fun < best + 1e-2
+
+
 def test_rounding_inside_the_objective_is_measured():
     def fun(x):
         return jnp.sum(((x + 700) - jnp.float32([701.3, 698.1])) ** 2) + x[0] * x[1]

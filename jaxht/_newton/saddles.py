@@ -30,16 +30,18 @@ def inspect(
     due: Array,
 ) -> Inspection:
     space = backend.tangent_space(Jacobian.empty(point.x), free, units.x)
-    system, newton_move = System.without_soft_rows(space, curvature, leeway), None
+    system = System.without_soft_rows(space, curvature, leeway)
+    newton_move = is_singular = None
     if backend.is_direct and isinstance(curvature, Hessian):
         # Where rounding hides the curvature it may hide a slope too, and only values can tell.
         own = jnp.abs(curvature.diagonal())
         lost = LOST_CURVATURE * float(jnp.finfo(own.dtype).eps) * own
         system = system._replace(diagonal=jnp.where(own > 0, -lost, leeway))
         newton_move = backend.factorise(system).solve(point.gradient)
-        due &= ~jnp.all(jnp.isfinite(newton_move))
+        is_singular = ~jnp.all(jnp.isfinite(newton_move))
+        due &= is_singular
     downhill = when(due, lambda _: backend.downhill(system, due), jnp.zeros_like(leeway))
-    return Inspection(downhill, trees.finite_or_zero(newton_move))
+    return Inspection(downhill, trees.finite_or_zero(newton_move), is_singular)
 
 
 def leave(problem: Problem, units: Units, start: FaceStep, downhill: Array, due: Array) -> FaceStep:

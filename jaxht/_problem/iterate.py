@@ -59,6 +59,7 @@ class Inspection(NamedTuple):
 
     downhill: Array  # a feasible direction of negative curvature, or zeros
     newton_move: Array | None = None
+    is_singular: Array | None = None  # to within rounding; None if the method cannot tell
 
 
 class Phase(NamedTuple):

@@ -56,8 +56,9 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     has_stalled = before.halt == Status.STALLED.value
     # What failed in stale units gets another try in the new ones.
     resumes = has_changed & ~is_out & (has_stalled | (before.halt == Status.INFEASIBLE.value))
-    is_enough = (run.steps >= LONG_PURSUIT) & judge.has_vanished()
-    run = run._replace(aim=jnp.where(is_enough, options.relative_tol, run.aim))
+    horizon = trees.select(is_first, Horizon.of(before.point, units), run.horizon)
+    is_enough = (run.steps >= LONG_PURSUIT) & judge.has_vanished(horizon)
+    run = run._replace(horizon=horizon, aim=jnp.where(is_enough, options.relative_tol, run.aim))
     has_converged = judge.has_converged(run.aim)
     is_last = due & ~has_converged & ~resumes & (has_stalled | is_out)
     is_at_rounding = when(is_last, lambda _: _is_at_rounding(judge, has_stalled), jnp.bool_(False))
@@ -69,10 +70,9 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     is_success = is_stationary
     if method.inspect:
         is_doubted = due & is_stationary & ~is_enough
-        run, goes_on = _second_look(judge, method, curvature, run, is_doubted, has_converged)
-        is_success &= ~goes_on
+        run, is_refused = _second_look(judge, method, curvature, run, is_doubted, has_converged)
+        is_success &= ~is_refused
 
-    horizon = trees.select(is_first, Horizon.of(before.point, units), run.horizon)
     ended = run.iterate.halting(judge.is_unbounded(horizon), Status.UNBOUNDED)
     ended = ended.halting(is_out, Status.MAX_STEPS)
     return run._replace(
@@ -82,7 +82,6 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
         reviewed_at=run.steps,
         extent=extent_of(before.point.x, units),
         progress=Progress.unknown(before.point.value),
-        horizon=horizon,
     )
 
 
@@ -114,7 +113,7 @@ def _is_at_rounding(judge: Judge, has_stalled: Array) -> Array:
 def _second_look(
     judge: Judge, method: Method, curvature: Curvature, run: Run, due: Array, has_converged: Array
 ) -> tuple[Run, Array]:
-    """Send a stationary point on if it is a saddle, or if Newton's step has far to go."""
+    """Refuse a stationary point that is a saddle, or from which Newton's step has far to go."""
     assert method.inspect is not None
     iterate, value, eps = run.iterate, run.iterate.point.value, judge.problem.eps
     # Curvature counts as negative beyond what the solve's own error could cause.
@@ -123,14 +122,16 @@ def _second_look(
     # A direction that gave no descent the last time is not one.
     is_lower = value < run.saddle_value - VALUE_ROUNDING * eps * jnp.abs(value)
     is_saddle, aim = due & is_lower & jnp.any(found.downhill != 0), run.aim
+    is_unsure = due & judge.is_unsure(found, run.horizon)
     if found.newton_move is not None:
         is_free_to_go = due & has_converged & (judge.iterate.halt == RUNNING)
-        aim = jnp.where(is_free_to_go, judge.next_aim(found.newton_move, aim), aim)
+        aim = jnp.where(is_free_to_go, judge.next_aim(found, is_unsure, aim), aim)
     goes_on = is_saddle | (aim < run.aim)
     iterate = iterate._replace(
         downhill=jnp.where(is_saddle, found.downhill, 0),
         phase=jnp.where(goes_on, len(method.phases) - 1, iterate.phase),  # the second-order one
         halt=jnp.where(is_saddle, RUNNING, iterate.halt),
     )
+    iterate = iterate.halting(is_unsure & ~goes_on, Status.STALLED)
     saddle_value = jnp.where(is_saddle, value, run.saddle_value)
-    return run._replace(iterate=iterate, aim=aim, saddle_value=saddle_value), goes_on
+    return run._replace(iterate=iterate, aim=aim, saddle_value=saddle_value), goes_on | is_unsure

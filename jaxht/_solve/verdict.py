@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._problem.iterate import Evidence, Iterate
-from jaxht._problem.options import Options, default_tolerances
+from jaxht._problem.iterate import Evidence, Inspection, Iterate
+from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
 from jaxht._problem.problem import Point, Problem, violation
 from jaxht._problem.units import Units
 
@@ -40,12 +40,13 @@ class Horizon(NamedTuple):
 
     value: Array
     distance: Array
+    first_size: Array  # of the objective
 
     @classmethod
     def of(cls, point: Point, units: Units) -> "Horizon":
         eps = float(jnp.finfo(point.x.dtype).eps)
         size = jnp.maximum(trees.finite_or_zero(jnp.abs(point.value)), units.fun)
-        return cls(-size / eps**2, jnp.maximum(jnp.max(units.x), 1) / eps)
+        return cls(-size / eps**2, jnp.maximum(jnp.max(units.x), 1) / eps, size)
 
 
 class Judge:
@@ -117,19 +118,34 @@ class Judge:
         is_within_tol = (self.iterate.optimality <= self.options.tol) | (not self.options.has_tol)
         return is_explained & is_close & is_within_tol & self.is_feasible
 
-    def next_aim(self, newton_move: Array, aim: Array) -> Array:
+    def next_aim(self, found: Inspection, is_unsure: Array, aim: Array) -> Array:
         """A lower aim if small forces still hide a long way to go, as in a flat valley."""
-        way = trees.max_abs(newton_move / self.units.lengths)
+        can_improve = self.error > self._floor(AT_ROUNDING)
+        lower = jnp.minimum(aim, self.error) / NEWTON_LEEWAY
+        return jnp.where((self._is_far(found) | is_unsure) & can_improve, lower, aim)
+
+    def is_unsure(self, found: Inspection, horizon: Horizon) -> Array:
+        """Whether so flat a valley may hide a fall in value that matters."""
+        if found.is_singular is None:
+            return jnp.bool_(False)
+        by_newton = jnp.where(
+            self._is_far(found), jnp.abs(self.evidence.residual @ jnp.asarray(found.newton_move)), 0
+        )
+        fall = jnp.where(found.is_singular, self.error * self.units.fun, by_newton)
+        matters = fall > LOOSEST_RELATIVE_TOL * jnp.abs(self.iterate.point.value)
+        return matters & ~self.has_vanished(horizon)
+
+    def has_vanished(self, horizon: Horizon) -> Array:
+        """Whether the objective is zero to within the tolerance, as at a perfect fit."""
+        size = jnp.minimum(self.units.fun, horizon.first_size)
+        tol = jnp.maximum(self.options.relative_tol, self._tight())
+        return jnp.abs(self.iterate.point.value) <= NEWTON_LEEWAY * tol**2 * size
+
+    def _is_far(self, found: Inspection) -> Array:
         allowed = NEWTON_LEEWAY * self.options.relative_tol
         if self.evidence.is_interior:
             allowed = jnp.maximum(allowed, UNDECIDED_WAY)
-        is_far = (way > allowed) & (self.error > self._floor(AT_ROUNDING))
-        return jnp.where(is_far, jnp.minimum(aim, self.error) / NEWTON_LEEWAY, aim)
-
-    def has_vanished(self) -> Array:
-        """Whether the objective is zero to within the tolerance, as at a perfect fit."""
-        allowed = NEWTON_LEEWAY * self.options.relative_tol**2 * self.units.fun
-        return jnp.abs(self.iterate.point.value) <= allowed
+        return trees.max_abs(jnp.asarray(found.newton_move) / self.units.lengths) > allowed
 
     def is_unbounded(self, horizon: Horizon) -> Array:
         (x, value, _), (lower, upper) = self.iterate.point, self.problem.box
