@@ -66,8 +66,10 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     is_sound = (before.halt != Status.INVALID_INPUT.value) & (before.halt != Status.UNBOUNDED.value)
     is_stationary = (has_converged | is_at_rounding) & is_sound & before.point.is_finite
 
-    run = run._replace(iterate=iterate._replace(halt=jnp.where(resumes, RUNNING, iterate.halt)))
-    is_success = is_stationary
+    iterate = iterate._replace(halt=jnp.where(resumes, RUNNING, iterate.halt))
+    is_suspect = is_stationary & judge.is_suspect(horizon)
+    run = run._replace(iterate=iterate.halting(is_suspect, Status.STALLED))
+    is_success = is_stationary = is_stationary & ~is_suspect
     if method.inspect:
         is_doubted = due & is_stationary & ~is_enough
         run, is_refused = _second_look(judge, method, curvature, run, is_doubted, has_converged)

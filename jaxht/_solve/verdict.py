@@ -32,6 +32,8 @@ MOST_FORCE = 100  # typical forces; larger multipliers come from dependent rows,
 UNDECIDED_LEEWAY = 100
 NEWTON_LEEWAY = 100  # times the tolerance, for the distance that Newton's step has still to go
 UNDECIDED_WAY = 1e-4  # or this much, which such a point may rightly be from its constraints
+MOST_INFLATION = 1e6  # of the objective's unit over any value or slope that it has shown
+GROSS = 1e-2  # of the largest gradient
 OVERFLOW_EXPONENT = 0.75  # a value beyond this power of the largest float is about to overflow
 
 
@@ -117,6 +119,31 @@ class Judge:
         )
         is_within_tol = (self.iterate.optimality <= self.options.tol) | (not self.options.has_tol)
         return is_explained & is_close & is_within_tol & self.is_feasible
+
+    def is_suspect(self, horizon: Horizon) -> Array:
+        """Whether a large force is small only beside a scale that the objective did not set.
+
+        Dependent rows can inflate the curvature without limit through their multipliers, and a
+        variable that the objective does not touch has only a stand-in for its force.
+        """
+        if not self.problem.is_constrained:
+            return jnp.bool_(False)
+        (x, value, gradient), units, residual = (
+            self.iterate.point,
+            self.units,
+            self.evidence.residual,
+        )
+        work = trees.max_abs(gradient * units.x)
+        size = jnp.maximum(jnp.maximum(horizon.first_size, jnp.abs(value)), work)
+        is_inflated = (units.fun > MOST_INFLATION * size) & (
+            self._error(work / units.x) > self._loose()
+        )
+        unborne = jnp.minimum(jnp.abs(residual), self.problem.box.room(x, residual))
+        is_gross = unborne > GROSS * jnp.maximum(self._slopes, trees.max_abs(gradient))
+        is_unbalanced = jnp.any(is_gross & (units.stiffness + jnp.abs(gradient) == 0))
+        return (is_inflated | is_unbalanced) & (
+            self.iterate.optimality > jnp.maximum(self._loose(), self.options.tol)
+        )
 
     def next_aim(self, found: Inspection, is_unsure: Array, aim: Array) -> Array:
         """A lower aim if small forces still hide a long way to go, as in a flat valley."""
