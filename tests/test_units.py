@@ -144,7 +144,7 @@ def test_a_fit_too_ill_conditioned_for_float32_is_no_false_success():
     result = jaxht.minimize(
         lambda c: jnp.sum((np.float32(powers) @ c - np.float32(data)) ** 2), np.ones(9, np.float32)
     )
-    assert not result.success or result.fun < best + 1e-2
+    assert not result.success or float(result.fun) < best + 1e-2
 
 
 def test_rounding_inside_the_objective_is_measured():

@@ -160,7 +160,11 @@ class Judge:
         )
         fall = jnp.where(found.is_singular, self.error * self.units.fun, by_newton)
         matters = fall > LOOSEST_RELATIVE_TOL * jnp.abs(self.iterate.point.value)
-        return matters & ~self.has_vanished(horizon)
+        # Large terms that cancel can make a poor fit look perfect, so that needs a second sign.
+        rounding = NEWTON_LEEWAY * self.problem.eps**2 * self.units.fun
+        is_plain = jnp.abs(self.iterate.point.value) <= rounding
+        is_plain |= self.iterate.optimality <= self._loose()
+        return matters & ~(self.has_vanished(horizon) & is_plain)
 
     def has_vanished(self, horizon: Horizon) -> Array:
         """Whether the objective is zero to within the tolerance, as at a perfect fit."""
