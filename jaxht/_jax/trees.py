@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 PyTree = Any
+SHORT = 128
 _PLAIN_FLOATS = (np.float32, np.float64)
 
 
@@ -45,8 +46,15 @@ def cast_like(tree: PyTree, model: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, jnp.result_type(like)), tree, model)
 
 
+def _sum(leaf: Array) -> Array:
+    """Over a batch of short vectors, XLA's CPU products take a third of the time of its sums."""
+    if jnp.ndim(leaf) != 1 or leaf.size > SHORT:
+        return jnp.sum(leaf)
+    return jnp.dot(leaf, jnp.ones_like(leaf), precision="highest")
+
+
 def total(tree: PyTree) -> Array:
-    return functools.reduce(jnp.add, [jnp.sum(leaf) for leaf in jax.tree.leaves(tree)])
+    return functools.reduce(jnp.add, map(_sum, jax.tree.leaves(tree)))
 
 
 def dot(left: PyTree, right: PyTree) -> Array:

@@ -72,7 +72,11 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     is_success = is_stationary = is_stationary & ~is_suspect
     if method.inspect:
         is_doubted = due & is_stationary & ~is_enough
-        run, is_refused = _second_look(judge, method, curvature, run, is_doubted, has_converged)
+        run, is_refused = when(
+            is_doubted,
+            lambda c: _second_look(judge, method, curvature, c[0], is_doubted, has_converged),
+            (run, jnp.bool_(False)),
+        )
         is_success &= ~is_refused
 
     ended = run.iterate.halting(judge.is_unbounded(horizon), Status.UNBOUNDED)

@@ -177,9 +177,8 @@ def accelerated_tuner(options: Options) -> Tuner:
         state = AcceleratedState(
             momentum, _kept(options, a, b), _count_retreats(state.retreats, trial)
         )
-        is_still = (
-            jnp.all((theta == iterate.point.x) & (momentum.nu == theta)) & ~momentum.is_probing
-        )
+        moves = jnp.abs(theta - iterate.point.x) + jnp.abs(momentum.nu - theta)
+        is_still = (trees.total(moves) == 0) & ~momentum.is_probing
         return _give_up_if_lost(
             iterate._replace(point=point, inner=state).charged(1), trial, is_still
         )
