@@ -1,4 +1,4 @@
-"""jaxht alone on both CUTEst lists, in both precisions: `python -m benchmarks.cutest_precisions`.
+"""jaxht alone in both precisions: `python -m benchmarks.cutest_precisions box`, or `constrained`.
 
 Nothing is timed, so XLA is asked to optimise less. A float32 answer is judged in float64, by
 whether SciPy can still improve on it.
@@ -105,20 +105,15 @@ def column(kind: str, precision: str) -> list[str]:
     ]
 
 
-def main() -> None:
+def main(kind: str) -> None:
     os.environ["XLA_FLAGS"] = (
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
     )
-    labels = "solved", "of those, `SUCCESS`", "missed", "`SUCCESS` that the check rejects"
-    rows = []
-    for kind in ("box", "constrained"):
-        columns = [column(kind, precision) for precision in ("float64", "float32")]
-        rows += [
-            [f"{kind.capitalize()}: {row[0]}", *row[1:]]
-            for row in zip(labels, *columns, strict=True)
-        ]
-    harness.report("cutest-precisions", ["", "float64", "float32"], rows)
+    labels = "Solved", "Of those, `SUCCESS`", "Missed", "`SUCCESS` that the check rejects"
+    single, double = (column(kind, precision) for precision in ("float32", "float64"))
+    header = [f"{kind.capitalize()} problems", "float64", "float32"]
+    harness.report(f"precisions-{kind}", header, zip(labels, double, single, strict=True))
 
 
 if __name__ == "__main__":
-    run(sys.argv[1], sys.argv[2:]) if sys.argv[1:] else main()
+    run(sys.argv[1], sys.argv[2:]) if sys.argv[2:] else main(sys.argv[1])

@@ -154,23 +154,18 @@ def _with_rounding(matrix: Array, shift: int = ROUNDING_SHIFT) -> Array:
 def _damped(
     system: System, tangents: Array | None, damping: Damping, due: Array | bool
 ) -> tuple[Array, Array]:
-    matrix = _with_rounding(_reduced(system, tangents))
+    diagonal = system.diagonal + damping.first * damping.metric
+    matrix = _with_rounding(_reduced(system._replace(diagonal=diagonal), tangents))
 
     def has_failed(last: _Attempt) -> Array:
         return due & jnp.isnan(last.factor[-1, -1]) & (last.tries < DAMPING_TRIES)
 
-    def damped(added: Array) -> Array:
-        more = added * damping.metric
-        return matrix + (
-            jnp.diag(more) if tangents is None else (tangents * more[None, :]) @ tangents.T
-        )
-
     def attempt(last: _Attempt) -> _Attempt:
         grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        return _Attempt(cholesky(damped(grown)).T, grown, last.tries + 1)
+        more = (grown - damping.first) * damping.metric
+        added = jnp.diag(more) if tangents is None else (tangents * more[None, :]) @ tangents.T
+        return _Attempt(cholesky(matrix + added).T, grown, last.tries + 1)
 
-    is_needed = any_lane(due & (damping.first > 0))
-    factor = cholesky(lax.cond(is_needed, lambda: damped(damping.first), lambda: matrix))
-    start = _Attempt(factor.T, damping.first, jnp.int32(1))
+    start = _Attempt(cholesky(matrix).T, damping.first, jnp.int32(1))
     done = lax.while_loop(has_failed, attempt, start)
     return done.factor.T, done.damping

@@ -23,6 +23,10 @@ class Box(NamedTuple):
         """The distance to the bound that the gradient presses each variable against."""
         return jnp.where(gradient > 0, x - self.lower, self.upper - x)
 
+    def toward_farther(self, x: Array) -> Array:
+        """The move that takes each variable to the farther of its bounds."""
+        return jnp.where(self.upper - x >= x - self.lower, self.upper - x, self.lower - x)
+
 
 def clip(value: Array, lower: Array, upper: Array) -> Array:
     return jnp.minimum(jnp.maximum(value, lower), upper)

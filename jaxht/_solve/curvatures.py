@@ -54,10 +54,10 @@ def measure(
 
 def _differences(problem: Problem, point: Point, y: list[Array], lengths: Array) -> Operator:
     """The product with H, up to the signs of its entries: each variable moves toward its room."""
-    x, (lower, upper) = point.x, problem.box
+    x = point.x
     gradient = jax.grad(lambda at: problem.lagrangian(at, *y))
     here = gradient(x) if problem.is_constrained else point.gradient
-    signs = jnp.where(upper - x >= x - lower, 1, -1).astype(x.dtype)
+    signs = jnp.where(problem.box.toward_farther(x) >= 0, 1, -1).astype(x.dtype)
 
     def product(move: Array) -> Array:
         step = DIFFERENCE_STEP * problem.eps**0.5 / trees.max_abs(move / lengths)

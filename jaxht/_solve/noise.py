@@ -22,10 +22,8 @@ def noise_of(
     function: Callable[[Array], Array], problem: Problem, x: Array, lengths: Array
 ) -> Array:
     """The rounding error of each entry of `function` near x. It evaluates inside the box."""
-    lower, upper = problem.box
-    room = jnp.where(upper - x >= x - lower, upper - x, lower - x)
     longest = problem.eps**0.5 * lengths * (1 + jnp.abs(generic_vector(x)))
-    span = jnp.clip(room, -longest, longest)
+    span = jnp.clip(problem.box.toward_farther(x), -longest, longest)
     values = lax.map(lambda t: function(problem.box.clip(x + t * span)), PLACES.astype(x.dtype))
     shares = _SHARES.astype(x.dtype)[:, None]
     off_line = values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2])

@@ -64,8 +64,7 @@ def first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
     # Uneven lengths, so that the move is not along a symmetry of the problem.
     uneven = 1 - jnp.arange(x.size, dtype=x.dtype) * 0.618 % 1 / 2
     length = NUDGE * or_default(problem, jnp.abs(x)) * uneven
-    room = jnp.where(upper - x >= x - lower, upper - x, lower - x)
-    move = jnp.where(has_room, jnp.clip(room / 4, -length, length), 0)
+    move = jnp.where(has_room, jnp.clip(problem.box.toward_farther(x) / 4, -length, length), 0)
 
     def attempt(last: _Candidate) -> _Candidate:
         point = problem.evaluate(jnp.where(last.tries == 0, x, x + move))
