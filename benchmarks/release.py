@@ -76,7 +76,7 @@ def row(batch: Batch, packages: list[ModuleType]) -> list[str]:
             pool.submit(jax.jit(jax.vmap(lambda *r, p=p: batch.solve(p, *r))).lower(*data).compile)
             for p in packages
         ]
-    runs = [lambda program=c.result(): program(*data) for c in compiling]
+    runs = [lambda c=c: c.result()(*data) for c in compiling]
     old, new = timings = harness.warm(*runs, repeats=batch.repeats)
     assert all(batch.is_solved(np.asarray(timing.output)) for timing in timings)
     cells = [f"{timing.seconds / len(data[0]) * 1e6:,.0f}" for timing in timings]
