@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core, linear_util
 from jax.interpreters import partial_eval
@@ -124,3 +125,49 @@ def scan_operands(equation: Equation) -> tuple[int, int]:
         constants, carried, _ = equation.params["ft_in"].unpack()
         return len(constants), len(carried)
     return equation.params["num_consts"], equation.params["num_carry"]
+
+
+def mapped_scan_body(equation: Equation) -> Jaxpr:
+    """The body for all steps at once: its carries and rows get a leading axis."""
+    body, consts = opened(equation.params["jaxpr"])
+    shared, length = scan_operands(equation)[0], equation.params["length"]
+    axes = [None if index < shared else 0 for index in range(len(body.invars))]
+    shapes = [
+        jax.ShapeDtypeStruct((length,) * (axis == 0) + var.aval.shape, var.aval.dtype)
+        for var, axis in zip(body.invars, axes, strict=True)
+    ]
+    mapped = jax.vmap(lambda *inputs: evaluate(body, consts, *inputs), axes, axis_size=length)
+    return jax.make_jaxpr(mapped)(*shapes)
+
+
+def callee(equation: Equation) -> tuple[Jaxpr, Sequence[int]] | None:
+    """A jaxpr that computes what this equation does, and the operands that it takes."""
+    name, params, everything = equation.primitive.name, equation.params, range(len(equation.invars))
+    if is_jit(equation) or name in ("remat2", "checkpoint"):
+        return params["jaxpr"], everything
+    if name in ("closed_call", "custom_jvp_call", "custom_vjp_call"):
+        return params["call_jaxpr"], everything
+    if name == "custom_linear_solve":
+        counts = params["const_lengths"]
+        first = counts.matvec + counts.vecmat
+        solved = [*everything[first : first + counts.solve], *everything[sum(counts) :]]
+        return params["jaxprs"].solve, solved
+    if name == "bcoo_dot_general" and equation.invars[1].aval.shape[1:] == (2,):
+        (contracted, other), batched = params["dimension_numbers"]
+        if len(contracted) == 1 and not batched[0] and equation.invars[0].aval.ndim == 1:
+            return _bcoo_product(equation, contracted[0], other[0]), everything
+    return None
+
+
+def _bcoo_product(equation: Equation, axis: int, other_axis: int) -> Jaxpr:
+    """It has the dependences of a sparse matrix's product, though not its values."""
+    result = equation.outvars[0].aval
+
+    def product(entries: Any, indices: Any, other: Any) -> list[Any]:
+        rows = jnp.moveaxis(other, other_axis, 0).at[indices[:, axis]].get(mode="clip")
+        weights = jnp.expand_dims(entries, range(1, other.ndim))
+        terms = weights.astype(result.dtype) + rows.astype(result.dtype)
+        return [jnp.zeros(result.shape, result.dtype).at[indices[:, 1 - axis]].add(terms)]
+
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    return jax.make_jaxpr(product)(*shapes)
