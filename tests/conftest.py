@@ -2,18 +2,19 @@ import importlib.metadata
 import os
 
 # The suite's time is nearly all compilation, so it asks XLA to optimise less. XLA aborts on a flag
-# that it does not know, so the last is given only where it has been tried.
+# that it does not know, so the last two are given only where they have been tried.
 FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 ]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
 
 from jaxht._calls import programs
@@ -29,6 +30,7 @@ hypothesis.settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "lenient: runs code of others that needs JAX's promotion")
+    config.addinivalue_line("markers", "slow: left out unless asked for, with `-m slow`")
 
 
 @pytest.fixture(autouse=True)
@@ -49,9 +51,12 @@ def drop_compiled_programs():
     jax.clear_caches()
 
 
-@pytest.fixture(params=["dense", "matrix-free"])
+@pytest.fixture(params=["dense", "matrix-free", "sparse"])
 def on_each_backend(request, monkeypatch):
     """Send small problems to the back end, by moving the limits of its choice."""
+    monkeypatch.setattr(choice, "SPARSE_FROM", 0 if request.param == "sparse" else np.inf)
+    if request.param == "sparse":
+        monkeypatch.setattr(choice, "_cost_without_pattern", lambda *_: np.inf)
     if request.param == "matrix-free":
         monkeypatch.setattr(choice, "DENSE_AT_MOST", 0)
         monkeypatch.setattr(choice, "FEW_ROWS", 100)

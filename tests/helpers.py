@@ -5,11 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxht._kkt.dense import Dense
-from jaxht._kkt.matrix_free import MatrixFree
-
-BACKENDS = {"dense": Dense(), "matrix-free": MatrixFree()}
-
 # Options of `minimize` for each method. The paper's gains suit curvatures of order 1.
 METHODS = {
     "default": {},

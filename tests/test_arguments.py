@@ -64,7 +64,7 @@ def test_forms_of_bounds_and_an_integer_list_start(bounds):
         ("history", {"x0": np.zeros(10**6), "fun": lambda x, _: x @ x, "history": 10**6}),
         (
             "eq and ineq",
-            {"x0": np.zeros(20_000), "fun": lambda x, _: x @ x, "ineq": lambda x, _: x},
+            {"x0": np.zeros(20_000), "fun": lambda x, _: x @ x, "ineq": lambda x, _: x * x.sum()},
         ),
     ],
 )

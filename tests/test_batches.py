@@ -153,6 +153,7 @@ np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
 """
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -21,6 +21,7 @@ def on_simplex(target):
 
 
 @every_method
+@pytest.mark.slow
 def test_the_circle_from_h_alone_and_from_its_far_side(method):
     for start in ([0.9, 3.5], [-0.3, 5.2], [0, 4]):
         result = jaxht.minimize(
@@ -51,6 +52,7 @@ def linear(method, A, b, bounds=(-INF, INF), x0=(0, 0), max_steps=1000, **given)
 
 
 @every_method
+@pytest.mark.slow
 def test_awkward_linear_equalities(method):
     once = [[1, 1], [0, 0]], [1, 0]
     for rows, options, expected in [
@@ -167,6 +169,7 @@ def test_an_equality_written_as_two_inequalities():
     close(result.x, [1.5, -0.5])
 
 
+@pytest.mark.slow
 def test_lanes_match_solo_runs_and_share_one_factorisation():
     def solve(total):
         return jaxht.minimize(

@@ -32,6 +32,7 @@ def test_interior_and_active_bounds_by_args_closure_and_bound(method):
 @pytest.mark.parametrize(
     ("method", "jacobian"), [("default", jax.jacfwd), ("accelerated", jax.jacrev)]
 )
+@pytest.mark.slow
 def test_a_redundant_linear_equality(method, jacobian):
     def solve(data):
         def rows(x):
@@ -44,6 +45,7 @@ def test_a_redundant_linear_equality(method, jacobian):
     close(jax.jit(jacobian(solve))(jnp.array([2.0, 1.0])), [[0.5, 0.5], [-0.5, 0.5]])
 
 
+@pytest.mark.slow
 def test_a_simplex():
     def project(target):
         return jaxht.minimize(
@@ -57,6 +59,7 @@ def test_a_simplex():
 
 
 @pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.slow
 def test_a_curved_constraint(kind):
     def solve(data):
         result = jaxht.minimize(
@@ -159,11 +162,13 @@ def on_circle(angle):
     return jaxht.minimize(lambda x: -x @ direction, [0.8, 0.6], eq=lambda x: x @ x - 1).x
 
 
+@pytest.mark.slow
 def test_the_third_derivative_on_a_curve():
     third = jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(on_circle))))(0.4)
     close(third, [np.sin(0.4), -np.cos(0.4)])
 
 
+@pytest.mark.slow
 def test_a_nested_solve_takes_newton_steps():
     target = np.array([1.0, 2.0])
     outer = jaxht.minimize(lambda angle: distance(on_circle(angle), target), 0.5, tol=1e-7)
@@ -172,6 +177,7 @@ def test_a_nested_solve_takes_newton_steps():
 
 
 @pytest.mark.parametrize("size", [40, 700])
+@pytest.mark.slow
 def test_curvatures_ten_decades_apart(size):
     weights = np.logspace(-6, 4, size)
 

@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import BACKENDS, close
+from helpers import close
 from hypothesis import strategies
 
 from jaxht._kkt import refinement
+from jaxht._kkt.augmented import Graph
+from jaxht._kkt.dense import Dense
 from jaxht._kkt.interface import Damping, System
+from jaxht._kkt.jacobian import Jacobian
+from jaxht._kkt.matrix_free import MatrixFree
+from jaxht._kkt.sparse import Sparse
+from jaxht._problem.sparsity import Pattern, Sparsity
 from jaxht._problem.staged import Staged
 
-every_backend = pytest.mark.parametrize("backend", BACKENDS)
+every_backend = pytest.mark.parametrize("backend", ["dense", "matrix-free", "sparse"])
 seeds = hypothesis.given(seed=strategies.integers(0, 10**6))
 SIZE, HARD, SOFT = 30, 4, 3
 
@@ -38,9 +44,19 @@ def draw(seed, hard=HARD, soft=SOFT):
     }
 
 
+def full(matrix):
+    return Pattern.of(np.ones(matrix.shape))
+
+
+def backend_for(name, d):
+    if name == "sparse":
+        return Sparse(Graph(Sparsity(full(d["E"]), full(d["C"]), full(np.eye(SIZE))), 10**6))
+    return Dense() if name == "dense" else MatrixFree()
+
+
 def system_of(backend, d):
     def jacobian(matrix):
-        return backend.jacobian(Staged.of(lambda x: matrix @ x, d["g"]), d["g"])
+        return backend.jacobian(Staged.of(lambda x: matrix @ x, d["g"], full(matrix)), d["g"])
 
     space = backend.tangent_space(jacobian(d["E"]), d["free"], jnp.ones(SIZE))
     curvature = None if d["H"] is None else lambda v: d["H"] @ v
@@ -63,8 +79,9 @@ def reference(d, gradient, residual):
 
 @functools.partial(jax.jit, static_argnums=0)
 def whole_solve(name, d, residual):
-    system = system_of(BACKENDS[name], d)
-    factors = BACKENDS[name].factorise(system)
+    backend = backend_for(name, d)
+    system = system_of(backend, d)
+    factors = backend.factorise(system)
     answer = refinement.solve(system, factors, d["g"], residual)
     meets = refinement.meets_rows(system, answer.move, residual)
     return answer, refinement.is_definite(system, factors), meets
@@ -72,12 +89,13 @@ def whole_solve(name, d, residual):
 
 @functools.partial(jax.jit, static_argnums=0)
 def soft_solve(name, d):
-    return BACKENDS[name].factorise(system_of(BACKENDS[name], d)).solve(d["g"], d["s"])
+    backend = backend_for(name, d)
+    return backend.factorise(system_of(backend, d)).solve(d["g"], d["s"])
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def step(name, d):
-    backend, due = BACKENDS[name], jnp.bool_(True)
+    backend, due = backend_for(name, d), jnp.bool_(True)
     system, damping = (
         system_of(backend, d),
         Damping(jnp.float64(0), jnp.float64(1e-6), jnp.ones(SIZE)),
@@ -110,15 +128,22 @@ def test_soft_residuals_without_curvature(backend, hard, soft, seed):
     close(soft_solve(backend, d), expected, 1e-6)
 
 
-@every_backend
+@pytest.mark.parametrize("backend", ["dense", "matrix-free"])
 @seeds
 def test_normal_moves_and_multipliers_are_least_squares(backend, seed):
     d = draw(seed)
-    space, rows = system_of(BACKENDS[backend], d).space, d["E"] * d["free"]
+    space, rows = system_of(backend_for(backend, d), d).space, d["E"] * d["free"]
     residual = rows @ d["g"]
     close(space.normal_move(residual), -np.linalg.pinv(rows) @ residual, 1e-12)
-    close(space.multipliers(d["g"]) @ rows, np.linalg.pinv(rows) @ residual, 1e-12)
+    close(space.multipliers(d["g"], None) @ rows, np.linalg.pinv(rows) @ residual, 1e-12)
     assert np.sum(space.is_independent) == np.linalg.matrix_rank(rows)
+
+
+def test_the_multiplier_of_a_row_of_tiny_variables_is_not_swamped():
+    d, units = draw(0), np.where(np.arange(SIZE) < SIZE - 2, 1, 1e-17)
+    d["E"][0, :-2], y = 0, np.arange(1.0, HARD + 1)
+    space = Dense().tangent_space(Jacobian(jnp.asarray(d["E"])), jnp.ones(SIZE, bool), units)
+    close(space.multipliers(y @ d["E"], None), y, 1e-9)
 
 
 @every_backend
@@ -136,6 +161,8 @@ def test_a_step_is_newtons_if_convex_and_descends_if_not(backend, seed):
 @pytest.mark.parametrize("least", [1e-7, 0, -1e-7])
 @seeds
 def test_definiteness_on_the_tangent_space(backend, least, seed):
+    if backend == "sparse" and least > 0:
+        least = 1e-4  # it resolves about 1e-6 of ‖H‖, as docs/method.md says, and refuses less
     d = draw(seed) | {"D": np.zeros(SIZE), "W": np.zeros(SOFT)}
     z = tangents_of(d)
     values, vectors = np.linalg.eigh(z.T @ d["H"] @ z)

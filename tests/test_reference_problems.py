@@ -16,12 +16,14 @@ CONSTRAINED = ["BT11", "HS55", "HS72", "DEGENLPA"]
 
 @pytest.mark.skipif(not importlib.util.find_spec("sif2jax"), reason="sif2jax needs JAX 0.7.2")
 @pytest.mark.parametrize("name", BOX + CONSTRAINED)
+@pytest.mark.slow
 def test_cutest(name):
     case = cutest_problems.load(name)
     result = jaxht.minimize(case.fun, case.x0, (), (case.lower, case.upper), case.eq, case.ineq)
     assert result.success and case.is_solved(result.x)
 
 
+@pytest.mark.slow
 def test_dc3_mean_objective():
     data = families.DC3()
     solve = jax.vmap(
@@ -32,6 +34,7 @@ def test_dc3_mean_objective():
     close(result.fun.mean(), -11.592252)
 
 
+@pytest.mark.slow
 def test_power_flow_reaches_the_published_cost():
     from benchmarks.power_flow import PUBLISHED_COSTS, Grid
 

@@ -23,6 +23,7 @@ def test_the_circles_lower_half_is_convex_and_its_upper_half_is_not():
     close(h(upper.witnesses["p convex"]), 0)
 
 
+@pytest.mark.slow
 def test_negative_partials_do_not_make_p_convex():
     def h(x):
         return jnp.array([x[0] ** 2 - x[1] - 2 * x[2], x[0] ** 2 / 10 - 2 * x[1] - x[2]])
@@ -33,6 +34,7 @@ def test_negative_partials_do_not_make_p_convex():
     close(report.smallest_eigenvalue, -1.6 / 3)  # z₁ = −0.8θ²/3
 
 
+@pytest.mark.slow
 def test_linear_in_z_is_not_linear():
     curved = theory.check_convexity(lambda x: x[1], lambda x: x[0] ** 2 + x[1], [0, 0], (-1, 1))
     assert curved.condition is None and curved.holds["p concave"]

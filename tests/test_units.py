@@ -29,6 +29,7 @@ def test_rescaling_changes_neither_answer_nor_status(kind, dtype, seed):
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_equalities_beside_an_empty_set_of_inequalities():
     drawn = differential.draw(0, "equalities", 4, differential.CHUNK)
     assert differential.outcomes(drawn, np.float32).is_solved.all()

@@ -20,6 +20,7 @@ from jaxht._calls.checks import check_number
 from jaxht._calls.flat import Flat, memory_limit
 from jaxht._calls.minimize import build_solver
 from jaxht._calls.programs import Recipe, program_for, trace
+from jaxht._calls.structure import with_sparsity
 from jaxht._jax import trees
 from jaxht._jax.hosts import gather_from_hosts
 from jaxht._problem.iterate import RUNNING
@@ -47,9 +48,9 @@ class Batch(NamedTuple):
             return leaf[0] if stride else leaf
 
         leaves, structure = jax.tree.flatten(inputs)
-        recipe, inputs = trace(
-            request, inputs, jax.tree.unflatten(structure, map(one, leaves, strides))
-        )
+        example = jax.tree.unflatten(structure, map(one, leaves, strides))
+        recipe, inputs = trace(request, inputs, example)
+        recipe = with_sparsity(recipe, inputs, example)
         return cls(recipe, inputs, strides + (0,) * len(jax.tree.leaves(inputs.constants)), size)
 
     def axes(self) -> Inputs:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,16 @@ def memory_limit() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 3
 
 
+def flat_function(
+    function: Traced, layout: Layout, args: Any, constants: Any
+) -> Callable[[Array], Array]:
+    def call(x: Array) -> Array:
+        leaves = [*jax.tree.leaves(layout.unflatten(x)), *args]
+        return trees.flatten(function.template(constants, leaves), x.dtype)
+
+    return call
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Flat:
@@ -41,18 +53,18 @@ class Flat:
         layout = Layout.of(inputs.x0)
         x0 = layout.flatten(inputs.x0)
 
-        def stage(function: Traced, shape: tuple[int, ...]) -> Staged:
-            def flat_function(x: Array) -> Array:
-                leaves = [*jax.tree.leaves(layout.unflatten(x)), *inputs.args]
-                outputs = function.template(inputs.constants, leaves)
-                return trees.flatten(outputs, x.dtype).reshape(shape)
+        def stage(function: Traced, shape: tuple[int, ...], pattern: Any = None) -> Staged:
+            flat = flat_function(function, layout, inputs.args, inputs.constants)
+            return Staged.of(lambda x: flat(x).reshape(shape), x0, pattern)
 
-            return Staged.of(flat_function, x0)
-
-        box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
-        eq, ineq = (stage(rows, (rows.output.size,)) for rows in (recipe.eq, recipe.ineq))
+        box, sparsity = (
+            Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0))),
+            recipe.sparsity,
+        )
+        eq = stage(recipe.eq, (recipe.eq.output.size,), sparsity and sparsity.eq)
+        ineq = stage(recipe.ineq, (recipe.ineq.output.size,), sparsity and sparsity.ineq)
         problem = Problem(
-            stage(recipe.fun, ()), eq, ineq, box, recipe.settings.has_bounds, layout.eps
+            stage(recipe.fun, ()), eq, ineq, box, recipe.settings.has_bounds, layout.eps, sparsity
         )
         options = _options(recipe.settings, inputs, layout, ineq.size)
         if recipe.normaliser is not None:

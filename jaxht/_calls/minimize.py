@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxht._calls.arguments import Inputs, read_arguments
 from jaxht._calls.flat import Flat
 from jaxht._calls.programs import Recipe, program_for, trace
+from jaxht._calls.structure import with_sparsity
 from jaxht._problem.result import Result
 from jaxht._solve import derivatives
 
@@ -76,7 +77,7 @@ def minimize(
         feasibility_tol=feasibility_tol, history=history,
     )  # fmt: skip
     recipe, inputs = trace(request, inputs, inputs)
-    return program_for(build_solver, recipe)(inputs)
+    return program_for(build_solver, with_sparsity(recipe, inputs, inputs))(inputs)
 
 
 def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:

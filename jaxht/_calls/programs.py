@@ -17,6 +17,7 @@ from jaxht._calls.arguments import Inputs, Request, Settings
 from jaxht._jax.jaxprs import trace_each
 from jaxht._jax.templates import Lifter, Template
 from jaxht._jax.trees import Layout, PyTree
+from jaxht._problem.sparsity import Sparsity
 
 KEPT_PROGRAMS = 32  # each holds megabytes of machine code
 Program = TypeVar("Program")
@@ -39,6 +40,7 @@ class Recipe:
     normaliser: Traced | None
     settings: Settings
     holds_tracers: bool
+    sparsity: Sparsity | None = None
 
 
 _NO_ROWS = Traced(Template((), (), (), ()), Layout.of(None))

@@ -36,6 +36,7 @@ class Interior:
         anywhere = problem.box.clip(jnp.zeros_like(lower))
         linear = [rows.is_linear(anywhere) for rows in (problem.eq, problem.ineq)]
         self._constant = self._differentiate(anywhere, *linear)
+        self.has_straight_rows = all(linear)
 
     def _differentiate(self, x: Array, of_eq: bool, of_ineq: bool) -> Geometry:
         backend, problem, space, ineq = self.backend, self.problem, None, None

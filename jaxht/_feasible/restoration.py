@@ -92,7 +92,7 @@ def _step(
     problem: Problem, options: Options, units: Units, search: Search, due: Array
 ) -> tuple[Search, Array, Array]:
     """One step of the search, the violation where it ends, and whether that is feasible."""
-    box, count = _tightened(problem.box, units, search.margin), problem.eq.size
+    box, count = tightened(problem.box, units, search.margin), problem.eq.size
     model = Linearisation.at(problem, units, box.clip(search.x), box, search.margin)
     influence = jnp.maximum(search.influence, model.jacobian.column_norms())
     model = model.by_influence(influence, search.restarts % 2 == 1)
@@ -100,8 +100,7 @@ def _step(
 
     worst, cost = violation(step.rows[:count], step.rows[count:]), model.cost(model.rows)
     kept = model.cost(step.rows) / jnp.where(cost > 0, cost, 1)
-    shares = step.rows / units.tolerances(model.rounding, options)
-    share = violation(shares[:count], shares[count:])
+    share = units.violation_share(step.rows[:count], step.rows[count:], model.rounding, options)
     least_margin = jnp.maximum(
         LEAST_MARGIN * options.feasibility_tol, float(jnp.finfo(worst.dtype).eps)
     )
@@ -119,7 +118,7 @@ def _step(
     return trees.select(has_failed, _restarted(problem, units, search), search), worst, share <= 1
 
 
-def _tightened(box: Box, units: Units, margin: Array) -> Box:
+def tightened(box: Box, units: Units, margin: Array) -> Box:
     eps, width = float(jnp.finfo(margin.dtype).eps), box.upper - box.lower
 
     def inset(side: Array) -> Array:

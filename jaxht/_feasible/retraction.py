@@ -1,6 +1,6 @@
 """Returning from a step along the tangents to the constraints, with the step's own factors.
 
-Each correction is the shortest move onto the linearised equalities, plus a tangent move that
+Each correction is a short move onto the linearised equalities, plus a tangent move that
 brings the gaps back to what the step predicted. That move is weighed by the barrier, so it leaves
 alone the gaps that are nearly closed.
 """
@@ -17,11 +17,13 @@ from jaxht._problem.options import Options
 
 CORRECTIONS = 25  # they converge linearly; if this many are not enough, a shorter step is better
 CONTRACTION = 0.8  # a correction that shrinks less than this will not converge in time
+SHORT_CONTRACTION = 0.5  # of the error; short of the constraints, a new step does better than less
 GAP_ROUNDING = 4  # rounding errors by which any gap may miss its prediction
 # Equalities are aimed well inside their tolerance, so that their residual does not drive the
 # objective: at the first share of it, or as near to that as their rounding errors allow.
 AIM, MOST_AIM, EQ_ROUNDING = 1e-2, 0.5, 2
 MISSED_AIM = 100  # by up to this factor is still accepted, within the tolerance
+KEPT_ROOM = 0.1  # of a gap to a bound, by a correction that does not land
 DRIFT = 0.25  # the share of its predicted value by which a gap may miss it
 
 
@@ -37,9 +39,19 @@ class Target(NamedTuple):
     options: Options
 
 
+class Shortfall(NamedTuple):
+    """What a step from an infeasible point leaves of its residuals, and how exactly it must."""
+
+    is_allowed: Array
+    eq: Array
+    ineq: Array
+    leeway: Array  # for each row, as a share of its size
+
+
 class Landing(NamedTuple):
     x: Array
     eq: Array
+    ineq: Array
     gaps: Array
     is_feasible: Array
 
@@ -48,12 +60,13 @@ class _Return(NamedTuple):
     landing: Landing
     predicted: Array  # the gaps, by the linear model
     error: Array  # 1 is just good enough
-    last_length: Array
+    plain: Array  # the last correction, before and after acceleration
+    taken: Array
     contracts: Array
     rounds: Array
 
 
-def retract(target: Target, x: Array, predicted: Array, due: Array) -> Landing:
+def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: Array) -> Landing:
     """The point on the constraints near `x`, whose gaps the step predicted."""
     interior, problem = target.interior, target.interior.problem
     rounding, count = interior.row_rounding(target.geometry, x), problem.eq.size
@@ -62,6 +75,7 @@ def retract(target: Target, x: Array, predicted: Array, due: Array) -> Landing:
         interior.gap_noise(target.geometry, x),
     )
     eq_aim = jnp.clip(EQ_ROUNDING * rounding, AIM * tol, MOST_AIM * tol)[:count]
+    leeway = short.leeway * interior.units.rows
     slivers = interior.of_ineq(-target.ineq_offset)
     is_held = jnp.abs(predicted - slivers) < slivers
     predicted, held_aim = (
@@ -73,40 +87,61 @@ def retract(target: Target, x: Array, predicted: Array, due: Array) -> Landing:
         x = problem.box.clip(x)
         eq = problem.eq(x) - target.eq_offset
         ineq = problem.ineq(x)
-        gaps = interior.gaps(x, ineq - target.ineq_offset)
+        gaps = interior.gaps(x, ineq - target.ineq_offset - short.ineq)
         drift = jnp.where(interior.present, gaps - predicted, 0)
-        allowed = DRIFT * jnp.abs(predicted) + GAP_ROUNDING * gap_noise
+        allowed = (
+            DRIFT * jnp.abs(predicted) + GAP_ROUNDING * gap_noise + interior.of_ineq(leeway[count:])
+        )
         allowed = jnp.where(is_held, held_aim, allowed)
         is_feasible = (
-            jnp.all(gaps > 0)
+            jnp.all(interior.gaps(x, ineq - target.ineq_offset) > 0)
             & jnp.all(jnp.concatenate([jnp.abs(eq + target.eq_offset), -ineq]) <= tol)
             & (trees.max_abs(eq / eq_aim) <= MISSED_AIM)
         )
-        return Landing(x, eq, gaps, is_feasible), trees.max_abs((eq / eq_aim, drift / allowed))
+        error = trees.max_abs(((eq - short.eq) / (eq_aim + leeway[:count]), drift / allowed))
+        return Landing(x, eq, ineq, gaps, is_feasible), error
 
     def correct(last: _Return) -> _Return:
-        move = _correction(target, last.landing, last.predicted)
+        plain = _correction(
+            target, last.landing._replace(eq=last.landing.eq - short.eq), last.predicted
+        )
+        move = jnp.where(last.rounds > 0, _by_secant(plain, last, interior.lengths), plain)
         predicted = last.landing.gaps + interior.gap_change(target.geometry, move)
         predicted = jnp.where(is_held, slivers, predicted)
         landing, error = measure(last.landing.x + move, predicted)
-        length = trees.max_abs(move / interior.lengths)
-        contracts = length < CONTRACTION * last.last_length
-        return _Return(landing, predicted, error, length, contracts, last.rounds + 1)
+        lengths = [trees.max_abs(v / interior.lengths) for v in (plain, last.plain)]
+        contracts = (lengths[0] < CONTRACTION * lengths[1]) | (last.rounds == 0)
+        contracts &= ~jnp.any(
+            (landing.gaps == 0) & (last.landing.gaps == 0)
+        )  # a bound is in the way
+        # Short of the constraints any point will do, so the best is kept.
+        kept = jnp.concatenate(interior.split(landing.gaps / last.landing.gaps)[:2])
+        is_worse = ~(error < last.error) | (jnp.any(kept < KEPT_ROOM) & problem.has_bounds)
+        is_worse &= short.is_allowed & ~landing.is_feasible
+        contracts &= ~short.is_allowed | (~is_worse & (error < SHORT_CONTRACTION * last.error))
+        landing = trees.select(is_worse, last.landing, landing)
+        return _Return(landing, predicted, error, plain, move, contracts, last.rounds + 1)
 
     def goes_on(last: _Return) -> Array:
         is_off = (last.error > 1) & (last.error < jnp.inf)
         return is_off & last.contracts & (last.rounds < CORRECTIONS)
 
     first, error = measure(x, predicted)
-    start = _Return(first, predicted, error, jnp.full_like(error, jnp.inf), due, jnp.int32(0))
+    start = _Return(
+        first, predicted, error, jnp.zeros_like(x), jnp.zeros_like(x), due, jnp.int32(0)
+    )
     return lax.while_loop(goes_on, correct, start).landing
+
+
+def _by_secant(plain: Array, last: _Return, lengths: Array) -> Array:
+    """Anderson's acceleration from the last two corrections, which saves a third of them."""
+    change = (plain - last.plain) / lengths
+    share = trees.finite_or_zero((plain / lengths) @ change / (change @ change))
+    return plain - share * (last.taken + plain - last.plain)
 
 
 def _correction(target: Target, landing: Landing, predicted: Array) -> Array:
     interior, geometry = target.interior, target.geometry
-    move = geometry.space.normal_move(landing.eq)
-    if predicted.size:
-        drift = jnp.where(interior.present, landing.gaps - predicted, 0)
-        pull = target.stiffness * (interior.gap_change(geometry, move) + drift)
-        move += target.factors.solve(interior.force(geometry, pull))
-    return trees.finite_or_zero(move)
+    drift = jnp.where(interior.present, landing.gaps - predicted, 0)
+    pull = interior.force(geometry, target.stiffness * drift)
+    return trees.finite_or_zero(target.factors.onto(landing.eq, is_rough=True)(pull).move)

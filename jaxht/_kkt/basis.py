@@ -1,6 +1,7 @@
 """Orthonormal bases for a dense Jacobian's rows and for its null space."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxht._jax.lanes import as_shared_as
+from jaxht._kkt.interface import Answer, Factors, System
 from jaxht._kkt.jacobian import Jacobian
 
 # A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
@@ -102,11 +104,43 @@ class OrthogonalSpace(NamedTuple):
         )
 
     def normal_move(self, residual: Array) -> Array:
+        """The shortest v of the free variables with Ev + residual = 0."""
         if self.basis is None:
             return jnp.zeros(self.free.shape, residual.dtype)
         return jnp.where(self.free, -self.lengths * self.basis.solve(residual), 0)
 
-    def multipliers(self, gradient: Array) -> Array:
+    def multipliers(self, gradient: Array, estimate: Array) -> Array:
+        """In two passes, or rounding would swamp the multiplier of a row of tiny variables."""
+        first = self.least_squares(gradient)
+        return first + self.least_squares(gradient - self.rows.transposed_times(first))
+
+    def least_squares(self, gradient: Array) -> Array:
         if self.basis is None:
             return gradient[:0]
         return self.basis.multipliers(jnp.where(self.free, self.lengths * gradient, 0))
+
+
+def factors_of(
+    system: System,
+    solve: Callable[..., Array],
+    damping: Any = 0.0,
+    metric: Any = 0.0,
+    products: int = 0,
+) -> Factors:
+    """Complete a solve on the tangent space with a normal move and least-squares multipliers."""
+    space: Any = system.space
+    system = system._replace(diagonal=system.diagonal + damping * metric)
+
+    def onto(residual: Array, is_rough: bool = False) -> Callable[[Array], Answer]:
+        normal = space.normal_move(residual)
+        pull = (system._replace(curvature=None) if is_rough else system).times(normal)
+
+        def answer(gradient: Array) -> Answer:
+            if not residual.size:
+                return Answer(solve(gradient), residual)
+            move = normal + solve(gradient + pull)
+            return Answer(move, space.least_squares(gradient + system.times(move)))
+
+        return answer
+
+    return Factors(solve, onto, damping, products)

@@ -1,24 +1,83 @@
 """Picking the back end. No other code asks how large a problem is."""
 
+import functools
+
+from jaxht._kkt.augmented import Graph
 from jaxht._kkt.dense import Dense
+from jaxht._kkt.elimination import TooMuchFill
 from jaxht._kkt.interface import Backend
 from jaxht._kkt.matrix_free import MatrixFree
+from jaxht._kkt.sparse import Sparse
 from jaxht._problem.problem import Problem
+from jaxht._problem.sparsity import Pattern, Sparsity
 
 DENSE_AT_MOST = 500  # variables; a factorisation then costs about as much as a Krylov solve
 DENSE_FACES_AT_MOST = 200  # less on a box, where each face step factorises several times
 FEW_ROWS = 0.1  # per variable; more make the matrix-free preconditioner as costly as the matrix
 ENTRIES_AT_MOST = 50_000_000  # 400 MB for each copy of the matrices
 
+SPARSE_FROM = 50  # variables; with fewer, looking for a pattern costs more than it can save
+FACTOR_AT_MOST = 20_000_000  # entries; with their indices and copies, about 2 GB
+# The cost of a step, in multiplications by LAPACK: for each multiplication of a sparse
+# factorisation, each entry of its factor, and each variable of a matrix-free problem.
+PER_UPDATE, PER_ENTRY, PER_KRYLOV_VARIABLE = 15, 500, 50_000
+KRYLOV_ROWS = 100  # at about this many, projecting out the rows costs as much as the rest
+KEPT_BACKENDS = 32  # as many as there are programs
+
 
 def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend:
-    """Dense, unless the variables are many and the rows few. What fits neither is refused."""
+    """Sparse if that pays. Else dense, unless the variables are many and the rows few."""
+    if problem.sparsity and (sparse := sparse_backend(problem.sparsity)):
+        return sparse
     size, rows = problem.box.lower.size, problem.eq.size + problem.ineq.size
-    limit = DENSE_FACES_AT_MOST if for_face_steps else DENSE_AT_MOST
-    is_dense = size <= limit or rows > FEW_ROWS * size
-    if (size + rows) * (size if is_dense else rows) > ENTRIES_AT_MOST:
+    is_dense = _is_dense(size, rows, DENSE_FACES_AT_MOST if for_face_steps else DENSE_AT_MOST)
+    if not _fits(size, rows, is_dense):
         raise ValueError(
-            f"eq and ineq have {rows} rows on {size} variables, too many for dense Jacobians. "
-            "Pass limits on single variables as bounds, or use a sparse solver such as IPOPT."
+            f"eq and ineq have {rows:,} rows on {size:,} variables, too many for dense matrices. "
+            f"The default method needs a sparse factor of under {FACTOR_AT_MOST:,} entries. "
+            "For that, keep index arrays and sparse matrices concrete, not traced; give a sum that "
+            "many terms share a variable and an equality of its own; and pass limits on single "
+            "variables as bounds."
         )
     return Dense() if is_dense else MatrixFree()
+
+
+def may_be_sparse(size: int, rows: int) -> bool:
+    return size >= SPARSE_FROM and rows > 0
+
+
+def are_sparse_enough(rows: Pattern) -> bool:
+    """Whether a factor that held these entries alone would pay."""
+    return PER_ENTRY * rows.rows.size < _cost_without_pattern(*rows.shape[::-1])
+
+
+@functools.lru_cache(KEPT_BACKENDS)
+def sparse_backend(sparsity: Sparsity) -> Sparse | None:
+    rows = sparsity.eq.shape[0] + sparsity.ineq.shape[0]
+    rival = _cost_without_pattern(sparsity.hessian.shape[0], rows)
+    try:
+        graph = Graph(sparsity, int(min(FACTOR_AT_MOST, rival / PER_ENTRY)))
+    except TooMuchFill:
+        return None
+    plan = graph.elimination
+    cost = PER_UPDATE * plan.updates + PER_ENTRY * plan.rows.size
+    return Sparse(graph) if cost < rival else None
+
+
+def _is_dense(size: int, rows: int, limit: int) -> bool:
+    return size <= limit or rows > FEW_ROWS * size
+
+
+def _fits(size: int, rows: int, is_dense: bool) -> bool:
+    return (size + rows) * (size if is_dense else rows) <= ENTRIES_AT_MOST
+
+
+def _cost_without_pattern(size: int, rows: int) -> float:
+    is_dense = _is_dense(size, rows, DENSE_AT_MOST)
+    if not _fits(size, rows, is_dense):
+        return float("inf")
+    return (
+        2 * size**2 * (size + rows)
+        if is_dense
+        else size * PER_KRYLOV_VARIABLE * (1 + rows / KRYLOV_ROWS) ** 2
+    )

@@ -12,14 +12,20 @@ from jaxht._jax import trees
 from jaxht._jax.lanes import any_lane, when
 from jaxht._jax.lapack import cholesky
 from jaxht._kkt import least_squares
-from jaxht._kkt.basis import OrthogonalSpace
-from jaxht._kkt.interface import Damping, Factors, Hessian, Outcome, System
+from jaxht._kkt.basis import OrthogonalSpace, factors_of
+from jaxht._kkt.interface import (
+    DAMPING_GROWTH,
+    DAMPING_TRIES,
+    Damping,
+    Factors,
+    Hessian,
+    Outcome,
+    System,
+)
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.staged import Staged
 
 ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
-DAMPING_GROWTH = 8  # as in IPOPT: few tries, and at most this much more damping than is needed
-DAMPING_TRIES = 40  # 8**40 spans every curvature that a finite model can have
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
 BALANCING_SHIFT = 64  # the same for a factorisation that need only be rough, but must not fail
 
@@ -66,7 +72,7 @@ class Dense:
                 return -cho_solve((factor, True), jnp.where(free, gradient, 0))
             return -cho_solve((factor, True), tangents @ gradient) @ tangents
 
-        return Factors(solve, added, len(factor))
+        return factors_of(system, solve, added, damping.metric if damping else 0.0, len(factor))
 
     def downhill(self, system: System, due: Array) -> Array:
         tangents = _tangents(system.space)

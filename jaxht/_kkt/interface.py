@@ -30,6 +30,9 @@ from jaxht._problem.staged import Staged
 
 Outcome = TypeVar("Outcome")
 
+DAMPING_GROWTH = 8  # as in IPOPT: few tries, and at most this much more damping than is needed
+DAMPING_TRIES = 40  # 8**40 spans every curvature that a finite model can have
+
 
 class TangentSpace(Protocol):
     """The moves that keep the hard rows, and leave held variables alone. It is a pytree."""
@@ -46,13 +49,10 @@ class TangentSpace(Protocol):
 
     @property
     def is_independent(self) -> Array:
-        """For each hard row, whether it counts. The others get no multiplier."""
+        """The hard rows that are known to be independent of each other."""
 
-    def normal_move(self, residual: Array) -> Array:
-        """The shortest v of the free variables with Ev + residual = 0."""
-
-    def multipliers(self, gradient: Array) -> Array:
-        """The y that brings Eᵀy closest to `gradient` in the free variables."""
+    def multipliers(self, gradient: Array, estimate: Array) -> Array:
+        """The y that brings Eᵀy closest to `gradient`; or `estimate`, if that would be costly."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,14 +106,23 @@ class Damping(NamedTuple):
     metric: Array
 
 
+class Answer(NamedTuple):
+    move: Array
+    multipliers: Array
+
+
 class Factors(NamedTuple):
-    """`solve(g, s=None)` gives v for r = 0. `refinement` adds r, y and a check of the result.
+    """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0.
+
+    After `onto(r, is_rough=True)`, v need only be a short move that nearly meets the rows.
+    `refinement` checks a result.
 
     Without `Damping`, v is NaN or inaccurate unless the matrix is positive definite on the tangent
     space; `refinement.is_definite` says whether it is.
     """
 
     solve: Callable[..., Array]
+    onto: Callable[..., Callable[[Array], Answer]]
     damping: Any  # the multiple of the metric that was added to D
     hessian_products: int
 

@@ -5,6 +5,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxht._jax.lapack import cholesky
+from jaxht._kkt.basis import factors_of
 from jaxht._kkt.interface import Factors, System
 
 
@@ -26,4 +27,4 @@ def factorise(system: System) -> Factors:
         residual = rows @ move + (0 if soft_residual is None else roots * soft_residual)
         return units * (move - cho_solve((factor, True), residual) @ rows)
 
-    return Factors(solve, 0.0, 0)
+    return factors_of(system, solve)

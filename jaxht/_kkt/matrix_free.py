@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._kkt import krylov, least_squares
-from jaxht._kkt.basis import OrthogonalSpace, RowBasis
+from jaxht._kkt.basis import OrthogonalSpace, RowBasis, factors_of
 from jaxht._kkt.interface import Damping, Factors, Outcome, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.staged import Staged
@@ -47,7 +47,8 @@ class MatrixFree:
             rhs = reduced.right_side(gradient, soft_residual, due)
             return reduced.move((_descent if damping else _exact)(reduced.times, rhs))
 
-        return Factors(solve, damping.first if damping else 0.0, krylov.SCALE_PROBES)
+        added, metric = (damping.first, damping.metric) if damping else (0.0, 0.0)
+        return factors_of(system, solve, added, metric, krylov.SCALE_PROBES)
 
     def downhill(self, system: System, due: Array) -> Array:
         """Conjugate gradients are Lanczos's method, and stop at the first such direction."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
-from jaxht._kkt.interface import Factors, System
+from jaxht._kkt.interface import Answer, Factors, System
 from jaxht._kkt.krylov import generic_vector
 
 # As powers of eps, the last correction's share of the solution: aimed at, and accepted. In float64
@@ -19,11 +19,6 @@ AIMED, ACCEPTED = 1 / 2, 1 / 3
 ROUNDS = 10  # each must halve the correction, and nearly always gains several digits
 # Likewise, how far factors and system may disagree on a curvature. Rounding errors differ by O(1).
 AGREEMENT = 1 / 4
-
-
-class Answer(NamedTuple):
-    move: Array
-    multipliers: Array
 
 
 def is_definite(system: System, factors: Factors) -> Array:
@@ -41,7 +36,7 @@ def is_definite(system: System, factors: Factors) -> Array:
 
 class _Refinement(NamedTuple):
     move: Array
-    gradient: Array  # of the model, at `move`
+    multipliers: Array
     correction: Array
     is_contracting: Array
     rounds: Array
@@ -63,16 +58,16 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
         )
 
     def refine(state: _Refinement) -> _Refinement:
-        normal, force = jnp.zeros_like(gradient), state.gradient
-        if residual.size:
-            normal = space.normal_move(residual + space.rows.times(state.move))
-            force += system.times(normal)
-            force -= space.rows.transposed_times(space.multipliers(force))
-        step = normal + factors.solve(force)
-        move, size = state.move + step, trees.max_abs(step / lengths)
+        force = gradient + system.times(state.move) - space.rows.transposed_times(state.multipliers)
+        step = factors.onto(residual + space.rows.times(state.move))(force)
+        size = trees.max_abs(step.move / lengths)
         is_contracting = (size < state.correction / 2) | (state.rounds == 1)
         return _Refinement(
-            move, gradient + system.times(move), size, is_contracting, state.rounds + 1
+            state.move + step.move,
+            state.multipliers + step.multipliers,
+            size,
+            is_contracting,
+            state.rounds + 1,
         )
 
     def goes_on(state: _Refinement) -> Array:
@@ -80,9 +75,11 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
         return is_rough & state.is_contracting & (state.rounds < ROUNDS)
 
     unknown = jnp.full_like(stiffness, jnp.inf)
-    start = _Refinement(jnp.zeros_like(gradient), gradient, unknown, jnp.bool_(True), jnp.int32(0))
+    start = _Refinement(
+        jnp.zeros_like(gradient), jnp.zeros_like(residual), unknown, jnp.bool_(True), jnp.int32(0)
+    )
     done = lax.while_loop(goes_on, refine, start)
-    answer = Answer(done.move, space.multipliers(done.gradient))
+    answer = Answer(done.move, done.multipliers)
     return spoilt_unless(is_within(done, ACCEPTED), answer)
 
 

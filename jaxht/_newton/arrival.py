@@ -4,26 +4,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._newton import approach
 from jaxht._newton.barrier_state import BarrierState, Here
 from jaxht._newton.line_search import Step
 from jaxht._problem.iterate import Iterate
 from jaxht._problem.problem import violation
 
-FIRST_BARRIER = 0.1  # μ as a share of the gradient, as in IPOPT
+FIRST_BARRIER = 0.02  # μ as a share of the gradient; more lets many gaps outweigh the objective
 FARTHEST_FELT = 10  # μ is raised for constraints up to this many units away, so that they are felt
 MOST_FIRST_FORCE = 10  # no constraint starts out pushing harder than this many gradients
-WARM_BARRIER = 1e-5  # the same share for a warm start that has had to move
+WARM_BARRIER = 1e-7  # the same share for a warm start that has had to move
 GAP_ROUNDING = 8  # rounding errors of a gap that do not count toward the duality gap
 UNDECIDED_SHARE = 1e-2  # min(gap, multiplier) falls only as √μ, so it is given this leeway
 
 
-def measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
+def measured(iterate: Iterate, before: Here, step: Step) -> tuple[Iterate, Array]:
+    """The iterate after the step, and whether all is finite there."""
     interior, problem, x = before.interior, before.interior.problem, step.x
     point, eq, ineq = problem.evaluate(x), problem.eq(x), problem.ineq(x)
     here = before._replace(point=point, state=step.state._replace(geometry=interior.varying(x)))
     state = trees.select(before.state.is_fresh, _entered(here, eq, ineq), here.state)
+    share = interior.units.violation_share(
+        eq, ineq, interior.row_rounding(here.geometry, x), here.options
+    )
+    state, slacks = approach.arrived(
+        here._replace(state=state), eq, ineq, share, before.state.is_fresh
+    )
     state = state._replace(
-        gaps=interior.gaps(x, ineq - state.ineq_offset), eq_residual=eq - state.eq_offset
+        gaps=interior.gaps(x, slacks - state.ineq_offset), eq_residual=eq - state.eq_offset
     )
     state, optimality = _assessed(here._replace(state=state))
     # The next step will be shorter than this one by about as much as the error has fallen.
@@ -32,13 +40,20 @@ def measured(iterate: Iterate, before: Here, step: Step) -> Iterate:
     state = state._replace(
         way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left)
     )
-    return iterate._replace(
-        point=point, optimality=optimality, violation=violation(eq, ineq), inner=state
+    worst, is_outside = violation(eq, ineq), state.approach.is_on
+    is_best = (worst <= iterate.violation) & ~state.search.has_been_feasible
+    shown = trees.select(
+        ~is_outside | (share <= 1) | is_best, (point, worst), (iterate.point, iterate.violation)
     )
+    is_finite = point.is_finite & jnp.isfinite(optimality)
+    optimality = jnp.where(is_outside, jnp.inf, optimality)
+    return iterate._replace(
+        point=shown[0], optimality=optimality, violation=shown[1], inner=state
+    ), is_finite
 
 
 def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
-    """The state at the first feasible point.
+    """The state at the start, or where restoration has ended.
 
     A feasible set with no interior is given a sliver of one: the gaps of its tight rows are
     measured from √eps beyond their limits, though retraction still holds the rows to the limits.
@@ -47,25 +62,31 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
     rounding = interior.row_rounding(here.geometry, here.point.x)
     tol = interior.units.tolerances(rounding, here.options)[count:]
     sliver = jnp.maximum(2 * tol, rounding[count:] / interior.problem.eps**0.5)
-    is_thin = state.search.margin < here.options.feasibility_tol
-    offset = jnp.where((is_thin & (ineq < sliver)) | ~(ineq > 0), -sliver, 0)
-    gaps = interior.gaps(here.point.x, ineq - offset)
+    is_outside = state.approach.is_on
+    is_thin = (state.search.margin < here.options.feasibility_tol) & ~is_outside
+    offset = jnp.where((is_thin & (ineq < sliver)) | ~((ineq > 0) | is_outside), -sliver, 0)
+    slacks = approach.first_slacks(here, ineq)
+    gaps = interior.gaps(here.point.x, jnp.where(is_outside, slacks, ineq - offset))
     force = trees.max_abs(here.gradient * interior.lengths)
     force = jnp.where(force > 0, force, interior.units.fun)
     slopes = interior.gap_slopes(here.geometry, interior.lengths)
     distance = trees.geometric_mean(jnp.where(interior.present, gaps / slopes, 0))
     barrier = FIRST_BARRIER * force * jnp.clip(distance, 1, FARTHEST_FELT)
     duals = jnp.minimum(barrier / gaps, MOST_FIRST_FORCE * force / slopes)
-    warm = here.options.multipliers
+    warm, multipliers = here.options.multipliers, jnp.zeros_like(eq)
     if warm is not None:
         given = trees.finite_or_zero(interior.stack(warm.bounds, -warm.bounds, warm.ineq))
         eps = float(jnp.finfo(force.dtype).eps)
-        least = jnp.where(state.search.is_done, WARM_BARRIER * force, eps * force)
+        least = jnp.where(state.search.is_done | is_outside, WARM_BARRIER * force, eps * force)
         duals = jnp.maximum(given, jnp.minimum(least / gaps, duals))
+        if warm.eq.shape == eq.shape:
+            multipliers = trees.finite_or_zero(warm.eq)
     return state._replace(
         is_fresh=jnp.bool_(False),
         eq_offset=jnp.where(is_thin, eq, 0),
         ineq_offset=offset,
+        gaps=gaps,
+        eq_multipliers=multipliers,
         duals=jnp.where(interior.present, duals, 0),
         barrier=barrier,
         was_convex=jnp.bool_(False),
@@ -77,7 +98,7 @@ def _assessed(here: Here) -> tuple[BarrierState, Array]:
     """Least-squares multipliers for the equalities, and the error in the KKT conditions."""
     interior, state, space, slopes = here.interior, here.state, here.geometry.space, here.gap_slopes
     net = here.gradient - interior.force(here.geometry, state.duals)
-    multipliers = space.multipliers(net)
+    multipliers = space.multipliers(net, state.eq_multipliers)
     net -= space.rows.transposed_times(multipliers)
     residual = here.gradient - here.geometry.ineq.transposed_times(interior.split(state.duals)[2])
     state = state._replace(

@@ -5,7 +5,8 @@ the equalities h. The method follows the solutions of
 
     ∇f = Eᵀy + Aᵀz,    h(x) = 0,    s·z = μ
 
-as μ falls to zero. The point is feasible already, so Newton's step v, with z eliminated, solves
+as μ falls to zero. Once `approach` has made the point feasible, Newton's step v, with z
+eliminated, solves
 
     [ H + δM + Aᵀ(z/s)A   Eᵀ ] [  v  ]     [ ∇f − Aᵀ(μ/s) ]
     [ E                   0  ] [ -y' ] = − [ 0            ]
@@ -26,9 +27,9 @@ from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._kkt.interface import Damping, System, TangentSpace
 from jaxht._kkt.krylov import Operator
-from jaxht._newton import line_search
+from jaxht._newton import approach, line_search
 from jaxht._newton.arrival import measured
-from jaxht._newton.barrier_state import BarrierState, Here
+from jaxht._newton.barrier_state import Approach, BarrierState, Here
 from jaxht._newton.direction import direction, off_saddle
 from jaxht._newton.line_search import Step
 from jaxht._problem.iterate import RUNNING, Evidence, Inspection, Iterate, Method, Phase
@@ -40,7 +41,6 @@ from jaxht._problem.units import Units
 _UNPLACED, _RESTORE, _DESCEND = -1, 0, 1
 
 READY_GAP = 1e-6  # a cold start nearer than this to a constraint, in units, is first moved inside
-WARM_MARGIN = 1e-4  # room for a warm start to move, which keeps it near its old constraints
 DAMPING_FLOOR = 1e-6  # the first δ tried, as a share of the curvature that would give a unit move
 IDLE_STEPS = 20  # without progress, before the method gives up
 
@@ -65,7 +65,10 @@ class _Barrier:
         zero, infinity = jnp.zeros_like(point.value), jnp.full_like(point.value, jnp.inf)
         shapes = jax.eval_shape(self.interior.varying, x)
         state = BarrierState(
-            search=Search.at(x, WARM_MARGIN if self.is_warm else restoration.MARGIN),
+            search=Search.at(x, restoration.MARGIN),
+            approach=Approach(
+                jnp.bool_(False), point, jnp.zeros_like(ineq), infinity, jnp.int32(0)
+            ),
             is_fresh=jnp.bool_(True),
             geometry=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
             eq_offset=jnp.zeros_like(eq),
@@ -78,6 +81,7 @@ class _Barrier:
             stationarity=infinity,
             barrier=zero,
             damping=zero,
+            was_cut=jnp.bool_(False),
             was_convex=jnp.bool_(False),
             way_left=jnp.zeros_like(x),
         )
@@ -85,13 +89,13 @@ class _Barrier:
         return iterate._replace(phase=jnp.int32(_UNPLACED), downhill=jnp.zeros_like(x))
 
     def revise(self, iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
-        """Start in the right phase, and go back to restoration if the tolerances now ask for it."""
+        """Start in the right phase, and return to the constraints if new tolerances ask for it."""
         state, x, count = iterate.inner, iterate.point.x, self.problem.eq.size
         evidence = self.evidence(iterate)
         terms = jnp.concatenate([jacobian.term_sizes(x) for jacobian in evidence.jacobians])
         rounding = units.rounding(terms, self.problem.eps)
-        tol, rows = units.tolerances(rounding, self.options), evidence.rows
-        share = violation(rows[:count] / tol[:count], rows[count:] / tol[count:])
+        rows = evidence.rows
+        share = units.violation_share(rows[:count], rows[count:], rounding, self.options)
         sizes = self.interior.stack(units.lengths, units.lengths, units.rows[count:])
         is_clear = ~self.interior.present | (
             state.gaps > (0 if self.is_warm else READY_GAP) * sizes
@@ -100,14 +104,20 @@ class _Barrier:
         is_ready = (share <= restoration.NEAR_ENOUGH) & (is_exact | self.is_warm)
         is_ready &= jnp.all(is_clear) & iterate.point.is_finite
 
-        is_first = iterate.phase == _UNPLACED
-        has_slipped = (iterate.phase == _DESCEND) & ~state.is_fresh & (share > 1)
-        starts_again = has_slipped | (has_changed & (iterate.halt == Status.INFEASIBLE.value))
+        is_first, is_inside = iterate.phase == _UNPLACED, ~(state.is_fresh | state.approach.is_on)
+        has_slipped = (iterate.phase == _DESCEND) & is_inside & (share > 1)
+        is_thin = jnp.any(state.eq_offset != 0) | jnp.any(state.ineq_offset != 0)
+        starts_again = (has_slipped & is_thin) | (
+            has_changed & (iterate.halt == Status.INFEASIBLE.value)
+        )
+        state = approach.begun(
+            state, iterate.point, (is_first & ~is_ready) | (has_slipped & ~is_thin)
+        )
         search = trees.select(starts_again, Search.at(x, restoration.MARGIN), state.search)
         search = search._replace(
             has_been_feasible=(share <= 1) & is_first | search.has_been_feasible
         )
-        phase = jnp.where(is_first, is_ready.astype(jnp.int32), iterate.phase)
+        phase = jnp.where(is_first, _DESCEND, iterate.phase)
         return iterate._replace(
             phase=jnp.where(starts_again, _RESTORE, phase),
             halt=jnp.where(
@@ -121,7 +131,8 @@ class _Barrier:
         iterate, search = restoration.advance(
             self.problem, self.options, self.interior.units, iterate, state.search, due
         )
-        state = state._replace(search=search, is_fresh=jnp.bool_(True))
+        off = state.approach._replace(is_on=jnp.bool_(False))
+        state = state._replace(search=search, approach=off, is_fresh=jnp.bool_(True))
         optimality = jnp.full_like(iterate.optimality, jnp.inf)
         return iterate._replace(
             phase=search.is_done.astype(jnp.int32), optimality=optimality, inner=state
@@ -129,28 +140,36 @@ class _Barrier:
 
     def descend(self, iterate: Iterate, due: Array) -> Iterate:
         """Step, and measure the new point. A fresh point is only measured."""
+        if self.is_warm:
+            iterate = _given_room(iterate)
         here, downhill = self._here(iterate), iterate.downhill
         was_fresh = here.state.is_fresh
-        stay = Step(here.point.x, here.state, jnp.int32(0), jnp.int32(0))
+        was_outside = here.state.approach.is_on
+        x = jnp.where(was_outside, approach.first_x(here), here.point.x)
+        stay = Step(x, here.state, jnp.int32(0), jnp.int32(0))
         step = when(
             due & ~was_fresh, lambda _: _newton_step(here, downhill, due & ~was_fresh), stay
         )
-        moved = measured(iterate._replace(downhill=jnp.zeros_like(downhill)), here, step)
-        is_finite = moved.point.is_finite & jnp.isfinite(moved.optimality)
+        moved, is_finite = measured(iterate._replace(downhill=jnp.zeros_like(downhill)), here, step)
         iterate = trees.select(is_finite, moved, iterate)
         iterate = iterate.charged(step.evaluations + 1, step.hessian_products)
-        # A first point whose constraints have no derivative is moved off by restoration. So is a
-        # warm start that turns out not to be optimal: it is too near its old constraints to move.
-        is_cramped = was_fresh & ~here.state.search.is_done & (self.is_warm | ~is_finite)
-        iterate = iterate._replace(phase=jnp.where(is_cramped, _RESTORE, iterate.phase))
-        return iterate.halting(~is_finite & ~is_cramped, Status.NON_FINITE)
+        state, is_untried = iterate.inner, was_fresh & ~here.state.search.is_done & ~was_outside
+        # Restoration also moves off a first point whose constraints have no derivative.
+        is_lost = ((is_untried | was_outside) & ~is_finite) | approach.has_failed(state.approach)
+        iterate = iterate._replace(phase=jnp.where(is_lost, _RESTORE, iterate.phase))
+        return iterate.halting(~is_finite & ~is_lost, Status.NON_FINITE)
 
     def _here(self, iterate: Iterate) -> Here:
-        return Here(self.interior, self.options, iterate.point, iterate.inner)
+        state = iterate.inner
+        point = trees.select(state.approach.is_on, state.approach.point, iterate.point)
+        return Here(self.interior, self.options, point, state)
 
     def evidence(self, iterate: Iterate) -> Evidence:
         state, split, geometry = iterate.inner, self.interior.split, self._here(iterate).geometry
-        rows = state.eq_residual + state.eq_offset, split(state.gaps)[2] + state.ineq_offset
+        rows = (
+            state.eq_residual + state.eq_offset,
+            split(state.gaps)[2] + state.ineq_offset + state.approach.deficit,
+        )
         multipliers = jnp.concatenate([state.eq_multipliers, split(state.duals)[2]])
         jacobians = geometry.space.rows, geometry.ineq
         return Evidence(state.residual, jnp.concatenate(rows), multipliers, jacobians, True)
@@ -186,6 +205,14 @@ class _Barrier:
 
         downhill = when(due, search, jnp.zeros_like(leeway))
         return Inspection(downhill, here.state.way_left)
+
+
+def _given_room(iterate: Iterate) -> Iterate:
+    """A warm start that was measured and is not optimal is too near its old constraints to move."""
+    state = iterate.inner
+    is_cramped = ~(state.is_fresh | state.search.is_done | state.approach.is_on)
+    state = approach.begun(state, iterate.point, is_cramped)
+    return iterate._replace(inner=state._replace(is_fresh=state.is_fresh | is_cramped))
 
 
 def _system(here: Here) -> System:

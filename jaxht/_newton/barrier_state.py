@@ -11,9 +11,20 @@ from jaxht._problem.options import Options
 from jaxht._problem.problem import Point
 
 
+class Approach(NamedTuple):
+    """The first phase. The iterate follows its point only where that is the best so far."""
+
+    is_on: Array
+    point: Point
+    deficit: Array  # each inequality less its slack
+    mark: Array  # the infeasibility at the last headway
+    idle: Array  # steps since then
+
+
 class BarrierState(NamedTuple):
     search: Search
-    is_fresh: Array  # the point is feasible, but nothing else here has been computed for it
+    approach: Approach
+    is_fresh: Array  # nothing else here has been computed for the point
     geometry: Geometry
     eq_offset: Array
     ineq_offset: Array
@@ -26,6 +37,7 @@ class BarrierState(NamedTuple):
     barrier: Array  # μ
     damping: Array  # δ
     way_left: Array  # an estimate of the next step
+    was_cut: Array  # the last step was shortened by its line search
     was_convex: Array  # the last step's matrix needed no damping to speak of
 
 
@@ -44,6 +56,16 @@ class Here(NamedTuple):
     @property
     def gradient(self) -> Array:
         return jnp.where(self.interior.free, self.point.gradient, 0)
+
+    @property
+    def residuals(self) -> tuple[Array, Array]:
+        """What a step must close, of the equalities and the inequalities. Inside, nothing."""
+        approach = self.state.approach
+        return jnp.where(approach.is_on, self.state.eq_residual, 0), approach.deficit
+
+    def gap_change(self, move: Array) -> Array:
+        change = self.interior.gap_change(self.geometry, move)
+        return change + self.interior.of_ineq(self.state.approach.deficit)
 
     @property
     def gap_noise(self) -> Array:

@@ -12,8 +12,11 @@ from jaxht._newton.barrier_state import Here
 
 CENTRING_POWER = 3  # Mehrotra's: μ falls by the cube of what the predictor achieves
 # μ must not outrun stationarity, or the iterates cling to a constraint they should leave. It stays
-# above this share of that error, though it may always fall to the second share of its old value.
-STATIONARITY_SHARE, SURE_FALL = 1e-2, 0.2
+# above this share of that error, though it may fall to the second share of its old value while the
+# steps are Newton's own: not shortened, and at most slightly damped.
+STATIONARITY_SHARE, SURE_FALL, SLIGHT_DAMPING = 3e-3, 0.2, 1e-3
+# Before x is feasible μ keeps this share, which leaves room to land on the constraints early.
+COLD_FALL, WARM_FALL = 0.5, 0.1
 GAP_SHARE = 0.1  # of the tolerance, for the sum of all gaps' costs
 DEEPER = 1e3  # μ may go lower by this times the tolerance, to settle which constraints are active
 GAP_ROUNDING = 4  # no gap is aimed below this many of its rounding errors
@@ -22,6 +25,7 @@ ENOUGH_DESCENT = 0.1  # the corrector must keep this share of the plain step's s
 
 class Direction(NamedTuple):
     move: Array
+    eq_move: Array  # of the equalities' multipliers
     dual_move: Array
     weights: Array  # of the gaps' logarithms: μ, or more where that would aim too close
     barrier: Array
@@ -40,8 +44,15 @@ def direction(here: Here, factors: Factors) -> Direction:
     interior, geometry, state = here.interior, here.geometry, here.state
     gaps, duals = state.gaps, state.duals
     gradient = here.gradient - geometry.space.rows.transposed_times(state.eq_multipliers)
+    eq, deficit = here.residuals
+    solve = factors.onto(eq)
     if gaps.size == 0:
-        return Direction(factors.solve(gradient), duals, duals, state.barrier)
+        return Direction(*solve(gradient), duals, duals, state.barrier)
+
+    def force(target: Array) -> Array:
+        return gradient - interior.force(
+            geometry, (target - duals * interior.of_ineq(deficit)) / gaps
+        )
 
     def dual_move(target: Array | float, gap_move: Array) -> Array:
         return jnp.where(interior.present, (target - duals * gap_move) / gaps - duals, 0)
@@ -49,34 +60,40 @@ def direction(here: Here, factors: Factors) -> Direction:
     # A row in its sliver is aimed at its true limit whatever μ is, as in Polyak's modified barrier.
     is_held, held = gaps < 2 * here.slivers, duals * here.slivers
     aims = jnp.where(is_held, held, 0)
-    d_gaps = interior.gap_change(
-        geometry, factors.solve(gradient - interior.force(geometry, aims / gaps))
-    )
+    d_gaps = here.gap_change(factors.onto(eq, is_rough=True)(force(aims)).move)
     d_duals = dual_move(aims, d_gaps)
     primal, dual = largest_step(gaps, d_gaps, 1.0), largest_dual_step(here, d_duals, 1.0)
     predicted = (gaps + primal * d_gaps) * (duals + dual * d_duals)
     weights, barrier = _centring(
-        here, *(jnp.where(is_held, 0, p) for p in (gaps * duals, predicted))
+        here, factors.damping, *(jnp.where(is_held, 0, p) for p in (gaps * duals, predicted))
     )
 
     weights = jnp.where(is_held, held, weights)
     targets = jnp.stack(
         [weights, weights - jnp.where(is_held, 0, primal * dual * d_gaps * d_duals)]
     )
-    forces = jax.vmap(lambda target: gradient - interior.force(geometry, target / gaps))(targets)
-    plain, corrected = jax.vmap(factors.solve)(forces)
+    forces = jax.vmap(force)(targets)
+    answers = jax.vmap(solve)(forces)
+    plain, corrected = answers.move
     helps = forces[0] @ corrected < ENOUGH_DESCENT * (forces[0] @ plain)
-    move, target = trees.select(helps, (corrected, targets[1]), (plain, targets[0]))
-    return Direction(move, dual_move(target, interior.gap_change(geometry, move)), weights, barrier)
+    helps |= state.approach.is_on  # where no descent is asked for
+    (move, eq_move), target = jax.tree.map(
+        lambda both: jnp.where(helps, both[1], both[0]), (answers, targets)
+    )
+    return Direction(move, eq_move, dual_move(target, here.gap_change(move)), weights, barrier)
 
 
-def _centring(here: Here, products: Array, predicted: Array) -> tuple[Array, Array]:
+def _centring(here: Here, damping: Array, products: Array, predicted: Array) -> tuple[Array, Array]:
     """Each gap's weight and μ, from the products s·z now and after the predictor."""
     state, interior, count = here.state, here.interior, here.interior.count
     mean = jnp.sum(products) / count
     achieved = jnp.sum(predicted) / count / jnp.where(mean > 0, mean, 1)
     barrier = mean * jnp.clip(achieved, 0, 1) ** CENTRING_POWER
-    held_back = jnp.minimum(SURE_FALL * mean, STATIONARITY_SHARE * state.stationarity)
+    is_newtons = ~state.was_cut & (damping <= SLIGHT_DAMPING)
+    fall = jnp.where(is_newtons, SURE_FALL, 1).astype(mean.dtype)
+    held_back = jnp.minimum(fall * mean, STATIONARITY_SHARE * state.stationarity)
+    outside = COLD_FALL if here.options.multipliers is None else WARM_FALL
+    held_back = jnp.maximum(held_back, jnp.where(state.approach.is_on, outside * mean, 0))
     least, closest = _finest(here)
     barrier = jnp.maximum(jnp.maximum(barrier, held_back), least)
     return jnp.where(interior.present, jnp.maximum(barrier, state.duals * closest), 0), barrier
@@ -102,5 +119,9 @@ def off_saddle(here: Here, downhill: Array, usual: Direction) -> Direction:
     move = downhill / jnp.where(size > 0, size, 1)
     change = here.interior.gap_change(here.geometry, move)
     ahead, behind = (largest_step(here.state.gaps, side * change, 1.0) for side in (1, -1))
-    leaving = usual._replace(move=jnp.where(ahead >= behind, move, -move), dual_move=0 * change)
+    leaving = usual._replace(
+        move=jnp.where(ahead >= behind, move, -move),
+        eq_move=0 * usual.eq_move,
+        dual_move=0 * change,
+    )
     return trees.select(size > 0, leaving, usual)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._feasible.retraction import Target, retract
+from jaxht._feasible.retraction import Shortfall, Target, retract
 from jaxht._jax import trees
 from jaxht._kkt.interface import Factors
+from jaxht._newton import approach
 from jaxht._newton.barrier_state import BarrierState, Here
 from jaxht._newton.direction import Direction, largest_dual_step, largest_step
 from jaxht._problem.options import default_tolerances
@@ -16,6 +17,8 @@ ARMIJO = 1e-4  # the usual share of the predicted fall
 BACKTRACKS = 30  # enough to shorten a step to rounding
 HALVINGS = 3  # after these the model is far off, and steps are quartered
 LEAST_KEPT, MOST_KEPT = 1e-4, 1e-2  # limits on the share of a gap that a step must leave
+KEPT_FOR_BENDS = 0.05  # and the share that a unit move leaves, for its way back to curved rows
+SHORTFALL_LEEWAY = 0.1  # of the residual that a step closes or leaves, whichever is less
 LONGEST_MOVE = 100  # times the size of x, where nothing else ends a ray
 VALUE_ROUNDING, GAP_ROUNDING = 16, 4  # rounding errors by which the merit may rise
 DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
@@ -47,20 +50,29 @@ class _Ray(NamedTuple):
 def search(here: Here, factors: Factors, direction: Direction, due: Array) -> Step:
     units = here.interior.units
     state, move = here.state, trees.finite_or_zero(direction.move)
-    d_gaps = here.interior.gap_change(here.geometry, move)
+    d_gaps = here.gap_change(move)
     slope = here.gradient @ move - jnp.sum(direction.weights * d_gaps / state.gaps)
     fraction = 1 - jnp.clip(direction.barrier / units.fun, LEAST_KEPT, MOST_KEPT)
-    reach = LONGEST_MOVE * units.size_of(here.point.x) / trees.max_abs(move / units.x)
+    size = trees.max_abs(move / units.x)
+    if not here.interior.has_straight_rows:
+        fraction = jnp.minimum(fraction, 1 - KEPT_FOR_BENDS * jnp.minimum(size, 1))
+    reach = LONGEST_MOVE * units.size_of(here.point.x) / size
     longest = jnp.minimum(largest_step(state.gaps, d_gaps, fraction), reach)
     ray = _Ray(direction._replace(move=move), d_gaps, slope, longest)
     found = _backtrack(here, factors, ray, due)
 
     dual_move = largest_dual_step(here, direction.dual_move, fraction) * direction.dual_move
+    predicted = state.gaps + jnp.where(found.accepted, found.length, 0) * d_gaps
     centre = direction.weights / (state.gaps + found.length * d_gaps)
+    # Damping resists the move onto the constraints too, and that force is no multiplier's.
+    share = jnp.where(state.approach.is_on, found.length / (1 + factors.damping), 1)
     duals = trees.finite_or_zero(state.duals + dual_move)
     state = state._replace(
+        gaps=predicted,
+        eq_multipliers=state.eq_multipliers + share * trees.finite_or_zero(direction.eq_move),
         duals=jnp.clip(duals, centre / DUAL_SPREAD, centre * DUAL_SPREAD),
         barrier=direction.barrier,
+        was_cut=found.tries > 1,
         was_convex=(factors.damping <= default_tolerances(here.interior.problem.eps)[1])
         & here.interior.backend.is_direct,
         damping=_next_damping(here, factors.damping, ray, found),
@@ -69,7 +81,7 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
 
 
 def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrack:
-    """Shorten the step until a feasible point lowers f − Σ weight·log(gap)."""
+    """Shorten the step until a feasible point lowers f − Σ weight·log(gap), or `approach` gains."""
     problem, state, (x, value, _) = here.interior.problem, here.state, here.point
     move, weights = ray.direction.move, ray.direction.weights
     target = Target(
@@ -78,7 +90,8 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
     )  # fmt: skip
     noise = VALUE_ROUNDING * problem.eps * jnp.abs(value)
     noise += GAP_ROUNDING * jnp.sum(state.duals * here.gap_noise)
-    lengths = here.interior.lengths
+    lengths, is_outside = here.interior.lengths, state.approach.is_on
+    worst = trees.max_abs(jnp.concatenate(here.residuals) / here.interior.units.rows)
     is_tiny = trees.max_abs(move / lengths) <= problem.eps**0.5 * jnp.minimum(
         trees.max_abs(x / lengths), 1
     )
@@ -87,13 +100,19 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
         shorter = jnp.where(last.tries > HALVINGS, last.length / 4, last.length / 2)
         length = jnp.where(last.tries > 0, shorter, last.length)
         predicted = state.gaps + length * ray.d_gaps
-        trial = retract(target, x + length * move, predicted, due & ~last.accepted)
-        new_value = problem.fun(jnp.where(trial.is_feasible, trial.x, x))
+        eq, deficit = here.residuals
+        leeway = SHORTFALL_LEEWAY * jnp.minimum(length, 1 - length) * worst
+        short = Shortfall(is_outside, (1 - length) * eq, (1 - length) * deficit, leeway)
+        trial = retract(target, x + length * move, predicted, short, due & ~last.accepted)
+        improves = is_outside & (
+            trial.is_feasible | approach.improves(here, trial, predicted, length)
+        )
+        new_value = problem.fun(jnp.where(trial.is_feasible | improves, trial.x, x))
         # The multiplier term cancels what the leftover residual does to the value.
         rise = new_value - value - state.eq_multipliers @ (trial.eq - state.eq_residual)
         rise -= jnp.sum(weights * jnp.log(trial.gaps / state.gaps))
         descends = (rise <= ARMIJO * length * ray.slope + noise) | is_tiny
-        accepted = trial.is_feasible & jnp.isfinite(new_value) & descends
+        accepted = (improves | (trial.is_feasible & descends)) & jnp.isfinite(new_value)
         return _Backtrack(jnp.where(accepted, trial.x, x), length, accepted, last.tries + 1)
 
     start = _Backtrack(x, ray.longest, jnp.bool_(False), jnp.int32(0))

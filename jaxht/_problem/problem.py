@@ -13,6 +13,7 @@ from jaxht._jax.modes import linearize_gradient
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box, cap_blocked
 from jaxht._problem.result import KINKS
+from jaxht._problem.sparsity import Sparsity
 from jaxht._problem.staged import Staged
 
 
@@ -43,6 +44,7 @@ class Problem:
     box: Box
     has_bounds: bool = static()
     eps: float = static()
+    sparsity: Sparsity | None = static()
 
     @property
     def is_constrained(self) -> bool:

@@ -20,12 +20,15 @@ class Staged:
 
     data: list[Any]
     program: "_Program" = dataclasses.field(metadata={"static": True})
+    pattern: Any = dataclasses.field(metadata={"static": True})  # of the Jacobian, if it is sparse
 
     @classmethod
-    def of(cls, function: Callable[[Array], Array], example: Array) -> "Staged":
+    def of(
+        cls, function: Callable[[Array], Array], example: Array, pattern: Any = None
+    ) -> "Staged":
         # `jax.closure_convert` would leave out the data that `vmap` maps over.
         closed = jax.make_jaxpr(function)(example)
-        return cls(list(closed.consts), _Program(closed.jaxpr))
+        return cls(list(closed.consts), _Program(closed.jaxpr), pattern)
 
     def __call__(self, x: Array) -> Array:
         return self.program.call(self.data, x)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._problem.options import Options
-from jaxht._problem.problem import Problem
+from jaxht._problem.problem import Problem, violation
 
 ROW_ROUNDING = 4  # rounding errors that a row may be off by, so that a method has room to aim
 
@@ -45,3 +45,8 @@ class Units(NamedTuple):
         if options.has_feasibility_tol:
             return jnp.minimum(reachable, options.feasibility_tol)
         return reachable
+
+    def violation_share(self, eq: Array, ineq: Array, rounding: Array, options: Options) -> Array:
+        """The worst violation of a row over its tolerance. Feasible is at most 1."""
+        shares = jnp.concatenate([eq, ineq]) / self.tolerances(rounding, options)
+        return violation(shares[: eq.size], shares[eq.size :])

@@ -20,8 +20,7 @@ from jaxht._jax import tangents
 from jaxht._jax.modes import linearize_gradient
 from jaxht._kkt import refinement
 from jaxht._kkt.choice import choose_backend
-from jaxht._kkt.interface import System
-from jaxht._kkt.refinement import Answer
+from jaxht._kkt.interface import Answer, System
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import Multipliers

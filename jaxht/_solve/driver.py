@@ -183,6 +183,10 @@ def _watched(judge: Judge, run: Run, idle_steps: int) -> Run:
     progress = run.progress.after(
         iterate.point.value, errors, judge.is_drowned(), judge.problem.eps
     )
+    # A point that is not yet feasible has no error to watch.
+    progress = trees.select(
+        iterate.optimality < jnp.inf, progress, Progress.unknown(progress.value)
+    )
     limit = jnp.where(judge.is_nearly_there(), IDLE_STEPS_AT_ROUNDING, idle_steps)
     has_stalled = (progress.idle > limit) | (progress.drowned > DROWNED_STEPS)
     return run._replace(iterate=iterate.halting(has_stalled, Status.STALLED), progress=progress)

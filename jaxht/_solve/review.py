@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._problem.iterate import RUNNING, Method
+from jaxht._problem.box import has_interior
+from jaxht._problem.iterate import RUNNING, Evidence, Iterate, Method
 from jaxht._problem.options import Options, default_tolerances
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import Status
@@ -50,7 +51,9 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     iterate = method.revise(before, units, has_changed).charged(*work)
     # A fresh point of the barrier method is measured by its next step, and any other here.
     judged = before if problem.is_constrained and method.inspect else iterate
-    judge = Judge(problem, options, fresh, judged, method.evidence(judged))
+    judge = Judge(
+        problem, options, fresh, judged, _checked(problem, judged, method.evidence(judged))
+    )
 
     is_out = run.steps >= options.max_steps
     has_stalled = before.halt == Status.STALLED.value
@@ -88,6 +91,17 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
         reviewed_at=run.steps,
         extent=extent_of(before.point.x, units),
         progress=Progress.unknown(before.point.value),
+    )
+
+
+def _checked(problem: Problem, iterate: Iterate, evidence: Evidence) -> Evidence:
+    """With the rows' forces from JAX itself, so that a wrong pattern cannot make a success."""
+    if problem.sparsity is None:
+        return evidence
+    (forces,) = jax.vjp(problem.rows, iterate.point.x)[1](evidence.multipliers)
+    is_measured = has_interior(problem.box) & jnp.isfinite(forces)
+    return evidence._replace(
+        residual=jnp.where(is_measured, iterate.point.gradient - forces, evidence.residual)
     )
 
 

@@ -20,7 +20,7 @@ from jax import Array
 from jaxht._jax import trees
 from jaxht._problem.iterate import Evidence, Inspection, Iterate
 from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
-from jaxht._problem.problem import Point, Problem, violation
+from jaxht._problem.problem import Point, Problem
 from jaxht._problem.units import Units
 
 AT_ROUNDING = 8  # in eps: an error this small cannot be improved on
@@ -67,8 +67,8 @@ class Judge:
         self.iterate, self.evidence = iterate, evidence
         terms = [jacobian.term_sizes(iterate.point.x) for jacobian in evidence.jacobians]
         self._rounding = units.rounding(jnp.concatenate(terms), problem.eps)
-        shares = evidence.rows / units.tolerances(self._rounding, options)
-        self.is_feasible = violation(*self._by_kind(shares)) <= 1
+        eq, ineq = self._by_kind(evidence.rows)
+        self.is_feasible = units.violation_share(eq, ineq, self._rounding, options) <= 1
         self._slopes = self._first_order_forces()
         self.forces = self._forces()
         self.error, self.overall_error = (

@@ -1,0 +1,149 @@
+"""The sparse back end's matrix, with a node for every variable and every row.
+
+    [ H + D + δ   Eᵀ    (√W·C)ᵀ ]
+    [ E           −δ            ]
+    [ √W·C              −1      ]
+
+With the shifts δ it can be factorised in any order, and redundant rows do no harm. It is positive
+definite on the tangent space if it has as many positive pivots as variables.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from jaxht._jax import trees
+from jaxht._kkt import colouring
+from jaxht._kkt.elimination import Elimination
+from jaxht._kkt.interface import DAMPING_GROWTH, DAMPING_TRIES, Damping, System
+from jaxht._kkt.ldl import LDL
+from jaxht._kkt.sparse_jacobian import sums, take
+from jaxht._problem.sparsity import Pattern, Sparsity
+
+VARIABLE_SHIFT = 1e-12  # only so that no pivot is zero
+# At 1e-12 rounding takes over, and at 1e-8 the count of positive pivots can be wrong. In float32 it
+# must also cover the rounding of redundant rows.
+ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
+ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
+
+
+class Graph:
+    """The matrix's pattern: an edge from each of `first` to `second`, for H and then the rows."""
+
+    def __init__(self, sparsity: Sparsity, most_entries: int) -> None:
+        """Raises `TooMuchFill` if the factor would have more entries than this."""
+        self.hessian, rows = sparsity.hessian, sparsity.eq.above(sparsity.ineq)
+        (count, size), equalities = rows.shape, sparsity.eq.shape[0]
+        is_below = self.hessian.rows > self.hessian.columns
+        self.hessian_edges = int(is_below.sum())
+        self.first = np.concatenate([self.hessian.rows[is_below], size + rows.rows])
+        self.second = np.concatenate([self.hessian.columns[is_below], rows.columns])
+        half = Pattern(self.first, self.second, (size + count,) * 2).matrix
+        # Taking an inequality first adds its term to H, so no variable is left with a tiny pivot.
+        is_inequality = np.arange(size + count) >= size + equalities
+        # An equality's own pivot is only δ, so each waits for a variable of its own.
+        leaders = np.full(size + count, -1)
+        leaders[size:][:equalities] = maximum_bipartite_matching(sparsity.eq.matrix, "column")
+        self.elimination = Elimination.of(half + half.T, is_inequality, leaders, most_entries)
+
+    @functools.cached_property
+    def ldl(self) -> LDL:
+        return LDL(self.elimination, self.first, self.second)
+
+
+class Factored(NamedTuple):
+    factor: Array
+    damping: Array
+    is_definite: Array
+    tries: Array
+
+
+class Augmented:
+    """Scaled by `scales`, so that H + D is at most 1 on its diagonal and hard rows have norm 1.
+
+    Soft rows have no say in the scales. A heavy one would shrink its variables, and the shifts
+    would then outweigh the curvature along it.
+    """
+
+    def __init__(self, graph: Graph, system: System, metric: Array | None) -> None:
+        self.graph, space, roots = graph, system.space, jnp.sqrt(system.weights)
+        diagonal, below, self.hessian_products = _hessian(graph, system)
+        if metric is None:
+            sizes = jnp.where(space.free, jnp.abs(diagonal) * space.lengths**2, 0)
+            metric = trees.geometric_mean(sizes) / space.lengths**2
+        # A variable without curvature is scaled as if it had a typical one.
+        units = jnp.where(space.free, lax.rsqrt(jnp.abs(diagonal) + metric), 0)
+        norms = space.rows.row_norms(units) if space.rows.row_count else roots[:0]
+        self.scales = jnp.concatenate([units, jnp.where(norms > 0, 1 / norms, 0), roots])
+        self.metric = metric
+        self.scaled_metric = jnp.pad(metric * units * units, (0, norms.size + roots.size))
+
+        jacobians: list[Any] = [space.rows, system.soft]
+        entries = jnp.concatenate([below, *(rows.entries for rows in jacobians if rows.row_count)])
+        first, second = take(self.scales, graph.first), take(self.scales, graph.second)
+        self.entries = jnp.where((first > 0) & (second > 0), entries * first * second, 0)
+        diagonal = jnp.where(space.free, diagonal * units * units, 1)
+        self.diagonal = jnp.concatenate([diagonal, jnp.zeros_like(norms), -jnp.ones_like(roots)])
+
+        rounding = float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
+        if roots.size:  # their terms are added up inside the factor, in float64
+            rounding += (
+                float(np.finfo(float).eps)
+                * system.soft.columns_times(units).column_norms(roots) ** 2
+            )
+        self.row_shift = ROW_SHIFTS[diagonal.dtype.name]
+        shifts = VARIABLE_SHIFT + ROUNDING_SHIFT * rounding, jnp.full_like(norms, -self.row_shift)
+        self.shifts = jnp.pad(jnp.concatenate(shifts), (0, roots.size))
+
+    def factorised(self, damping: Damping | None, due: Array | bool) -> Factored:
+        ldl, zero = self.graph.ldl, jnp.zeros((), self.entries.dtype)
+
+        def with_damping(added: Array, tries: Array) -> Factored:
+            diagonal = self.diagonal + self.shifts + added * self.scaled_metric
+            factor = ldl.factorise(self.entries, diagonal)
+            positive = jnp.sum(ldl.pivots(factor) > 0, dtype=jnp.int32)
+            return Factored(factor, added, positive == self.metric.size, tries + 1)
+
+        if damping is None:
+            return with_damping(zero, jnp.int32(0))
+
+        def attempt(last: Factored) -> Factored:
+            grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
+            return with_damping(jnp.where(last.tries == 0, damping.first, grown), last.tries)
+
+        def has_failed(last: Factored) -> Array:
+            return due & ~last.is_definite & (last.tries < DAMPING_TRIES)
+
+        blank = jnp.zeros(ldl.factor_size(zero.dtype), zero.dtype)
+        return lax.while_loop(
+            has_failed, attempt, Factored(blank, zero, jnp.bool_(False), jnp.int32(0))
+        )
+
+    def solve(self, factored: Factored, rhs: Array, refinements: int) -> Array:
+        """Refinement takes the shifts out again. NaN unless the matrix is definite."""
+        graph, diagonal = self.graph, self.diagonal + factored.damping * self.scaled_metric
+
+        def refined(_: Any, x: Array) -> Array:
+            image = diagonal * x
+            for targets, sources in ((graph.first, graph.second), (graph.second, graph.first)):
+                image += sums(self.entries * take(x, sources), targets, x.size)
+            return x + graph.ldl.solve(factored.factor, rhs - image)
+
+        x = graph.ldl.solve(factored.factor, rhs)
+        if refinements:
+            x = lax.fori_loop(0, refinements, refined, x, unroll=refinements == 1)
+        return jnp.where(factored.is_definite, x, jnp.nan)
+
+
+def _hessian(graph: Graph, system: System) -> tuple[Array, Array, int]:
+    """The diagonal of H + D, H's entries below it, and the products that they took."""
+    diagonal = system.diagonal
+    if system.curvature is None or not graph.hessian.rows.size:
+        return diagonal, jnp.zeros(graph.hessian_edges, diagonal.dtype), 0
+    star = colouring.star_of(graph.hessian)
+    entries = trees.finite_or_zero(star.entries(system.curvature, diagonal))
+    return diagonal + entries[: diagonal.size], entries[diagonal.size :], star.products

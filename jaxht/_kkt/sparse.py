@@ -1,0 +1,109 @@
+"""The sparse back end: one LDLᵀ factorisation of the whole system, which `augmented` sets up."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxht._jax import trees
+from jaxht._jax.lanes import when
+from jaxht._kkt import colouring
+from jaxht._kkt.augmented import VARIABLE_SHIFT, Augmented, Graph
+from jaxht._kkt.interface import Answer, Damping, Factors, Outcome, System
+from jaxht._kkt.krylov import generic_vector
+from jaxht._kkt.sparse_jacobian import SparseJacobian
+from jaxht._problem.staged import Staged
+
+# A step, or a round of `refinement`, is followed by another. A bare solve must stand by itself.
+STEP_REFINEMENTS, SOLVE_REFINEMENTS = 1, 3
+SEARCH_SOLVES = 100  # each favours negative curvature by at least 8/7
+
+
+class SparseSpace(NamedTuple):
+    """A `TangentSpace` without a basis. The work is left to the factors of the whole system."""
+
+    rows: Any
+    free: Array
+    lengths: Array
+
+    @property
+    def is_independent(self) -> Array:
+        return jnp.zeros(self.rows.row_count, bool)
+
+    def multipliers(self, gradient: Array, estimate: Array) -> Array:
+        return estimate
+
+
+class _Search(NamedTuple):
+    move: Array
+    is_found: Array
+    solves: Array
+
+
+class Sparse:
+    is_direct = True
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+
+    def jacobian(self, rows: Staged, x: Array) -> Any:
+        return SparseJacobian(colouring.jacobian_entries(rows, rows.pattern, x), rows.pattern)
+
+    def tangent_space(self, rows: Any, free: Array, units: Array) -> SparseSpace:
+        return SparseSpace(rows.with_columns(free), free, units)
+
+    def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
+        return use(space)
+
+    def factorise(
+        self, system: System, damping: Damping | None = None, due: Array | bool = True
+    ) -> Factors:
+        matrix = Augmented(self.graph, system, damping and damping.metric)
+        factored, scales = matrix.factorised(damping, due), matrix.scales
+        size, count = system.diagonal.size, system.space.rows.row_count
+        no_slack = jnp.zeros_like(system.weights)
+
+        def right_side(*parts: Array) -> Array:
+            return jnp.where(scales > 0, -scales * jnp.concatenate(parts), 0)
+
+        def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
+            soft = no_slack if soft_residual is None else soft_residual
+            rhs = right_side(gradient, jnp.zeros(count, gradient.dtype), soft)
+            move = matrix.solve(factored, rhs, SOLVE_REFINEMENTS)[:size]
+            # Where the rows bear the whole force, only the shifts have let anything move.
+            is_borne = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
+            return jnp.where(is_borne & (count > 0), 0, scales[:size] * move)
+
+        def onto(residual: Array, is_rough: bool = False) -> Callable[[Array], Answer]:
+            def answer(gradient: Array) -> Answer:
+                rhs = right_side(gradient, residual, no_slack)
+                solution = scales * matrix.solve(factored, rhs, 0 if is_rough else STEP_REFINEMENTS)
+                return Answer(solution[:size], -solution[size : size + count])
+
+            return answer
+
+        return Factors(solve, onto, factored.damping, matrix.hessian_products)
+
+    def downhill(self, system: System, due: Array) -> Array:
+        """Inverse iteration, with the least damping that makes the matrix definite."""
+        matrix, zero = Augmented(self.graph, system, None), jnp.zeros((), system.diagonal.dtype)
+        factored = matrix.factorised(Damping(zero, zero + VARIABLE_SHIFT, matrix.metric), due)
+        size, metric = system.diagonal.size, matrix.scaled_metric
+        is_damped = due & (factored.damping > 0)
+
+        def iterate(last: _Search) -> _Search:
+            move = matrix.solve(factored, metric * last.move, refinements=0)
+            # With (K + d·M)v = M·u, the curvature vᵀKv is vᵀM(u − d·v).
+            is_found = move @ (metric * (last.move - factored.damping * move)) < 0
+            return _Search(move / trees.max_abs(move[:size]), is_found, last.solves + 1)
+
+        def goes_on(last: _Search) -> Array:
+            return is_damped & ~last.is_found & (last.solves < SEARCH_SOLVES)
+
+        def search(_: Array) -> Array:
+            start = _Search(generic_vector(metric), jnp.bool_(False), jnp.int32(0))
+            found = lax.while_loop(goes_on, iterate, start)
+            return jnp.where(found.is_found, (matrix.scales * found.move)[:size], 0)
+
+        return when(is_damped, search, jnp.zeros_like(system.diagonal))

@@ -1,0 +1,146 @@
+"""Whole solves on the sparse back end, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from helpers import close
+
+import jaxht
+from jaxht._calls import structure
+from jaxht._calls.arguments import read_arguments
+from jaxht._calls.programs import trace
+from jaxht._problem.sparsity import Pattern
+
+PAIRS = 2500  # so many that dense matrices are refused
+TARGETS = np.random.default_rng(0).uniform(-2, 2, (PAIRS, 2))
+
+
+def onto_arcs(targets, x0=None, **options):
+    """The nearest point to each target on the upper half of the unit circle, rows given twice."""
+    return jaxht.minimize(
+        lambda x, a: jnp.sum((x - a) ** 2),
+        jnp.full_like(targets, 0.5) if x0 is None else x0,
+        (targets,),
+        (-2, 2),
+        eq=lambda x, a: [jnp.sum(x**2, 1) - 1, 2 * jnp.sum(x**2, 1) - 2],
+        ineq=lambda x, a: x[:, 1] - x[:, 0] / 2,
+        **options,
+    )
+
+
+def on_arcs(targets):
+    angles = np.clip(np.arctan2(targets[:, 1], targets[:, 0]), np.arctan(0.5), np.pi)
+    return np.stack([np.cos(angles), np.sin(angles)], 1)
+
+
+def sparsity_of(*arguments, **options):
+    request, inputs = read_arguments(*arguments, **options)
+    recipe, inputs = trace(request, inputs, inputs)
+    return structure.with_sparsity(recipe, inputs, inputs).sparsity
+
+
+ABOVE = np.stack([TARGETS[:, 0], 0.2 + np.abs(TARGETS[:, 1])], 1)
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-5), (np.float32, 1e-2)])
+def test_curved_redundant_rows_are_solved_and_stay_feasible(dtype, accuracy):
+    with jax.enable_x64(dtype == np.float64):
+        result = onto_arcs(ABOVE.astype(dtype), history=60)
+    assert result.success
+    close(result.x, on_arcs(ABOVE), accuracy)
+    violations = np.asarray(result.history.violation)
+    is_feasible = violations <= (1e-8 if dtype == np.float64 else 1e-4)
+    assert (
+        np.all(is_feasible[np.argmax(is_feasible) :])
+        and np.argmax(is_feasible) < int(result.steps) / 2
+    )
+
+
+KNOTS, STEP = 40, 0.1
+A, B = np.array([[1, STEP], [0, 1]]), np.array([[0], [STEP]])
+COST_TO_GO = scipy.linalg.solve_discrete_are(A, B, np.eye(2), np.eye(1))
+GAIN = np.linalg.solve(1 + B.T @ COST_TO_GO @ B, B.T @ COST_TO_GO @ A)[0]
+REGULATOR = {
+    "fun": lambda z, now: (
+        jnp.sum(z["x"][:-1] ** 2) + z["u"] @ z["u"] + z["x"][-1] @ COST_TO_GO @ z["x"][-1]
+    ),
+    "x0": {"x": np.zeros((KNOTS, 2)), "u": np.zeros(KNOTS)},
+    "bounds": (-50, 50),
+    "eq": lambda z, now: jax.lax.scan(
+        lambda before, row: (row[0], row[0] - A @ before - B[:, 0] * row[1]), now, (z["x"], z["u"])
+    )[1],
+}
+
+
+def test_a_batch_and_its_derivatives_follow_the_riccati_gain():
+    states = np.random.default_rng(1).normal(size=(6, 2))
+    assert sparsity_of(**REGULATOR, args=(states[0],))
+
+    def control(now):
+        return jaxht.minimize(**REGULATOR, args=(now,)).x["u"][0]
+
+    controls, gains = jax.jit(jax.vmap(jax.value_and_grad(control)))(states)
+    close(controls, -states @ GAIN)
+    close(gains, np.tile(-GAIN, (6, 1)))
+
+
+@pytest.mark.slow
+def test_warm_starts_in_a_closed_loop_save_steps():
+    limited = REGULATOR | {"bounds": ({"x": None, "u": -0.5}, {"x": None, "u": 0.5})}
+    start = np.array([2.0, 0.0])
+
+    def step(carry, _):
+        now, last = carry
+        result = jaxht.minimize(**limited | {"x0": last}, args=(now,))
+        return (result.x["x"][0], result), (now, result.x["u"][0], result.success, result.steps)
+
+    cold = jaxht.minimize(**limited, args=(start,))
+    states, controls, success, steps = jax.lax.scan(step, (start, cold), length=90)[1]
+    assert success.all() and np.mean(np.asarray(steps)) < 0.6 * int(cold.steps)
+    close(controls[0], -0.5)
+    close(controls[-10:], -states[-10:] @ GAIN)
+
+
+def test_a_wrong_pattern_gives_no_success(monkeypatch):
+    def without_an_entry(function, *rest):
+        pattern, sources = true_pattern(function, *rest)
+        if pattern.shape[0] == 1:
+            pattern = Pattern(pattern.rows[1:], pattern.columns[1:], pattern.shape)
+        return pattern, sources
+
+    true_pattern = structure.jacobian_pattern
+    monkeypatch.setattr(structure, "jacobian_pattern", without_an_entry)
+    result = jaxht.minimize(lambda x: x @ x, np.ones(77), eq=lambda x: jnp.sum(x) - 1, max_steps=60)
+    assert not result.success
+
+
+def test_concrete_indices_and_zeros_are_structure_and_other_data_are_not():
+    size, rng = 200, np.random.default_rng(2)
+
+    def find(places, matrix, weight):
+        return sparsity_of(
+            lambda x, *_: weight * x @ x,
+            np.zeros(size),
+            (places, matrix),
+            eq=lambda x, places, matrix: x[places] + matrix @ x - 1,
+        )
+
+    places, band = rng.permutation(size)[:50], np.eye(50, size)
+    first = find(places, band, 1.0)
+    assert np.array_equal(first.eq.matrix.toarray(), (np.eye(size)[places] + band) != 0)
+    assert find(places, 3 * band, 0.0) == first
+    assert find(places[::-1], band, 1.0) != first != find(places, band[::-1], 1.0)
+    assert find(places, band + 1, 1.0).eq.rows.size == 50 * size
+
+
+def test_a_factor_that_cannot_fit_is_refused_with_the_way_out():
+    with pytest.raises(ValueError, match=r"9,999 rows on 10,000 variables.*equality of its own"):
+        jaxht.minimize(lambda x: jnp.sum(x) ** 4, np.zeros(10_000), eq=jnp.diff)
+
+
+def test_a_solve_exports_without_callbacks_for_other_platforms():
+    solve = jax.jit(lambda now: jaxht.minimize(**REGULATOR, args=(now,)).x)
+    exported = jax.export.export(solve, platforms=["cpu", "cuda"])(np.ones(2))
+    assert "custom_call" not in exported.mlir_module().replace("custom_call @Sharding", "")
