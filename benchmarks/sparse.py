@@ -1,0 +1,111 @@
+"""Sparse problems beside IPOPT: `python -m benchmarks.sparse small`, or another of `GROUPS`."""
+
+import signal
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxht
+from benchmarks import harness, sparse_problems
+from benchmarks.models import MODELS
+from benchmarks.sparse_problems import Answer
+
+GRIDS = "57_ieee 118_ieee 118_ieee__api 162_ieee_dtc__sad 300_ieee 588_sdet 1354_pegase 2000_goc"
+GROUPS = {
+    "small": [f"{name}:200" for name in MODELS],
+    "large": [f"{name}:5000" for name in MODELS],
+    "grids": [f"case{name}" for name in GRIDS.split()],
+    "cutest": [
+        "CVXQP1",
+        "DTOC2",
+        "DTOC5",
+        "HAGER2",
+        "LISWET1",
+        "LUKVLE1",
+        "LUKVLI3",
+        "OPTCDEG2",
+        "YAO",
+    ],
+}
+MOST_STEPS, SECONDS_FOR_IPOPT, SECONDS_IN_ALL = 1000, 20.0, 600
+STRATEGIES = "monotone", "adaptive"  # for IPOPT's barrier; the faster one counts
+
+
+def run_one(name: str) -> None:
+    harness.use_float64()
+    signal.alarm(SECONDS_IN_ALL)
+    with harness.machine(alone=False):
+        model = sparse_problems.model_of(name)
+        case, x0 = sparse_problems.flattened(name, model), jax.device_put(model.x0)
+        solve = jax.jit(lambda x0: jaxht.minimize(model.fun, x0, *model[2:], max_steps=MOST_STEPS))
+        result, first_call = harness.once(lambda: solve(x0))
+        runs: dict[str, Callable[[], Any]] = {"jaxht": lambda: solve(x0)}
+        answers = {"jaxht": Answer.of(result)}
+        for strategy, ipopt in sparse_problems.ipopts(case, STRATEGIES, SECONDS_FOR_IPOPT).items():
+            runs[strategy], answers[strategy] = ipopt, ipopt()
+        is_solved = {label: answer.is_optimal(case) for label, answer in answers.items()}
+    with harness.machine(alone=True):
+        seconds = {label: [harness.once(runs[label]).seconds] for label in runs if is_solved[label]}
+        for _ in range(4 * (sum(times[0] for times in seconds.values()) < 1)):
+            for label, times in seconds.items():
+                times.append(harness.once(runs[label]).seconds)
+    for label, answer in answers.items():
+        harness.emit(
+            solver=label,
+            size=case.x0.size,
+            steps=answer.steps,
+            value=float(jax.jit(case.fun)(answer.x)),
+            seconds=float(np.median(seconds.get(label, np.inf))),
+            is_false=answer.success and not is_solved[label],
+            first_call=first_call,
+        )
+
+
+def cells(record: dict[str, Any]) -> list[Any]:
+    if record["seconds"] == np.inf:
+        return ["failed", record["steps"], ""]
+    return [f"{record['value']:.7g}", record["steps"], f"{record['seconds'] * 1e3:,.0f}"]
+
+
+def main(group: str) -> None:
+    rows, pairs = [], []
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(lambda name: harness.in_subprocess("sparse", name), GROUPS[group])
+        for name, records in zip(GROUPS[group], found, strict=True):
+            print(name, records, file=sys.stderr, flush=True)
+            label = name.split(":")[0]
+            if not records:
+                rows.append([label, "", "did not finish", *[""] * 6])
+                continue
+            ours, ipopt = records[0], min(records[1:], key=lambda record: record["seconds"])
+            ratio = ours["seconds"] / ipopt["seconds"]
+            pairs.append((ours, ipopt, ratio))
+            shown = f"{ratio:.2f}" if 0 < ratio < np.inf else ""
+            rows.append([label, f"{ours['size']:,}", *cells(ours), *cells(ipopt), shown])
+    solved = [sum(pair[side]["seconds"] < np.inf for pair in pairs) for side in (0, 1)]
+    mean = harness.geometric_mean(ratio for *_, ratio in pairs if 0 < ratio < np.inf)
+    note = (
+        f"Solved: jaxht {solved[0]}, IPOPT {solved[1]}. "
+        f"False successes of jaxht: {sum(ours['is_false'] for ours, *_ in pairs)}. "
+        f"Geometric mean of the ratios: {mean:.2f}. "
+        f"Median first call: {np.median([ours['first_call'] for ours, *_ in pairs]):.0f} s."
+    )
+    header = [
+        "Problem",
+        "Variables",
+        "jaxht: objective",
+        "steps",
+        "ms",
+        "IPOPT: objective",
+        "steps",
+        "ms",
+    ]
+    harness.report(f"sparse-{group}", [*header, "Time ratio"], rows, note)
+
+
+if __name__ == "__main__":
+    (main if sys.argv[1] in GROUPS else run_one)(sys.argv[1])
