@@ -23,6 +23,7 @@ FLOAT32_TOL = 1e-3
 QUICK_COMPILATION = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 
 

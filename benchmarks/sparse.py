@@ -31,7 +31,7 @@ GROUPS = {
         "YAO",
     ],
 }
-MOST_STEPS, SECONDS_FOR_IPOPT, SECONDS_IN_ALL = 1000, 20.0, 600
+MOST_STEPS, SECONDS_FOR_IPOPT, SECONDS_IN_ALL = 1000, 15.0, 300
 STRATEGIES = "monotone", "adaptive"  # for IPOPT's barrier; the faster one counts
 
 

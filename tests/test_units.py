@@ -200,3 +200,13 @@ def test_a_bounded_objective_is_never_unbounded():
     huge = solve(lambda x: -x * x, 1e-20, 1e60)
     assert huge.success and abs(huge.x) == 1e60
     assert solve(lambda x: -x * x, 1e-20, np.inf).status == Status.UNBOUNDED
+
+
+def test_a_barrier_is_followed_along_a_valley_whose_forces_float32_hides():
+    def valley(x):
+        return 1e5 * (x[0] - x[1]) ** 2 + 0.01 * (x[0] + x[1] - 2) ** 2
+
+    start = np.array([3, 2], np.float32)
+    result = jaxht.minimize(valley, start, ineq=lambda x: x[0] + x[1] - 1.5)
+    assert result.success
+    close(result.x, [1, 1], 1e-2)

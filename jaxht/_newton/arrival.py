@@ -38,7 +38,8 @@ def measured(iterate: Iterate, before: Here, step: Step) -> tuple[Iterate, Array
     now, then = (s.stationarity + s.gaps @ s.duals for s in (state, before.state))
     left = trees.finite_or_zero(jnp.minimum(now / then, 1) * (x - before.point.x))
     state = state._replace(
-        way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left)
+        way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left),
+        last_fall=jnp.abs(before.point.value - point.value),
     )
     worst, is_outside = violation(eq, ineq), state.approach.is_on
     is_best = (worst <= iterate.violation) & ~state.search.has_been_feasible

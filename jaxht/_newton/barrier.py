@@ -81,6 +81,7 @@ class _Barrier:
             stationarity=infinity,
             barrier=zero,
             damping=zero,
+            last_fall=zero,
             was_cut=jnp.bool_(False),
             was_convex=jnp.bool_(False),
             way_left=jnp.zeros_like(x),
@@ -204,7 +205,7 @@ class _Barrier:
             )
 
         downhill = when(due, search, jnp.zeros_like(leeway))
-        return Inspection(downhill, here.state.way_left)
+        return Inspection(downhill, here.state.way_left, last_fall=here.state.last_fall)
 
 
 def _given_room(iterate: Iterate) -> Iterate:

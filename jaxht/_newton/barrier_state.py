@@ -37,6 +37,7 @@ class BarrierState(NamedTuple):
     barrier: Array  # μ
     damping: Array  # δ
     way_left: Array  # an estimate of the next step
+    last_fall: Array  # of the objective
     was_cut: Array  # the last step was shortened by its line search
     was_convex: Array  # the last step's matrix needed no damping to speak of
 

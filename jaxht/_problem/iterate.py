@@ -60,6 +60,7 @@ class Inspection(NamedTuple):
     downhill: Array  # a feasible direction of negative curvature, or zeros
     newton_move: Array | None = None
     is_singular: Array | None = None  # to within rounding; None if the method cannot tell
+    last_fall: Array | None = None  # of the objective, from a method that cannot
 
 
 class Phase(NamedTuple):

@@ -143,15 +143,17 @@ def _second_look(
     is_lower = value < run.saddle_value - VALUE_ROUNDING * eps * jnp.abs(value)
     is_saddle, aim = due & is_lower & jnp.any(found.downhill != 0), run.aim
     is_unsure = due & judge.is_unsure(found, run.horizon)
+    is_sliding = jnp.bool_(False)
     if found.newton_move is not None:
         is_free_to_go = due & has_converged & (judge.iterate.halt == RUNNING)
         aim = jnp.where(is_free_to_go, judge.next_aim(found, is_unsure, aim), aim)
-    goes_on = is_saddle | (aim < run.aim)
+        is_sliding = is_free_to_go & is_lower & judge.is_sliding(found, run.horizon)
+    goes_on = is_saddle | is_sliding | (aim < run.aim)
     iterate = iterate._replace(
         downhill=jnp.where(is_saddle, found.downhill, 0),
         phase=jnp.where(goes_on, len(method.phases) - 1, iterate.phase),  # the second-order one
         halt=jnp.where(is_saddle, RUNNING, iterate.halt),
     )
     iterate = iterate.halting(is_unsure & ~goes_on, Status.STALLED)
-    saddle_value = jnp.where(is_saddle, value, run.saddle_value)
+    saddle_value = jnp.where(is_saddle | is_sliding, value, run.saddle_value)
     return run._replace(iterate=iterate, aim=aim, saddle_value=saddle_value), goes_on | is_unsure

@@ -33,7 +33,7 @@ class Run(NamedTuple):
     aim: Array
     progress: Progress
     horizon: Horizon
-    saddle_value: Array  # the objective at the last saddle
+    saddle_value: Array  # the objective where a stationary point was last refused
     history: History | None
 
 

@@ -151,6 +151,15 @@ class Judge:
         lower = jnp.minimum(aim, self.error) / NEWTON_LEEWAY
         return jnp.where((self._is_far(found) | is_unsure) & can_improve, lower, aim)
 
+    def is_sliding(self, found: Inspection, horizon: Horizon) -> Array:
+        """Whether the last step made real headway, though its forces look like rounding."""
+        if found.last_fall is None:
+            return jnp.bool_(False)
+        matters = found.last_fall > LOOSEST_RELATIVE_TOL * jnp.abs(self.iterate.point.value)
+        is_plain = self.has_vanished(horizon) & (self.iterate.optimality <= self._loose())
+        matters &= (self.iterate.optimality > self.options.tol) & ~is_plain
+        return (self._is_far(found) | matters) & (self.error <= self._floor(AT_ROUNDING))
+
     def is_unsure(self, found: Inspection, horizon: Horizon) -> Array:
         """Whether so flat a valley may hide a fall in value that matters."""
         if found.is_singular is None:
