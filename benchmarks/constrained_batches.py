@@ -114,46 +114,29 @@ def quality(grid: Grid, xs: Any, loads: np.ndarray) -> list[str]:
     return [f"{np.mean(costs):.2f}", f"{worst:.0e}"]
 
 
-def power_flow_row(
-    label: str, grid: Grid, loads: np.ndarray, ours: Callable[[], Any], repeats: int
-) -> list[str]:
-    ipopt = ipopt_for(grid)
-    timings = harness.warm(
-        ours, lambda: jax.tree.map(lambda *v: np.stack(v), *map(ipopt, loads)), repeats=repeats
-    )
-    cells = [
-        [*quality(grid, xs, loads), f"{seconds / len(loads) * 1e3:.1f}"] for xs, seconds in timings
-    ]
-    return [label, *cells[0], *cells[1]]
+def power_flow_scenarios() -> None:
+    grid = Grid("case118_ieee")
+    loads, ipopt = grid.scenarios(256), ipopt_for(grid)
 
-
-def power_flow() -> None:
-    rows = []
-    for name, published in PUBLISHED_COSTS.items():
-        grid = Grid(name)
-
-        def single(grid: Grid = grid) -> Any:
-            result = jaxht.minimize(
-                grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
-            )
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result.x)
-
-        rows.append(
-            power_flow_row(f"{name} (published: {published})", grid, grid.load[None], single, 3)
-        )
-
-    grid = Grid("case30_ieee")
-    loads = grid.scenarios(256)
-
-    def batch() -> Any:
+    def ours() -> Any:
         return jaxht.minimize_batch(
             grid.cost, grid.start, (loads,), grid.bounds, eq=grid.balance, ineq=grid.limits,
             in_axes=(None, 0, None), progress=False,
         ).x  # fmt: skip
 
-    rows.append(power_flow_row("case30_ieee, 256 scenarios", grid, loads, batch, 2))
-    header = ["Case", "jaxht: cost", "violation", "ms each", "IPOPT: cost", "violation", "ms each"]
-    harness.report("power-flow", header, rows)
+    timings = {
+        "jaxht, `minimize_batch`": harness.warm(ours, repeats=1)[0],
+        "IPOPT, loop": harness.once(
+            lambda: jax.tree.map(lambda *v: np.stack(v), *map(ipopt, loads))
+        ),
+    }
+    rows = [
+        [label, *quality(grid, xs, loads), f"{seconds / len(loads) * 1e3:.1f}"]
+        for label, (xs, seconds) in timings.items()
+    ]
+    harness.report(
+        "power-flow", ["256 loads on case118", "Mean cost", "Violation", "ms each"], rows
+    )
 
 
 def power_flow_in_float32() -> None:
@@ -173,5 +156,5 @@ def power_flow_in_float32() -> None:
 if __name__ == "__main__":
     harness.use_float64()
     dc3()
-    power_flow()
+    power_flow_scenarios()
     power_flow_in_float32()

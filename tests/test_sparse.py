@@ -17,11 +17,11 @@ PAIRS = 2500  # so many that dense matrices are refused
 TARGETS = np.random.default_rng(0).uniform(-2, 2, (PAIRS, 2))
 
 
-def onto_arcs(targets, x0=None, **options):
+def onto_arcs(targets, **options):
     """The nearest point to each target on the upper half of the unit circle, rows given twice."""
     return jaxht.minimize(
         lambda x, a: jnp.sum((x - a) ** 2),
-        jnp.full_like(targets, 0.5) if x0 is None else x0,
+        jnp.full_like(targets, 0.5),
         (targets,),
         (-2, 2),
         eq=lambda x, a: [jnp.sum(x**2, 1) - 1, 2 * jnp.sum(x**2, 1) - 2],
@@ -44,12 +44,18 @@ def sparsity_of(*arguments, **options):
 ABOVE = np.stack([TARGETS[:, 0], 0.2 + np.abs(TARGETS[:, 1])], 1)
 
 
-@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-5), (np.float32, 1e-2)])
-def test_curved_redundant_rows_are_solved_and_stay_feasible(dtype, accuracy):
-    with jax.enable_x64(dtype == np.float64):
-        result = onto_arcs(ABOVE.astype(dtype), history=60)
+@pytest.fixture(params=[np.float64, np.float32])
+def dtype(request):
+    """Without x64, the factorisation must turn it on for itself."""
+    jax.config.update("jax_enable_x64", request.param == np.float64)
+    yield request.param
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_curved_redundant_rows_are_solved_and_stay_feasible(dtype):
+    result = onto_arcs(ABOVE.astype(dtype), history=60)
     assert result.success
-    close(result.x, on_arcs(ABOVE), accuracy)
+    close(result.x, on_arcs(ABOVE), 1e-5 if dtype == np.float64 else 1e-2)
     violations = np.asarray(result.history.violation)
     is_feasible = violations <= (1e-8 if dtype == np.float64 else 1e-4)
     assert (

@@ -111,9 +111,8 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
         landing, error = measure(last.landing.x + move, predicted)
         lengths = [trees.max_abs(v / interior.lengths) for v in (plain, last.plain)]
         contracts = (lengths[0] < CONTRACTION * lengths[1]) | (last.rounds == 0)
-        contracts &= ~jnp.any(
-            (landing.gaps == 0) & (last.landing.gaps == 0)
-        )  # a bound is in the way
+        is_at_a_wall = jnp.any((landing.gaps == 0) & (last.landing.gaps == 0))
+        contracts &= ~is_at_a_wall
         # Short of the constraints any point will do, so the best is kept.
         kept = jnp.concatenate(interior.split(landing.gaps / last.landing.gaps)[:2])
         is_worse = ~(error < last.error) | (jnp.any(kept < KEPT_ROOM) & problem.has_bounds)
@@ -134,7 +133,7 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
 
 
 def _by_secant(plain: Array, last: _Return, lengths: Array) -> Array:
-    """Anderson's acceleration from the last two corrections, which saves a third of them."""
+    """Anderson's acceleration from the last two corrections."""
     change = (plain - last.plain) / lengths
     share = trees.finite_or_zero((plain / lengths) @ change / (change @ change))
     return plain - share * (last.taken + plain - last.plain)

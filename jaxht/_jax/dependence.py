@@ -73,7 +73,7 @@ def _results(equation: Equation, inputs: list[Value]) -> list[Value]:
     if name == "cond":
         branches = [run(branch, inputs[1:]) for branch in equation.params["branches"]]
         return [_merged(results) for results in zip(*branches, strict=True)]
-    if name == "optimization_barrier":
+    if name in ("optimization_barrier", "device_put"):
         return inputs
     if called := jaxprs.callee(equation):
         return run(called[0], [inputs[index] for index in called[1]])

@@ -109,11 +109,11 @@ def _surveyed(judge: Judge, method: Method) -> tuple[Units, Curvature]:
     problem, point, old = judge.problem, judge.iterate.point, judge.units
     is_active = jnp.concatenate([jnp.ones(problem.eq.size, bool), judge.active()[1]])
     multipliers = trees.finite_or_zero(jnp.where(is_active, judge.evidence.multipliers, 0))
-    memory = survey.MEMORY if judge.options.minds_units else survey.PAPER_MEMORY
-    known = survey.or_default(problem, survey.known_sizes(point.x, old, memory))
+    minds_units = judge.options.minds_units
+    known = survey.or_default(problem, survey.known_sizes(point.x, old, minds_units))
     curvature = curvatures.measure(problem, point, multipliers, known, bool(method.inspect))
     units = survey.choose_units(
-        problem, survey.Site.at(problem, point, multipliers), curvature, old, memory
+        problem, survey.Site.at(problem, point, multipliers), curvature, old, minds_units
     )
     if problem.is_constrained:
         noise = noise_of(problem.rows, problem, point.x, units.lengths)

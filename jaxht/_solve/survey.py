@@ -50,8 +50,8 @@ class Site(NamedTuple):
         return cls(point._replace(gradient=gradient), residual, rows, jacobian)
 
 
-def known_sizes(x: Array, old: Units, memory: float = MEMORY) -> Array:
-    return jnp.maximum(jnp.abs(x), memory * old.reach)
+def known_sizes(x: Array, old: Units, minds_units: bool = True) -> Array:
+    return jnp.maximum(jnp.abs(x), (MEMORY if minds_units else PAPER_MEMORY) * old.reach)
 
 
 def or_default(problem: Problem, sizes: Array) -> Array:
@@ -60,20 +60,20 @@ def or_default(problem: Problem, sizes: Array) -> Array:
 
 
 def choose_units(
-    problem: Problem, site: Site, curvature: Curvature, old: Units, memory: float
+    problem: Problem, site: Site, curvature: Curvature, old: Units, minds_units: bool
 ) -> Units:
     x, gradient, diagonal = site.point.x, site.point.gradient, curvature.diagonal
     slopes = jnp.where(is_blocked(x, gradient, *problem.box), 0, jnp.abs(gradient))
     width = problem.box.upper - problem.box.lower
     pulls = jnp.minimum(_ratio(slopes, diagonal), _moves_for(site.jacobian, jnp.abs(site.rows)))
     known = _first_known(
-        known_sizes(x, old, memory), jnp.where(pulls < jnp.inf, jnp.minimum(pulls, width), 0)
+        known_sizes(x, old, minds_units), jnp.where(pulls < jnp.inf, jnp.minimum(pulls, width), 0)
     )
     inferred = _first_known(known, _moves_for(site.jacobian, _row_sizes(site, known)))
 
     # Memory is for variables that have gone to zero. One that has stopped short of it has a size.
     is_clear = jnp.abs(x) > CLEAR_OF_ZERO * default_tolerances(problem.eps)[0] * known
-    present = jnp.where(is_clear & (memory == MEMORY), jnp.abs(x), known)
+    present = jnp.where(is_clear & minds_units, jnp.abs(x), known)
 
     def energy(sizes: Array) -> Array:
         return jnp.max(jnp.where(width > 0, (slopes + diagonal * sizes) * sizes, 0))
