@@ -14,7 +14,7 @@ from benchmarks import harness, sparse_problems
 from benchmarks.models import MODELS
 from benchmarks.sparse_problems import Answer
 
-GRIDS = "57_ieee 118_ieee 118_ieee__api 162_ieee_dtc__sad 300_ieee 588_sdet 1354_pegase 2000_goc"
+GRIDS = "118_ieee 118_ieee__api 300_ieee 588_sdet__sad 1354_pegase 2000_goc"
 GROUPS = {
     "small": [f"{name}:200" for name in MODELS],
     "large": [f"{name}:5000" for name in MODELS],
