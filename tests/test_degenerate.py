@@ -83,3 +83,15 @@ def test_a_stall_on_a_kink_names_it_and_nothing_smooth():
 
     result = jaxht.minimize(fun, np.array([1.0, -2.0]))
     assert not result.success and "uses `abs`, and" in result.message
+
+
+def test_a_failed_first_phase_leaves_no_damping_behind():
+    weights, total = np.array([1, 3, 6.0]), 9e8
+    result = jaxht.minimize(
+        lambda x: weights @ x**2,
+        np.full(3, 2e7),
+        bounds=(0, None),
+        ineq=lambda x: jnp.stack([x.sum() - total, total - x.sum()]),
+    )
+    assert result.success
+    close(result.x / total, np.array([6, 2, 1]) / 9)

@@ -90,6 +90,7 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
         eq_multipliers=multipliers,
         duals=jnp.where(interior.present, duals, 0),
         barrier=barrier,
+        damping=jnp.zeros_like(barrier),  # what a failed first phase left would freeze the steps
         was_convex=jnp.bool_(False),
         way_left=jnp.zeros_like(here.point.x) if warm is not None else interior.lengths,
     )
