@@ -57,10 +57,8 @@ class Flat:
             flat = flat_function(function, layout, inputs.args, inputs.constants)
             return Staged.of(lambda x: flat(x).reshape(shape), x0, pattern)
 
-        box, sparsity = (
-            Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0))),
-            recipe.sparsity,
-        )
+        box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
+        sparsity = recipe.sparsity
         eq = stage(recipe.eq, (recipe.eq.output.size,), sparsity and sparsity.eq)
         ineq = stage(recipe.ineq, (recipe.ineq.output.size,), sparsity and sparsity.ineq)
         problem = Problem(

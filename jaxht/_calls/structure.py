@@ -86,9 +86,8 @@ def _analysed(
 
     def lagrangian(x: Array, *data: Any) -> Array:
         values = jnp.concatenate([call(name, x, *data) for name in ("fun", "eq", "ineq")])
-        return values @ jnp.broadcast_to(
-            jax.lax.stop_gradient(x[0]), values.shape
-        )  # any multipliers
+        any_multiplier = jax.lax.stop_gradient(x[0])
+        return values @ jnp.broadcast_to(any_multiplier, values.shape)
 
     has_hessian = has_forward_mode = True
 
