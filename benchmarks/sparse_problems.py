@@ -63,7 +63,7 @@ class Answer(NamedTuple):
 
     def is_optimal(self, case: Case) -> bool:
         """The KKT conditions to 1e-6, relative to x, the gradient or the value where above 1."""
-        x, y = np.clip(self.x, case.lower, case.upper), self.multipliers
+        x, y = self.x, self.multipliers
 
         @jax.jit
         def derivatives(x: Array) -> Any:
@@ -77,7 +77,7 @@ class Answer(NamedTuple):
         left, prices, cost = gradient - forces, y[eq.size :], max(1, abs(value))
         room = np.where(left > 0, x - case.lower, case.upper - x)
         errors = [
-            np.r_[np.abs(eq), -ineq] / max(1, np.abs(x).max()),
+            np.r_[np.abs(eq), -ineq, case.lower - x, x - case.upper] / max(1, np.abs(x).max()),
             np.abs(left) * np.minimum(1 / max(1, np.abs(gradient).max()), room / cost),
             np.r_[-prices, prices * ineq] / cost,
         ]

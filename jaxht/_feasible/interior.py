@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax.reductions import sum_of
 from jaxht._kkt.choice import choose_backend
 from jaxht._problem.box import has_interior
 from jaxht._problem.problem import Problem
@@ -31,7 +32,7 @@ class Interior:
             self.free & jnp.isfinite(upper),
             jnp.ones(problem.ineq.size, bool),
         )
-        self.count = jnp.maximum(jnp.sum(self.present.astype(lower.dtype)), 1)
+        self.count = jnp.maximum(sum_of(self.present.astype(lower.dtype)), 1)
         # Linear rows are factorised outside the loop, and so once for a batch that shares them.
         anywhere = problem.box.clip(jnp.zeros_like(lower))
         linear = [rows.is_linear(anywhere) for rows in (problem.eq, problem.ineq)]

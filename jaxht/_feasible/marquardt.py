@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.interface import System
 from jaxht._kkt.jacobian import Jacobian
@@ -69,7 +70,7 @@ class Linearisation(NamedTuple):
         return jnp.where(self.is_eq, scaled, jnp.minimum(scaled - self.margin, 0))
 
     def cost(self, rows: Array) -> Array:
-        return jnp.sum(self.residual(rows) ** 2)
+        return sum_of(self.residual(rows) ** 2)
 
     def in_units(self, move: Array) -> Array:
         return move / jnp.where(self.units > 0, self.units, 1)
@@ -139,4 +140,4 @@ def _trial(problem: Problem, model: Linearisation, box: Box, last: Attempt, due:
         return jnp.concatenate([scaled * model.units, slack_move]), slope
 
     trial = pinned_step(solve, *_with_slacks(model, box), due)[:size]
-    return jnp.where(jnp.all(jnp.isfinite(trial)), trial, model.x)
+    return jnp.where(all_of(jnp.isfinite(trial)), trial, model.x)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxht._feasible import marquardt
 from jaxht._feasible.marquardt import Linearisation
 from jaxht._jax import trees
+from jaxht._jax.reductions import all_of
 from jaxht._problem.box import Box
 from jaxht._problem.iterate import Iterate
 from jaxht._problem.options import Options
@@ -133,11 +134,11 @@ def _has_arrived(
     model: Linearisation, rows: Array, share: Array, is_slow: Array, is_last: Array
 ) -> Array:
     """`share` is the violation over its tolerance, and `is_last` is about the margin."""
-    is_inside = jnp.all(
+    is_inside = all_of(
         model.is_eq
         | (rows > jnp.maximum(ENOUGH_MARGIN * model.margin * model.norms, CLEAR * model.rounding))
     )
-    is_rounding = jnp.all(~model.is_eq | (jnp.abs(rows) <= model.rounding))
+    is_rounding = all_of(~model.is_eq | (jnp.abs(rows) <= model.rounding))
     is_exact = (share <= EXACT) | ((is_slow | is_rounding) & (share <= NEAR_ENOUGH))
     return (is_inside & is_exact) | (is_slow & is_last & (share <= NEAR_ENOUGH_WITHOUT_INTERIOR))
 

@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from jaxht._feasible.interior import Geometry, Interior
 from jaxht._jax import trees
+from jaxht._jax.lanes import when
+from jaxht._jax.reductions import all_of, any_of
 from jaxht._kkt.interface import Factors
 from jaxht._problem.options import Options
 
@@ -93,49 +95,51 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
             DRIFT * jnp.abs(predicted) + GAP_ROUNDING * gap_noise + interior.of_ineq(leeway[count:])
         )
         allowed = jnp.where(is_held, held_aim, allowed)
-        is_feasible = (
-            jnp.all(interior.gaps(x, ineq - target.ineq_offset) > 0)
-            & jnp.all(jnp.concatenate([jnp.abs(eq + target.eq_offset), -ineq]) <= tol)
-            & (trees.max_abs(eq / eq_aim) <= MISSED_AIM)
+        is_met = (jnp.abs(eq + target.eq_offset) <= tol[:count]) & (
+            jnp.abs(eq) <= MISSED_AIM * eq_aim
+        )
+        is_inside = interior.gaps(x, ineq - target.ineq_offset) > 0
+        is_feasible = all_of(is_met) & all_of(
+            is_inside & (interior.of_ineq(ineq + tol[count:]) >= 0)
         )
         error = trees.max_abs(((eq - short.eq) / (eq_aim + leeway[:count]), drift / allowed))
         return Landing(x, eq, ineq, gaps, is_feasible), error
 
     def correct(last: _Return) -> _Return:
-        plain = _correction(
-            target, last.landing._replace(eq=last.landing.eq - short.eq), last.predicted
-        )
-        move = jnp.where(last.rounds > 0, _by_secant(plain, last, interior.lengths), plain)
+        """The first round only measures, so that the rows appear once in the program."""
+        is_first, missed = last.rounds == 0, last.landing._replace(eq=last.landing.eq - short.eq)
+        plain = when(~is_first, lambda _: _correction(target, missed, last.predicted), last.plain)
+        move = jnp.where(last.rounds > 1, _by_secant(plain, last, interior.lengths), plain)
         predicted = last.landing.gaps + interior.gap_change(target.geometry, move)
         predicted = jnp.where(is_held, slivers, predicted)
         landing, error = measure(last.landing.x + move, predicted)
         lengths = [trees.max_abs(v / interior.lengths) for v in (plain, last.plain)]
-        contracts = (lengths[0] < CONTRACTION * lengths[1]) | (last.rounds == 0)
-        is_at_a_wall = jnp.any((landing.gaps == 0) & (last.landing.gaps == 0))
+        contracts = (lengths[0] < CONTRACTION * lengths[1]) | (last.rounds == 1)
+        is_at_a_wall = any_of((landing.gaps == 0) & (last.landing.gaps == 0))
         contracts &= ~is_at_a_wall
         # Short of the constraints any point will do, so the best is kept.
         kept = jnp.concatenate(interior.split(landing.gaps / last.landing.gaps)[:2])
-        is_worse = ~(error < last.error) | (jnp.any(kept < KEPT_ROOM) & problem.has_bounds)
-        is_worse &= short.is_allowed & ~landing.is_feasible
+        is_worse = ~(error < last.error) | (any_of(kept < KEPT_ROOM) & problem.has_bounds)
+        is_worse &= short.is_allowed & ~landing.is_feasible & ~is_first
         contracts &= ~short.is_allowed | (~is_worse & (error < SHORT_CONTRACTION * last.error))
         landing = trees.select(is_worse, last.landing, landing)
-        return _Return(landing, predicted, error, plain, move, contracts, last.rounds + 1)
+        return _Return(
+            landing, predicted, error, plain, move, contracts | is_first, last.rounds + 1
+        )
 
     def goes_on(last: _Return) -> Array:
         is_off = (last.error > 1) & (last.error < jnp.inf)
-        return is_off & last.contracts & (last.rounds < CORRECTIONS)
+        return (is_off | (last.rounds == 0)) & last.contracts & (last.rounds <= CORRECTIONS)
 
-    first, error = measure(x, predicted)
-    start = _Return(
-        first, predicted, error, jnp.zeros_like(x), jnp.zeros_like(x), due, jnp.int32(0)
-    )
+    hoped, still = Landing(x, short.eq, short.ineq, predicted, jnp.bool_(False)), jnp.zeros_like(x)
+    start = _Return(hoped, predicted, jnp.zeros_like(short.leeway), still, still, due, jnp.int32(0))
     return lax.while_loop(goes_on, correct, start).landing
 
 
 def _by_secant(plain: Array, last: _Return, lengths: Array) -> Array:
     """Anderson's acceleration from the last two corrections."""
     change = (plain - last.plain) / lengths
-    share = trees.finite_or_zero((plain / lengths) @ change / (change @ change))
+    share = trees.finite_or_zero(trees.dot(plain / lengths, change) / trees.dot(change, change))
     return plain - share * (last.taken + plain - last.plain)
 
 

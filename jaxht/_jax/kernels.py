@@ -22,31 +22,32 @@ _enable_x64 = (jax if hasattr(jax, "enable_x64") else experimental).enable_x64
 
 
 def call(kernel: Kernel, size: int, *vectors: Array) -> Array:
-    """`kernel(*vectors)`, a vector of this size. It gets them with a trailing axis of lanes.
+    """`kernel(is_cpu, *vectors)`, a vector of this size. They get a trailing axis of lanes.
 
     It may work in float64 even where the caller cannot, but must return the dtype it was given.
     """
     return _kernel_p.bind(*(vector[None] for vector in vectors), kernel=kernel, size=size)[0]
 
 
-def _in_groups(*arrays: Array, kernel: Kernel, size: int) -> Array:
+def _in_groups(is_cpu: bool, *arrays: Array, kernel: Kernel, size: int) -> Array:
     lanes = len(arrays[0])
-    if lanes <= GROUP:
-        return kernel(*(array.T for array in arrays)).T
+    if lanes <= GROUP or not is_cpu:
+        return kernel(is_cpu, *(array.T for array in arrays)).T
 
     def grouped(array: Array) -> Array:
         padded = jnp.pad(array, ((0, -lanes % GROUP), (0, 0)), "edge")
         return padded.reshape(-1, GROUP, array.shape[1])
 
     results = lax.map(
-        lambda group: kernel(*(array.T for array in group)).T, list(map(grouped, arrays))
+        lambda group: kernel(is_cpu, *(array.T for array in group)).T, list(map(grouped, arrays))
     )
     return results.reshape(-1, size)[:lanes]
 
 
-def _lowered(context: Any, *operands: Any, **params: Any) -> Any:
+def _lowered(is_cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
     with _enable_x64(True):
-        return mlir.lower_fun(_in_groups, multiple_results=False)(context, *operands, **params)
+        lower = mlir.lower_fun(functools.partial(_in_groups, is_cpu), multiple_results=False)
+        return lower(context, *operands, **params)
 
 
 def _mapped(
@@ -71,5 +72,6 @@ _kernel_p.def_impl(_run)
 _kernel_p.def_abstract_eval(
     lambda first, *_, kernel, size: first.update(shape=(first.shape[0], size), weak_type=False)
 )
-mlir.register_lowering(_kernel_p, _lowered)
+mlir.register_lowering(_kernel_p, functools.partial(_lowered, False))
+mlir.register_lowering(_kernel_p, functools.partial(_lowered, True), platform="cpu")
 batching.primitive_batchers[_kernel_p] = _mapped

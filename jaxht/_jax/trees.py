@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxht._jax.reductions import largest, sum_of
+
 PyTree = Any
-SHORT = 128
 _PLAIN_FLOATS = (np.float32, np.float64)
 
 
@@ -46,15 +47,8 @@ def cast_like(tree: PyTree, model: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, jnp.result_type(like)), tree, model)
 
 
-def _sum(leaf: Array) -> Array:
-    """Over a batch of short vectors, XLA's CPU products take a third of the time of its sums."""
-    if jnp.ndim(leaf) != 1 or leaf.size > SHORT:
-        return jnp.sum(leaf)
-    return jnp.dot(leaf, jnp.ones_like(leaf), precision="highest")
-
-
 def total(tree: PyTree) -> Array:
-    return functools.reduce(jnp.add, map(_sum, jax.tree.leaves(tree)))
+    return functools.reduce(jnp.add, map(sum_of, jax.tree.leaves(tree)))
 
 
 def dot(left: PyTree, right: PyTree) -> Array:
@@ -63,15 +57,15 @@ def dot(left: PyTree, right: PyTree) -> Array:
 
 def max_abs(tree: PyTree) -> Array:
     """The largest magnitude in a tree; 0 for empty leaves."""
-    largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.maximum, largest)
+    sizes = [largest(jnp.abs(leaf), 0) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, sizes)
 
 
 def geometric_mean(values: Array) -> Array:
     """Of the entries that are positive and finite; 1 if there are none."""
     known = (values > 0) & (values < jnp.inf)
     logs = jnp.log(jnp.where(known, values, 1))
-    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(known.astype(values.dtype)), 1))
+    return jnp.exp(sum_of(logs) / jnp.maximum(sum_of(known.astype(values.dtype)), 1))
 
 
 def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:

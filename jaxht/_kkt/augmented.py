@@ -17,6 +17,7 @@ from jax import Array, lax
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import count_of
 from jaxht._kkt import colouring
 from jaxht._kkt.elimination import Elimination
 from jaxht._kkt.interface import DAMPING_GROWTH, DAMPING_TRIES, Damping, System
@@ -105,7 +106,7 @@ class Augmented:
         def with_damping(added: Array, tries: Array) -> Factored:
             diagonal = self.diagonal + self.shifts + added * self.scaled_metric
             factor = ldl.factorise(self.entries, diagonal)
-            positive = jnp.sum(ldl.pivots(factor) > 0, dtype=jnp.int32)
+            positive = count_of(ldl.pivots(factor) > 0)
             return Factored(factor, added, positive == self.metric.size, tries + 1)
 
         if damping is None:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxht._jax.lanes import as_shared_as
+from jaxht._jax.lanes import as_shared_as, when
+from jaxht._jax.reductions import any_of
 from jaxht._kkt.interface import Answer, Factors, System
 from jaxht._kkt.jacobian import Jacobian
 
@@ -132,8 +133,13 @@ def factors_of(
     system = system._replace(diagonal=system.diagonal + damping * metric)
 
     def onto(residual: Array, is_rough: bool = False) -> Callable[[Array], Answer]:
-        normal = space.normal_move(residual)
-        pull = (system._replace(curvature=None) if is_rough else system).times(normal)
+        def closing(_: Any) -> tuple[Array, Array]:
+            normal = space.normal_move(residual)
+            return normal, (system._replace(curvature=None) if is_rough else system).times(normal)
+
+        normal = pull = jnp.zeros_like(system.diagonal)
+        if residual.size:
+            normal, pull = when(any_of(residual != 0), closing, (normal, pull))
 
         def answer(gradient: Array) -> Answer:
             if not residual.size:

@@ -10,7 +10,7 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxht._kkt.krylov import Operator
-from jaxht._kkt.sparse_jacobian import take
+from jaxht._kkt.sparse_jacobian import sums, take
 from jaxht._problem.sparsity import Pattern
 from jaxht._problem.staged import Staged
 
@@ -50,6 +50,12 @@ class Star(NamedTuple):
 
     def entries(self, product: Operator, like: Array) -> Array:
         return take(_products(product, self.colours, like), self.sources)
+
+    def times(self, entries: Array, move: Array) -> Array:
+        size = move.size
+        ends = self.rows[size:], self.columns[size:]
+        terms = jnp.tile(entries[size:], 2) * take(move, np.concatenate(ends[::-1]))
+        return entries[:size] * move + sums(terms, np.concatenate(ends), size)
 
 
 @functools.lru_cache(KEPT)

@@ -11,6 +11,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxht._jax import trees
 from jaxht._jax.lanes import any_lane, when
 from jaxht._jax.lapack import cholesky
+from jaxht._jax.reductions import smallest
 from jaxht._kkt import least_squares
 from jaxht._kkt.basis import OrthogonalSpace, factors_of
 from jaxht._kkt.interface import (
@@ -23,6 +24,7 @@ from jaxht._kkt.interface import (
     System,
 )
 from jaxht._kkt.jacobian import Jacobian
+from jaxht._kkt.krylov import Operator
 from jaxht._problem.staged import Staged
 
 ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
@@ -35,6 +37,9 @@ class Dense:
 
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
+
+    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
+        return curvature, None
 
     def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
         return OrthogonalSpace.of(rows, free, units, full=True)
@@ -55,15 +60,11 @@ class Dense:
         if damping is None and least_squares.applies(system):
             return least_squares.factorise(system)
         free, tangents = system.space.free, _tangents(system.space)
-        if damping is not None and system.diagonal.dtype == jnp.float32:
-            tangents = _balanced(system, tangents, damping.metric)
         if damping is None:
-            factor, added = (
-                cholesky(_reduced(system, tangents)),
-                jnp.zeros((), system.diagonal.dtype),
-            )
+            factor, added, metric = cholesky(_reduced(system, tangents)), 0.0, 0.0
         else:
-            factor, added = _damped(system, tangents, damping, due)
+            tangents, metric, reduced_metric = _with_metric(system, tangents, damping.metric)
+            factor, added = _damped(_reduced(system, tangents), reduced_metric, damping, due)
 
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
             if soft_residual is not None:
@@ -72,7 +73,7 @@ class Dense:
                 return -cho_solve((factor, True), jnp.where(free, gradient, 0))
             return -cho_solve((factor, True), tangents @ gradient) @ tangents
 
-        return factors_of(system, solve, added, damping.metric if damping else 0.0, len(factor))
+        return factors_of(system, solve, added, metric, len(factor))
 
     def downhill(self, system: System, due: Array) -> Array:
         tangents = _tangents(system.space)
@@ -99,6 +100,20 @@ def _tangents(space: Any) -> Array | None:
         is_normal = jnp.pad(independent, (0, space.free.size - independent.size))
         tangents = jnp.where(is_normal[:, None], 0, space.basis.q.T)
     return tangents * space.lengths[None, :]
+
+
+def _with_metric(system: System, tangents: Array | None, metric: Array) -> tuple[Any, Any, Any]:
+    """Tangents for damped factors, the metric that they add, and its multiples along them."""
+    if metric.dtype == jnp.float32:
+        tangents = _balanced(system, tangents, metric)
+        along = (tangents * metric[None, :]) @ tangents.T
+        return tangents, metric, lambda added: added * along
+    if tangents is None:
+        return None, metric, lambda added: jnp.diag(added * metric)
+    # In the space's own lengths they are orthonormal, which spares a product of matrices.
+    squares = system.space.lengths**2
+    unit = smallest(metric * squares)
+    return tangents, unit / squares, lambda added: jnp.diag(jnp.full(len(tangents), added * unit))
 
 
 def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
@@ -145,8 +160,9 @@ def _with_soft_rows(matrix: Array, rows: Array, weights: Array) -> Array:
 
 
 class _Attempt(NamedTuple):
-    factor: Array  # transposed, which is how LAPACK leaves it
+    factor: Array  # flat and by columns, as LAPACK leaves it, so that XLA need not reorder it
     damping: Array
+    has_failed: Array
     tries: Array
 
 
@@ -158,20 +174,19 @@ def _with_rounding(matrix: Array, shift: int = ROUNDING_SHIFT) -> Array:
 
 
 def _damped(
-    system: System, tangents: Array | None, damping: Damping, due: Array | bool
+    matrix: Array, metric: Operator, damping: Damping, due: Array | bool
 ) -> tuple[Array, Array]:
-    diagonal = system.diagonal + damping.first * damping.metric
-    matrix = _with_rounding(_reduced(system._replace(diagonal=diagonal), tangents))
-
-    def has_failed(last: _Attempt) -> Array:
-        return due & jnp.isnan(last.factor[-1, -1]) & (last.tries < DAMPING_TRIES)
+    """Lanes that are done repeat their last try, which costs less than to select their factors."""
 
     def attempt(last: _Attempt) -> _Attempt:
         grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        more = (grown - damping.first) * damping.metric
-        added = jnp.diag(more) if tangents is None else (tangents * more[None, :]) @ tangents.T
-        return _Attempt(cholesky(matrix + added).T, grown, last.tries + 1)
+        added = jnp.where(last.has_failed, grown, last.damping)
+        factor = cholesky(_with_rounding(matrix + metric(added)))
+        return _Attempt(factor.T.ravel(), added, due & jnp.isnan(factor[-1, -1]), last.tries + 1)
 
-    start = _Attempt(cholesky(matrix).T, damping.first, jnp.int32(1))
-    done = lax.while_loop(has_failed, attempt, start)
-    return done.factor.T, done.damping
+    def goes_on(last: _Attempt) -> Array:
+        return (last.tries == 0) | (any_lane(last.has_failed) & (last.tries < DAMPING_TRIES))
+
+    start = _Attempt(jnp.zeros_like(matrix).ravel(), damping.first, jnp.bool_(False), jnp.int32(0))
+    done = lax.while_loop(goes_on, attempt, start)
+    return done.factor.reshape(matrix.shape).T, done.damping

@@ -1,6 +1,7 @@
 """The order of a sparse LDLᵀ factorisation and the pattern of its factor, fixed at trace time."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import scipy.sparse
@@ -48,9 +49,20 @@ class Elimination:
 
     def slots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where L keeps the entries between these pairs of distinct nodes."""
-        ends = np.sort([self.place[first], self.place[second]], axis=0).astype(np.int64)
+        columns, rows = np.sort([self.place[first], self.place[second]], axis=0)
+        return self.slots_at(rows, columns)
+
+    def slots_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         keys = self.columns.astype(np.int64) * self.size + self.rows
-        return np.searchsorted(keys, ends[0] * self.size + ends[1])
+        return np.searchsorted(keys, columns.astype(np.int64) * self.size + rows)
+
+    @functools.cached_property
+    def heights(self) -> np.ndarray:
+        """Of each column in the elimination tree. Columns of one height do not touch each other."""
+        heights, (children, tops) = [0] * self.size, np.unique(self.columns, return_index=True)
+        for child, parent in zip(children.tolist(), self.rows[tops].tolist(), strict=True):
+            heights[parent] = max(heights[parent], heights[child] + 1)
+        return np.array(heights, np.int32)
 
 
 def _order(graph: csr_array, early: np.ndarray) -> np.ndarray:

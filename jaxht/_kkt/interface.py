@@ -99,6 +99,7 @@ class Damping(NamedTuple):
     """Asks for a step that descends, even where the system is indefinite or costly to solve.
 
     A multiple of `metric` is added to D: `first`, and more if needed, from `floor` up.
+    With hard rows, `metric` should be about a multiple of the space's 1/lengths².
     """
 
     first: Array
@@ -133,6 +134,9 @@ class Backend(Protocol):
         """Whether `factorise` does the costly work, so that further solves are cheap."""
 
     def jacobian(self, rows: Staged, x: Array) -> Jacobian: ...
+
+    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
+        """H by its entries, and the products that they took; or as it is and None, if too many."""
 
     def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> TangentSpace: ...
 

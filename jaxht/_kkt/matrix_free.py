@@ -14,6 +14,7 @@ from jaxht._kkt import krylov, least_squares
 from jaxht._kkt.basis import OrthogonalSpace, RowBasis, factors_of
 from jaxht._kkt.interface import Damping, Factors, Outcome, System
 from jaxht._kkt.jacobian import Jacobian
+from jaxht._kkt.krylov import Operator
 from jaxht._problem.staged import Staged
 
 # A step is inexact anyway, and a line search follows it.
@@ -29,6 +30,9 @@ class MatrixFree:
 
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
+
+    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
+        return curvature, None
 
     def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
         return OrthogonalSpace.of(rows, free, units, full=False)

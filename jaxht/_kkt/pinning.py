@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxht._jax.reductions import all_of, any_of
 from jaxht._problem.box import Box, is_blocked
 
 PIN_ROUNDS = 4  # the pins may cycle, and the caller checks descent anyway
@@ -38,7 +39,7 @@ def pinned_step(
         crossed = (target < box.lower) | (target > box.upper)
         target = box.clip(target)
         held = crossed | (pins.held & is_blocked(target, slope, *box))
-        has_changed = jnp.any(held != pins.held) & jnp.all(jnp.isfinite(move))
+        has_changed = any_of(held != pins.held) & all_of(jnp.isfinite(move))
         return _Pins(target, held, has_changed, pins.rounds + 1)
 
     start = _Pins(x, held, due, jnp.int32(0))

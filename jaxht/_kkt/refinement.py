@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import all_of
 from jaxht._kkt.interface import Answer, Factors, System
 from jaxht._kkt.krylov import generic_vector
 
@@ -89,7 +90,7 @@ def meets_rows(system: System, move: Array, residual: Array) -> Array:
     lengths = system.space.lengths
     size = rows.row_norms(lengths) * trees.max_abs(move / lengths) + jnp.abs(residual)
     is_met = jnp.abs(rows.times(move) + residual) <= eps**AGREEMENT * size
-    return jnp.all(is_met | system.space.is_independent)
+    return all_of(is_met | system.space.is_independent)
 
 
 def spoilt_unless(is_sound: Array, answer: Answer) -> Answer:

@@ -1,5 +1,6 @@
 """The sparse back end: one LDLᵀ factorisation of the whole system, which `augmented` sets up."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxht._jax.lanes import when
 from jaxht._kkt import colouring
 from jaxht._kkt.augmented import VARIABLE_SHIFT, Augmented, Graph
 from jaxht._kkt.interface import Answer, Damping, Factors, Outcome, System
-from jaxht._kkt.krylov import generic_vector
+from jaxht._kkt.krylov import Operator, generic_vector
 from jaxht._kkt.sparse_jacobian import SparseJacobian
 from jaxht._problem.staged import Staged
 
@@ -49,6 +50,11 @@ class Sparse:
 
     def jacobian(self, rows: Staged, x: Array) -> Any:
         return SparseJacobian(colouring.jacobian_entries(rows, rows.pattern, x), rows.pattern)
+
+    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
+        star = colouring.star_of(self.graph.hessian)
+        entries = trees.finite_or_zero(star.entries(curvature, like))
+        return functools.partial(star.times, entries), star.products
 
     def tangent_space(self, rows: Any, free: Array, units: Array) -> SparseSpace:
         return SparseSpace(rows.with_columns(free), free, units)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import any_of
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.krylov import Operator
 from jaxht._newton import face, saddles
@@ -80,7 +81,7 @@ def method(problem: Problem, options: Options, units: Units) -> Method:
         point, damping, is_saddle = (
             iterate.point,
             iterate.inner.damping,
-            jnp.any(iterate.downhill != 0),
+            any_of(iterate.downhill != 0),
         )
         if backend.is_direct:
             step = face.direct_step(problem, backend, units, point, damping, due & ~is_saddle)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxht._feasible.restoration import NEAR_ENOUGH, tightened
 from jaxht._feasible.retraction import Landing
 from jaxht._jax import trees
+from jaxht._jax.reductions import all_of, sum_of
 from jaxht._newton.barrier_state import Approach, BarrierState, Here
 from jaxht._problem.problem import Point
 
@@ -51,7 +52,7 @@ def slacks_for(ineq: Array, predicted: Array) -> Array:
 
 
 def infeasibility(here: Here, eq: Array, deficit: Array) -> Array:
-    return jnp.sum(jnp.abs(jnp.concatenate([eq, deficit])) / here.interior.units.rows)
+    return sum_of(jnp.abs(jnp.concatenate([eq, deficit])) / here.interior.units.rows)
 
 
 def improves(here: Here, trial: Landing, predicted: Array, length: Array) -> Array:
@@ -66,7 +67,7 @@ def arrived(
 ) -> tuple[BarrierState, Array]:
     """The state at a new point whose violation is this share of the tolerance, and its slacks."""
     state, approach = here.state, here.state.approach
-    has_landed = approach.is_on & (share <= NEAR_ENOUGH) & jnp.all(ineq > 0) & ~was_fresh
+    has_landed = approach.is_on & (share <= NEAR_ENOUGH) & all_of(ineq > 0) & ~was_fresh
     is_on = approach.is_on & ~has_landed
     slacks = jnp.where(is_on, slacks_for(ineq, here.interior.split(state.gaps)[2]), ineq)
     now = infeasibility(here, eq, ineq - slacks)

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.lanes import when
+from jaxht._jax.reductions import sum_of
 from jaxht._newton import approach
 from jaxht._newton.barrier_state import BarrierState, Here
 from jaxht._newton.line_search import Step
@@ -23,7 +25,11 @@ def measured(iterate: Iterate, before: Here, step: Step) -> tuple[Iterate, Array
     interior, problem, x = before.interior, before.interior.problem, step.x
     point, eq, ineq = problem.evaluate(x), problem.eq(x), problem.ineq(x)
     here = before._replace(point=point, state=step.state._replace(geometry=interior.varying(x)))
-    state = trees.select(before.state.is_fresh, _entered(here, eq, ineq), here.state)
+    state = here.state._replace(geometry=None)  # which a branch would copy
+    state = when(
+        before.state.is_fresh, lambda _: _entered(here, eq, ineq)._replace(geometry=None), state
+    )
+    state = state._replace(geometry=here.state.geometry)
     share = interior.units.violation_share(
         eq, ineq, interior.row_rounding(here.geometry, x), here.options
     )
@@ -35,7 +41,7 @@ def measured(iterate: Iterate, before: Here, step: Step) -> tuple[Iterate, Array
     )
     state, optimality = _assessed(here._replace(state=state))
     # The next step will be shorter than this one by about as much as the error has fallen.
-    now, then = (s.stationarity + s.gaps @ s.duals for s in (state, before.state))
+    now, then = (s.stationarity + trees.dot(s.gaps, s.duals) for s in (state, before.state))
     left = trees.finite_or_zero(jnp.minimum(now / then, 1) * (x - before.point.x))
     state = state._replace(
         way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left),
@@ -109,7 +115,7 @@ def _assessed(here: Here) -> tuple[BarrierState, Array]:
         stationarity=trees.max_abs(net * interior.lengths),
     )
     gaps = jnp.maximum(state.gaps - here.slivers - GAP_ROUNDING * here.gap_noise, 0)
-    duality_gap = jnp.sum(gaps * jnp.minimum(state.duals, here.price_cap))
+    duality_gap = sum_of(gaps * jnp.minimum(state.duals, here.price_cap))
     # Where a gap and its multiplier are both small, their product hides an error in x.
     undecided = UNDECIDED_SHARE * trees.max_abs(jnp.minimum(gaps / slopes, state.duals * slopes))
     unborne = jnp.minimum(jnp.abs(net), interior.problem.box.room(here.point.x, state.residual))

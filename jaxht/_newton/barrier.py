@@ -25,6 +25,7 @@ from jaxht._feasible.interior import Interior
 from jaxht._feasible.restoration import Search
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
+from jaxht._jax.reductions import all_of, any_of
 from jaxht._kkt.interface import Damping, System, TangentSpace
 from jaxht._kkt.krylov import Operator
 from jaxht._newton import approach, line_search
@@ -87,7 +88,8 @@ class _Barrier:
             way_left=jnp.zeros_like(x),
         )
         iterate = Iterate.at(point, infinity, violation(eq, ineq), state)
-        return iterate._replace(phase=jnp.int32(_UNPLACED), downhill=jnp.zeros_like(x))
+        zeros = jnp.zeros_like(x)
+        return iterate._replace(phase=jnp.int32(_UNPLACED), downhill=zeros, residual=zeros)
 
     def revise(self, iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
         """Start in the right phase, and return to the constraints if new tolerances ask for it."""
@@ -101,13 +103,13 @@ class _Barrier:
         is_clear = ~self.interior.present | (
             state.gaps > (0 if self.is_warm else READY_GAP) * sizes
         )
-        is_exact = (share <= restoration.EXACT) | jnp.all(jnp.abs(rows[:count]) <= rounding[:count])
+        is_exact = (share <= restoration.EXACT) | all_of(jnp.abs(rows[:count]) <= rounding[:count])
         is_ready = (share <= restoration.NEAR_ENOUGH) & (is_exact | self.is_warm)
-        is_ready &= jnp.all(is_clear) & iterate.point.is_finite
+        is_ready &= all_of(is_clear) & iterate.point.is_finite
 
         is_first, is_inside = iterate.phase == _UNPLACED, ~(state.is_fresh | state.approach.is_on)
         has_slipped = (iterate.phase == _DESCEND) & is_inside & (share > 1)
-        is_thin = jnp.any(state.eq_offset != 0) | jnp.any(state.ineq_offset != 0)
+        is_thin = any_of(state.eq_offset != 0) | any_of(state.ineq_offset != 0)
         starts_again = (has_slipped & is_thin) | (
             has_changed & (iterate.halt == Status.INFEASIBLE.value)
         )
@@ -179,8 +181,7 @@ class _Barrier:
         free, state, point = self.interior.free, iterate.inner, iterate.point
         lower, upper, ineq = self.interior.split(state.duals)
         # A bound that is fixed, or nearer than its multiplier's error, takes all the force left.
-        _, pull_back = jax.vjp(self.problem.rows, point.x)
-        left = point.gradient - pull_back(jnp.concatenate([state.eq_multipliers, ineq]))[0]
+        left = jnp.where(jnp.isfinite(iterate.residual), iterate.residual, point.gradient)
         side = jnp.where(free, side, jnp.where(left >= 0, -1, 1).astype(side.dtype))
         is_whole = ~free | (self.problem.box.room(point.x, left) < jnp.abs(left - lower + upper))
         return Multipliers(
@@ -188,7 +189,7 @@ class _Barrier:
         ), side
 
     def inspect(
-        self, iterate: Iterate, _: Operator, leeway: Array, side: Array, due: Array
+        self, iterate: Iterate, curvature: Operator, leeway: Array, side: Array, due: Array
     ) -> Inspection:
         """The barrier's own matrix holds the active constraints, so it is the one to look at."""
         here, backend, due = (
@@ -198,7 +199,7 @@ class _Barrier:
         )
 
         def search(_: Array) -> Array:
-            system = _system(here)
+            system = _system(here, curvature)
             system = system._replace(diagonal=system.diagonal + leeway)
             return backend.narrowed(
                 system.space, lambda space: backend.downhill(system._replace(space=space), due), due
@@ -216,12 +217,9 @@ def _given_room(iterate: Iterate) -> Iterate:
     return iterate._replace(inner=state._replace(is_fresh=state.is_fresh | is_cramped))
 
 
-def _system(here: Here) -> System:
-    """Made outside `narrowed`, or XLA would redo the linearisation for each tangent."""
+def _system(here: Here, curvature: Operator) -> System:
     interior, state = here.interior, here.state
     lower, upper, weights = interior.split(state.duals / state.gaps)
-    multipliers = state.eq_multipliers, interior.split(state.duals)[2]
-    curvature = interior.problem.curvature(here.point.x, *multipliers)
     return System(here.geometry.space, curvature, lower + upper, here.geometry.ineq, weights)
 
 
@@ -232,7 +230,9 @@ def _newton_step(here: Here, downhill: Array, due: Array) -> Step:
     )
     metric = units.fun / interior.lengths / interior.lengths
     damping = Damping(state.damping, floor + interior.problem.eps**2, metric)
-    system = _system(here)
+    # Made outside `narrowed`, or XLA would redo the linearisation for each tangent.
+    multipliers = state.eq_multipliers, interior.split(state.duals)[2]
+    system = _system(here, interior.problem.curvature(here.point.x, *multipliers))
 
     def step_in(space: TangentSpace) -> Step:
         factors = interior.backend.factorise(system._replace(space=space), damping, due)

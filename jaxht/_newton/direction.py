@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import largest, smallest, sum_of
 from jaxht._kkt.interface import Factors
 from jaxht._newton.barrier_state import Here
 
@@ -33,7 +34,7 @@ class Direction(NamedTuple):
 
 def largest_step(values: Array, changes: Array, fraction: Array | float) -> Array:
     """The longest step, up to 1, that uses at most `fraction` of any value."""
-    return fraction / jnp.maximum(jnp.max(-changes / values, initial=0), fraction)
+    return fraction / jnp.maximum(largest(-changes / values, 0), fraction)
 
 
 def largest_dual_step(here: Here, dual_move: Array, fraction: Array | float) -> Array:
@@ -75,7 +76,7 @@ def direction(here: Here, factors: Factors) -> Direction:
     forces = jax.vmap(force)(targets)
     answers = jax.vmap(solve)(forces)
     plain, corrected = answers.move
-    helps = forces[0] @ corrected < ENOUGH_DESCENT * (forces[0] @ plain)
+    helps = trees.dot(forces[0], corrected - ENOUGH_DESCENT * plain) < 0
     helps |= state.approach.is_on  # where no descent is asked for
     (move, eq_move), target = jax.tree.map(
         lambda both: jnp.where(helps, both[1], both[0]), (answers, targets)
@@ -86,8 +87,8 @@ def direction(here: Here, factors: Factors) -> Direction:
 def _centring(here: Here, damping: Array, products: Array, predicted: Array) -> tuple[Array, Array]:
     """Each gap's weight and μ, from the products s·z now and after the predictor."""
     state, interior, count = here.state, here.interior, here.interior.count
-    mean = jnp.sum(products) / count
-    achieved = jnp.sum(predicted) / count / jnp.where(mean > 0, mean, 1)
+    mean = sum_of(products) / count
+    achieved = sum_of(predicted) / count / jnp.where(mean > 0, mean, 1)
     barrier = mean * jnp.clip(achieved, 0, 1) ** CENTRING_POWER
     is_newtons = ~state.was_cut & (damping <= SLIGHT_DAMPING)
     fall = jnp.where(is_newtons, SURE_FALL, 1).astype(mean.dtype)
@@ -103,7 +104,7 @@ def _finest(here: Here) -> tuple[Array, Array]:
     """The least μ and gaps that either tolerance needs, and that rounding can resolve."""
     interior, units, options = here.interior, here.interior.units, here.options
     own = (units.stiffness + jnp.abs(here.gradient)) * units.lengths
-    weakest = jnp.min(jnp.where(interior.free & (own > 0), own, units.fun))
+    weakest = smallest(jnp.where(interior.free & (own > 0), own, units.fun))
     weakest = jnp.clip(weakest, options.relative_tol * units.fun, units.fun)
     costs = GAP_SHARE * options.tol / interior.count
     least = jnp.minimum(costs, GAP_SHARE * options.relative_tol * weakest / interior.count)

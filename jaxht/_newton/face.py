@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt import krylov
 from jaxht._kkt.interface import Backend, Hessian, System
 from jaxht._kkt.jacobian import Jacobian
@@ -35,10 +36,10 @@ class FaceStep(NamedTuple):
 
 def _try(problem: Problem, point: Point, target: Array) -> tuple[Point, Array, Array]:
     """Evaluate `target`: the trial, its fall in value, and whether that is enough of a fall."""
-    is_usable = jnp.all(jnp.isfinite(target))
+    is_usable = all_of(jnp.isfinite(target))
     trial = problem.evaluate(jnp.where(is_usable, target, point.x))
     fall = -rise(point, trial, problem.eps)
-    slope = jnp.sum(point.gradient * (trial.x - point.x))
+    slope = sum_of(point.gradient * (trial.x - point.x))
     return trial, fall, is_usable & trial.is_finite & (fall > jnp.maximum(-ARMIJO * slope, 0))
 
 

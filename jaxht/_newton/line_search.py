@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxht._feasible.retraction import Shortfall, Target, retract
 from jaxht._jax import trees
+from jaxht._jax.reductions import sum_of
 from jaxht._kkt.interface import Factors
 from jaxht._newton import approach
 from jaxht._newton.barrier_state import BarrierState, Here
@@ -51,7 +52,7 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
     units = here.interior.units
     state, move = here.state, trees.finite_or_zero(direction.move)
     d_gaps = here.gap_change(move)
-    slope = here.gradient @ move - jnp.sum(direction.weights * d_gaps / state.gaps)
+    slope = trees.dot(here.gradient, move) - sum_of(direction.weights * d_gaps / state.gaps)
     fraction = 1 - jnp.clip(direction.barrier / units.fun, LEAST_KEPT, MOST_KEPT)
     size = trees.max_abs(move / units.x)
     if not here.interior.has_straight_rows:
@@ -89,7 +90,7 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
         state.eq_offset, state.ineq_offset, here.options,
     )  # fmt: skip
     noise = VALUE_ROUNDING * problem.eps * jnp.abs(value)
-    noise += GAP_ROUNDING * jnp.sum(state.duals * here.gap_noise)
+    noise += GAP_ROUNDING * sum_of(state.duals * here.gap_noise)
     lengths, is_outside = here.interior.lengths, state.approach.is_on
     worst = trees.max_abs(jnp.concatenate(here.residuals) / here.interior.units.rows)
     is_tiny = trees.max_abs(move / lengths) <= problem.eps**0.5 * jnp.minimum(
@@ -109,8 +110,8 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
         )
         new_value = problem.fun(jnp.where(trial.is_feasible | improves, trial.x, x))
         # The multiplier term cancels what the leftover residual does to the value.
-        rise = new_value - value - state.eq_multipliers @ (trial.eq - state.eq_residual)
-        rise -= jnp.sum(weights * jnp.log(trial.gaps / state.gaps))
+        rise = new_value - value - trees.dot(state.eq_multipliers, trial.eq - state.eq_residual)
+        rise -= sum_of(weights * jnp.log(trial.gaps / state.gaps))
         descends = (rise <= ARMIJO * length * ray.slope + noise) | is_tiny
         accepted = (improves | (trial.is_feasible & descends)) & jnp.isfinite(new_value)
         return _Backtrack(jnp.where(accepted, trial.x, x), length, accepted, last.tries + 1)
@@ -125,7 +126,7 @@ def _next_damping(here: Here, damping: Array, ray: _Ray, found: _Backtrack) -> A
     seen = (
         jnp.abs(ray.slope)
         / here.interior.units.fun
-        / jnp.maximum(move @ move, float(jnp.finfo(move.dtype).tiny))
+        / jnp.maximum(trees.dot(move, move), float(jnp.finfo(move.dtype).tiny))
     )
     lacked = seen * (ray.longest / found.length - 1) / 2
     raised = jnp.maximum(DAMPING_RISE * damping, lacked)

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
+from jaxht._jax.reductions import all_of
 from jaxht._kkt.interface import Backend, Hessian, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.krylov import Operator
@@ -38,7 +39,7 @@ def inspect(
         lost = LOST_CURVATURE * float(jnp.finfo(own.dtype).eps) * own
         system = system._replace(diagonal=jnp.where(own > 0, -lost, leeway))
         newton_move = backend.factorise(system).solve(point.gradient)
-        is_singular = ~jnp.all(jnp.isfinite(newton_move))
+        is_singular = ~all_of(jnp.isfinite(newton_move))
         due &= is_singular
     downhill = when(due, lambda _: backend.downhill(system, due), jnp.zeros_like(leeway))
     return Inspection(downhill, trees.finite_or_zero(newton_move), is_singular)

@@ -25,6 +25,7 @@ class Iterate(NamedTuple):
     hessian_products: Array
     inner: Any
     downhill: Any = None  # for a second-order method: the way off a saddle, or zeros
+    residual: Any = None  # if the method wants it: the Lagrangian's gradient at the last review
 
     @classmethod
     def at(cls, point: Point, optimality: Array, violation: Any, inner: Any) -> "Iterate":

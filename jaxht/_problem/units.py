@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax.reductions import largest
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem, violation
 
@@ -32,7 +33,7 @@ class Units(NamedTuple):
 
     def size_of(self, x: Array) -> Array:
         """The size of x as one number: its largest entry in units, and at least 1."""
-        return jnp.maximum(jnp.max(jnp.abs(x) / self.x), 1)
+        return jnp.maximum(largest(jnp.abs(x) / self.x), 1)
 
     def rounding(self, term_sizes: Array, eps: float) -> Array:
         """The rounding error of rows whose terms have these sizes."""

@@ -48,8 +48,13 @@ def measure(
         return Curvature(
             hessian, jnp.diagonal(sizes), lambda v: jnp.sum(sizes * v[:, None], 0), x.size
         )
+    products = None
+    if has_hessian:
+        product, products = choose_backend(problem).formed(product, x)
     diagonal = _probed_diagonal(product, lengths)
-    return Curvature(product, diagonal, lambda v: _response(product, v, PROBES), PROBE_PRODUCTS)
+    return Curvature(
+        product, diagonal, lambda v: _response(product, v, PROBES), products or PROBE_PRODUCTS
+    )
 
 
 def _differences(problem: Problem, point: Point, y: list[Array], lengths: Array) -> Operator:

@@ -5,7 +5,9 @@ differences there are the rounding errors themselves (Moré and Wild's observati
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,13 +20,28 @@ PLACES = np.array([0.0, 0.13, 0.37, 0.52, 0.79, 1.0])  # uneven, or errors could
 _SHARES = (PLACES[1:-1] - PLACES[:-2]) / (PLACES[2:] - PLACES[:-2])
 
 
-def noise_of(
-    function: Callable[[Array], Array], problem: Problem, x: Array, lengths: Array
+def sampled(
+    function: Callable[[Array], Array],
+    problem: Problem,
+    x: Array,
+    lengths: Array,
+    count: Any = PLACES.size,
 ) -> Array:
-    """The rounding error of each entry of `function` near x. It evaluates inside the box."""
+    """`function` at x and then at places nearby, inside the box; zeros after the first `count`."""
     longest = problem.eps**0.5 * lengths * (1 + jnp.abs(generic_vector(x)))
-    span = jnp.clip(problem.box.toward_farther(x), -longest, longest)
-    values = lax.map(lambda t: function(problem.box.clip(x + t * span)), PLACES.astype(x.dtype))
-    shares = _SHARES.astype(x.dtype)[:, None]
-    off_line = values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2])
+    span = trees.finite_or_zero(jnp.clip(problem.box.toward_farther(x), -longest, longest))
+    places, shape = jnp.asarray(PLACES, x.dtype), jax.eval_shape(function, x).shape
+
+    def sample(index: Array, values: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(
+            values, function(problem.box.clip(x + places[index] * span)), index, 0
+        )
+
+    return lax.fori_loop(0, count, sample, jnp.zeros((len(PLACES), *shape), x.dtype))
+
+
+def noise_of(samples: Array) -> Array:
+    """The rounding error of each entry."""
+    shares = _SHARES.astype(samples.dtype)[:, None]
+    off_line = samples[1:-1] - samples[:-2] - shares * (samples[2:] - samples[:-2])
     return jnp.max(jnp.abs(trees.finite_or_zero(off_line)), axis=0)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._jax.lanes import when
+from jaxht._jax.lanes import any_lane, when
+from jaxht._jax.reductions import any_of, largest
 from jaxht._problem.box import has_interior
 from jaxht._problem.iterate import RUNNING, Evidence, Iterate, Method
 from jaxht._problem.options import Options, default_tolerances
@@ -18,7 +19,7 @@ from jaxht._problem.result import Status
 from jaxht._problem.units import Units
 from jaxht._solve import curvatures, survey
 from jaxht._solve.curvatures import Curvature
-from jaxht._solve.noise import PLACES, noise_of
+from jaxht._solve.noise import PLACES, noise_of, sampled
 from jaxht._solve.progress import Progress
 from jaxht._solve.run import UNREVIEWED, Run
 from jaxht._solve.verdict import Horizon, Judge
@@ -30,7 +31,7 @@ FIRST_CHECK = 128  # a long solve is reviewed after this many steps, and each ti
 
 
 def extent_of(x: Array, units: Units) -> Array:
-    return jnp.max(survey.known_sizes(x, units) / units.x)
+    return largest(survey.known_sizes(x, units) / units.x)
 
 
 def is_late(run: Run) -> Array:
@@ -51,12 +52,13 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     iterate = method.revise(before, units, has_changed).charged(*work)
     # A fresh point of the barrier method is measured by its next step, and any other here.
     judged = before if problem.is_constrained and method.inspect else iterate
-    judge = Judge(
-        problem, options, fresh, judged, _checked(problem, judged, method.evidence(judged))
-    )
+    is_out, has_stalled = run.steps >= options.max_steps, before.halt == Status.STALLED.value
+    evidence = method.evidence(judged)
+    gradients = _gradients(problem, judged, evidence, fresh, due & (has_stalled | is_out))
+    if judged.residual is not None:
+        iterate = iterate._replace(residual=gradients[0])
+    judge = Judge(problem, options, fresh, judged, _checked(problem, evidence, gradients[0]))
 
-    is_out = run.steps >= options.max_steps
-    has_stalled = before.halt == Status.STALLED.value
     # What failed in stale units gets another try in the new ones.
     resumes = has_changed & ~is_out & (has_stalled | (before.halt == Status.INFEASIBLE.value))
     horizon = trees.select(is_first, Horizon.of(before.point, units), run.horizon)
@@ -64,7 +66,9 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     run = run._replace(horizon=horizon, aim=jnp.where(is_enough, options.relative_tol, run.aim))
     has_converged = judge.has_converged(run.aim)
     is_last = due & ~has_converged & ~resumes & (has_stalled | is_out)
-    is_at_rounding = when(is_last, lambda _: _is_at_rounding(judge, has_stalled), jnp.bool_(False))
+    is_at_rounding = when(
+        is_last, lambda _: _is_at_rounding(judge, gradients, has_stalled), jnp.bool_(False)
+    )
     iterate = iterate.charged(jnp.where(is_last, len(PLACES), 0).astype(jnp.int32))
     is_sound = (before.halt != Status.INVALID_INPUT.value) & (before.halt != Status.UNBOUNDED.value)
     is_stationary = (has_converged | is_at_rounding) & is_sound & before.point.is_finite
@@ -94,15 +98,22 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     )
 
 
-def _checked(problem: Problem, iterate: Iterate, evidence: Evidence) -> Evidence:
-    """With the rows' forces from JAX itself, so that a wrong pattern cannot make a success."""
+def _gradients(
+    problem: Problem, iterate: Iterate, evidence: Evidence, units: Units, may_end: Array
+) -> Array:
+    """The Lagrangian's gradient from JAX itself: at x if it is wanted, and nearby for its noise."""
+    y = jnp.split(evidence.multipliers, [problem.eq.size])
+    gradient = jax.grad(lambda x: problem.lagrangian(x, *y))
+    count = jnp.where(any_lane(may_end), len(PLACES), int(iterate.residual is not None))
+    return sampled(gradient, problem, iterate.point.x, units.lengths, count)
+
+
+def _checked(problem: Problem, evidence: Evidence, gradient: Array) -> Evidence:
+    """So that a wrong pattern cannot make a success."""
     if problem.sparsity is None:
         return evidence
-    (forces,) = jax.vjp(problem.rows, iterate.point.x)[1](evidence.multipliers)
-    is_measured = has_interior(problem.box) & jnp.isfinite(forces)
-    return evidence._replace(
-        residual=jnp.where(is_measured, iterate.point.gradient - forces, evidence.residual)
-    )
+    is_measured = has_interior(problem.box) & jnp.isfinite(gradient)
+    return evidence._replace(residual=jnp.where(is_measured, gradient, evidence.residual))
 
 
 def _surveyed(judge: Judge, method: Method) -> tuple[Units, Curvature]:
@@ -116,18 +127,17 @@ def _surveyed(judge: Judge, method: Method) -> tuple[Units, Curvature]:
         problem, survey.Site.at(problem, point, multipliers), curvature, old, minds_units
     )
     if problem.is_constrained:
-        noise = noise_of(problem.rows, problem, point.x, units.lengths)
+        noise = noise_of(sampled(problem.rows, problem, point.x, units.lengths))
         most = default_tolerances(problem.eps)[0] * units.rows  # more is a kink, not rounding
         units = units._replace(row_noise=jnp.minimum(noise, most))
     return units, curvature
 
 
-def _is_at_rounding(judge: Judge, has_stalled: Array) -> Array:
-    problem, y = judge.problem, jnp.split(judge.evidence.multipliers, [judge.problem.eq.size])
-    gradient = jax.grad(lambda x: problem.lagrangian(x, *y))
-    noise = noise_of(gradient, problem, judge.iterate.point.x, judge.units.lengths)
+def _is_at_rounding(judge: Judge, gradients: Array, has_stalled: Array) -> Array:
     # A variable on a bound may have any gradient, even one that is not smooth there.
-    return judge.is_at_rounding(jnp.where(judge.active()[0] == 0, noise, 0), has_stalled)
+    return judge.is_at_rounding(
+        jnp.where(judge.active()[0] == 0, noise_of(gradients), 0), has_stalled
+    )
 
 
 def _second_look(
@@ -141,7 +151,7 @@ def _second_look(
     found = method.inspect(judge.iterate, curvature.product, leeway, judge.active()[0], due)
     # A direction that gave no descent the last time is not one.
     is_lower = value < run.saddle_value - VALUE_ROUNDING * eps * jnp.abs(value)
-    is_saddle, aim = due & is_lower & jnp.any(found.downhill != 0), run.aim
+    is_saddle, aim = due & is_lower & any_of(found.downhill != 0), run.aim
     is_unsure = due & judge.is_unsure(found, run.horizon)
     is_sliding = jnp.bool_(False)
     if found.newton_move is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import all_of, any_of
 from jaxht._problem.box import is_valid
 from jaxht._problem.iterate import Iterate
 from jaxht._problem.options import Options
@@ -42,8 +43,8 @@ def are_valid(problem: Problem, options: Options, x0: Array) -> Array:
     if options.gamma is not None:
         valid &= gains.are_usable(options.gamma, options.beta)
     if options.nu0 is not None:
-        valid &= jnp.all(jnp.isfinite(options.nu0))
-    return valid & jnp.all(is_valid(*problem.box) & jnp.isfinite(x0))
+        valid &= all_of(jnp.isfinite(options.nu0))
+    return valid & all_of(is_valid(*problem.box) & jnp.isfinite(x0))
 
 
 class _Candidate(NamedTuple):
@@ -73,7 +74,7 @@ def first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
         return _Candidate(trees.select(is_taken, point, last.point), is_regular, last.tries + 1)
 
     def goes_on(last: _Candidate) -> Array:
-        may_move = jnp.any((x == lower) | (x == upper)) | jnp.isfinite(last.point.value)
+        may_move = any_of((x == lower) | (x == upper)) | jnp.isfinite(last.point.value)
         return (last.tries == 0) | ((last.tries == 1) & ~last.is_regular & may_move)
 
     blank = jax.tree.map(jnp.zeros_like, Point(x, x[0], x))

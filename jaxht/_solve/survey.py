@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import any_of, largest, smallest
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.box import is_blocked
@@ -76,7 +77,7 @@ def choose_units(
     present = jnp.where(is_clear & minds_units, jnp.abs(x), known)
 
     def energy(sizes: Array) -> Array:
-        return jnp.max(jnp.where(width > 0, (slopes + diagonal * sizes) * sizes, 0))
+        return largest(jnp.where(width > 0, (slopes + diagonal * sizes) * sizes, 0))
 
     held = trees.max_abs(gradient * or_default(problem, inferred))
     fun = _first_known(energy(present), energy(or_default(problem, inferred)), held, old.fun)
@@ -99,7 +100,7 @@ def steadied(new: Units, old: Units, is_first: Array) -> tuple[Units, Array]:
     """Keep the methods' part of the old units if it is still good, and say whether it is not."""
 
     def differs(new: Array, old: Array, factor: float) -> Array:
-        return jnp.any((new > factor * old) | (old > factor * new))
+        return any_of((new > factor * old) | (old > factor * new))
 
     has_changed = is_first | differs(new.x, old.x, STABLE) | differs(new.fun, old.fun, STABLE_FUN)
     kept = new._replace(x=old.x, stretch=old.stretch)
@@ -132,9 +133,9 @@ def _growth(problem: Problem, site: Site, moves: Array) -> Array:
     """The factor by which the units are too small to reach the violated rows."""
     is_violated = (jnp.arange(site.rows.size) < problem.eq.size) | (site.rows < 0)
     distances = trees.finite_or_zero(jnp.abs(site.rows) / site.jacobian.row_norms(moves))
-    far = jnp.maximum(jnp.max(jnp.where(is_violated, distances, 0), initial=0) / NEAR, 1)
+    far = jnp.maximum(largest(jnp.where(is_violated, distances, 0), 0) / NEAR, 1)
     # A row may be flat only here, as x² is near 0, and then the root is the true distance.
-    return jnp.minimum(far, jnp.maximum(jnp.sqrt(far), 1 / jnp.max(moves)))
+    return jnp.minimum(far, jnp.maximum(jnp.sqrt(far), 1 / largest(moves)))
 
 
 def _lengths(problem: Problem, site: Site, diagonal: Array, moves: Array, reach: Array) -> Array:
@@ -148,5 +149,5 @@ def _lengths(problem: Problem, site: Site, diagonal: Array, moves: Array, reach:
 
 
 def _stretch(moves: Array) -> Array:
-    is_even = jnp.max(moves) <= EVEN * jnp.min(moves)
+    is_even = largest(moves) <= EVEN * smallest(moves)
     return jnp.where(is_even, 1, moves / trees.geometric_mean(moves))

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import any_of, largest
 from jaxht._problem.iterate import Evidence, Inspection, Iterate
 from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
 from jaxht._problem.problem import Point, Problem
@@ -48,7 +49,7 @@ class Horizon(NamedTuple):
     def of(cls, point: Point, units: Units) -> "Horizon":
         eps = float(jnp.finfo(point.x.dtype).eps)
         size = jnp.maximum(trees.finite_or_zero(jnp.abs(point.value)), units.fun)
-        return cls(-size / eps**2, jnp.maximum(jnp.max(units.x), 1) / eps, size)
+        return cls(-size / eps**2, jnp.maximum(largest(units.x), 1) / eps, size)
 
 
 class Judge:
@@ -140,7 +141,7 @@ class Judge:
         )
         unborne = jnp.minimum(jnp.abs(residual), self.problem.box.room(x, residual))
         is_gross = unborne > GROSS * jnp.maximum(self._slopes, trees.max_abs(gradient))
-        is_unbalanced = jnp.any(is_gross & (units.stiffness + jnp.abs(gradient) == 0))
+        is_unbalanced = any_of(is_gross & (units.stiffness + jnp.abs(gradient) == 0))
         return (is_inflated | is_unbalanced) & (
             self.iterate.optimality > jnp.maximum(self._loose(), self.options.tol)
         )
@@ -193,7 +194,7 @@ class Judge:
             (x < -horizon.distance) & (lower == -jnp.inf)
         )
         overflows = value < -(float(jnp.finfo(x.dtype).max) ** OVERFLOW_EXPONENT)
-        has_left = jnp.any(is_gone | (overflows & (upper - lower == jnp.inf)))
+        has_left = any_of(is_gone | (overflows & (upper - lower == jnp.inf)))
         return (value < horizon.value) & has_left & self.is_feasible
 
     def active(self) -> tuple[Array, Array]:
@@ -244,7 +245,7 @@ class Judge:
             errors = jnp.minimum(distances, pulls)
             if self.evidence.is_interior:
                 errors *= jnp.clip(jnp.maximum(distances, pulls), 1 / UNDECIDED_LEEWAY, 1)
-            return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, errors), initial=0)
+            return largest(jnp.where(jnp.isnan(errors), jnp.inf, errors), 0)
 
         error = worst(*self._at_bounds(forces, noise))
         if self.problem.ineq.size:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import smallest
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.box import Box, projected_gradient
 from jaxht._problem.iterate import Evidence, Iterate, Method, Phase
@@ -17,7 +18,7 @@ LEAST_SIZE = 1 / 16  # of the units, which may well be larger than x
 
 
 def least_size(units: Units) -> Array:
-    return LEAST_SIZE * jnp.min(units.x / units.stretch)
+    return LEAST_SIZE * smallest(units.x / units.stretch)
 
 
 def landscape_of(problem: Problem, units: Units) -> Landscape:

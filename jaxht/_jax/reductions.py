@@ -1,0 +1,64 @@
+"""Reductions of a vector that compile to one kernel, together with the arithmetic that feeds them.
+
+XLA's CPU back end splits a plain reduction into three to five kernels, which then take three times
+as long. It leaves alone one with two operands, so each of these carries an idle second operand.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LONGEST = 2**17  # entries; beyond this, several threads are worth several kernels
+LONGEST_SUM = 2**12  # less, since a running sum gathers more rounding than a tree of them
+SHORT_SUM = 128  # over a batch of such vectors, products take a third of the time of sums
+
+
+def largest(values: Array, least: float = -np.inf) -> Array:
+    return _reduce(values, lax.max, least, LONGEST)
+
+
+def smallest(values: Array) -> Array:
+    return _reduce(values, lax.min, np.inf, LONGEST)
+
+
+def any_of(flags: Array) -> Array:
+    return _reduce(flags, lax.bitwise_or, False, LONGEST)
+
+
+def all_of(flags: Array) -> Array:
+    return _reduce(flags, lax.bitwise_and, True, LONGEST)
+
+
+def count_of(flags: Array) -> Array:
+    return _reduce(flags.astype(jnp.int32), lax.add, 0, LONGEST)
+
+
+def sum_of(values: Array) -> Array:
+    if jnp.ndim(values) == 1 and values.size <= SHORT_SUM:
+        return jnp.dot(values, jnp.ones_like(values), precision="highest")
+    return _reduce(values, lax.add, 0, LONGEST_SUM)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _reduce(values: Array, combine: Callable[..., Array], identity: Any, longest: int) -> Array:
+    start = np.asarray(identity, values.dtype)
+    if values.ndim != 1 or not 1 < values.size <= longest:
+        return _PLAIN[combine](values, initial=start)
+    operands = values, jnp.full_like(values, start)
+    return combine(
+        *lax.reduce(operands, (start, start), lambda *pair: tuple(map(combine, *pair)), (0,))
+    )
+
+
+_PLAIN: dict[Any, Callable[..., Array]] = {
+    lax.max: jnp.max,
+    lax.min: jnp.min,
+    lax.add: functools.partial(jnp.sum, promote_integers=False),
+    lax.bitwise_or: jnp.max,
+    lax.bitwise_and: jnp.min,
+}
