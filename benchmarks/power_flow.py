@@ -34,7 +34,9 @@ class Grid:
         )
         self.load = np.stack([bus.PD, bus.QD]) / base
         self.shunt = (bus.GS + 1j * bus.BS).to_numpy() / base
-        self.prices = case.gencost.to_numpy()[is_running, -3:].astype(float) * np.array([[base**2, base, 1]])
+        self.prices = case.gencost.to_numpy()[is_running, -3:].astype(float) * np.array(
+            [[base**2, base, 1]]
+        )
         self.rating = line.RATE_A.to_numpy() / base
         self.angle_limits = np.radians([line.ANGMIN, line.ANGMAX])
 

@@ -64,20 +64,22 @@ class Factored(NamedTuple):
 
 
 class Augmented:
-    """Scaled by `scales`, so that H + D is at most 1 on its diagonal and hard rows have norm 1.
+    """Scaled by `scales`, so that H + D, damped, is at most 1 on its diagonal and hard rows have norm 1.
 
     Soft rows have no say in the scales. A heavy one would shrink its variables, and the shifts
     would then outweigh the curvature along it.
     """
 
-    def __init__(self, graph: Graph, system: System, metric: Array | None) -> None:
+    def __init__(self, graph: Graph, system: System, damping: Damping | None) -> None:
         self.graph, space, roots = graph, system.space, jnp.sqrt(system.weights)
         diagonal, below, self.hessian_products = _hessian(graph, system)
-        if metric is None:
+        if damping:
+            metric, first = damping.metric, damping.first
+        else:
             sizes = jnp.where(space.free, jnp.abs(diagonal) * space.lengths**2, 0)
-            metric = trees.geometric_mean(sizes) / space.lengths**2
+            metric, first = trees.geometric_mean(sizes) / space.lengths**2, jnp.zeros_like(sizes[0])
         # A variable without curvature is scaled as if it had a typical one.
-        units = jnp.where(space.free, lax.rsqrt(jnp.abs(diagonal) + metric), 0)
+        units = jnp.where(space.free, lax.rsqrt(jnp.abs(diagonal) + (1 + first) * metric), 0)
         norms = space.rows.row_norms(units) if space.rows.row_count else roots[:0]
         self.scales = jnp.concatenate([units, jnp.where(norms > 0, 1 / norms, 0), roots])
         self.metric = metric

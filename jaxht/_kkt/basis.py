@@ -130,20 +130,21 @@ def factors_of(
 ) -> Factors:
     """Complete a solve on the tangent space with a normal move and least-squares multipliers."""
     space: Any = system.space
+    count = space.rows.row_count
     system = system._replace(diagonal=system.diagonal + damping * metric)
 
-    def onto(residual: Array, is_rough: bool = False) -> Callable[[Array], Answer]:
+    def onto(residual: Any, is_rough: bool = False) -> Callable[[Array], Answer]:
         def closing(_: Any) -> tuple[Array, Array]:
             normal = space.normal_move(residual)
             return normal, (system._replace(curvature=None) if is_rough else system).times(normal)
 
         normal = pull = jnp.zeros_like(system.diagonal)
-        if residual.size:
+        if residual is not None and count:
             normal, pull = when(any_of(residual != 0), closing, (normal, pull))
 
         def answer(gradient: Array) -> Answer:
-            if not residual.size:
-                return Answer(solve(gradient), residual)
+            if not count:
+                return Answer(solve(gradient), gradient[:0])
             move = normal + solve(gradient + pull)
             return Answer(move, space.least_squares(gradient + system.times(move)))
 

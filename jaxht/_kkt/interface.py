@@ -113,7 +113,7 @@ class Answer(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0.
+    """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0. None is r = 0.
 
     After `onto(r, is_rough=True)`, v need only be a short move that nearly meets the rows.
     `refinement` checks a result.

@@ -65,25 +65,25 @@ class Sparse:
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
-        matrix = Augmented(self.graph, system, damping and damping.metric)
+        matrix = Augmented(self.graph, system, damping)
         factored, scales = matrix.factorised(damping, due), matrix.scales
         size, count = system.diagonal.size, system.space.rows.row_count
-        no_slack = jnp.zeros_like(system.weights)
+        met, no_slack = jnp.zeros(count, scales.dtype), jnp.zeros_like(system.weights)
 
         def right_side(*parts: Array) -> Array:
             return jnp.where(scales > 0, -scales * jnp.concatenate(parts), 0)
 
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
             soft = no_slack if soft_residual is None else soft_residual
-            rhs = right_side(gradient, jnp.zeros(count, gradient.dtype), soft)
+            rhs = right_side(gradient, met, soft)
             move = matrix.solve(factored, rhs, SOLVE_REFINEMENTS)[:size]
             # Where the rows bear the whole force, only the shifts have let anything move.
             is_borne = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
             return jnp.where(is_borne & (count > 0), 0, scales[:size] * move)
 
-        def onto(residual: Array, is_rough: bool = False) -> Callable[[Array], Answer]:
+        def onto(residual: Array | None, is_rough: bool = False) -> Callable[[Array], Answer]:
             def answer(gradient: Array) -> Answer:
-                rhs = right_side(gradient, residual, no_slack)
+                rhs = right_side(gradient, met if residual is None else residual, no_slack)
                 solution = scales * matrix.solve(factored, rhs, 0 if is_rough else STEP_REFINEMENTS)
                 return Answer(solution[:size], -solution[size : size + count])
 

@@ -12,7 +12,8 @@ from jaxht._newton.line_search import Step
 from jaxht._problem.iterate import Iterate
 from jaxht._problem.problem import violation
 
-FIRST_BARRIER = 0.02  # μ as a share of the gradient; more lets many gaps outweigh the objective
+# μ as a share of the gradient. Outside it falls slowly, and many gaps could outweigh the objective.
+FIRST_BARRIER, FIRST_BARRIER_OUTSIDE = 0.1, 0.02
 FARTHEST_FELT = 10  # μ is raised for constraints up to this many units away, so that they are felt
 MOST_FIRST_FORCE = 10  # no constraint starts out pushing harder than this many gradients
 WARM_BARRIER = 1e-7  # the same share for a warm start that has had to move
@@ -78,7 +79,8 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
     force = jnp.where(force > 0, force, interior.units.fun)
     slopes = interior.gap_slopes(here.geometry, interior.lengths)
     distance = trees.geometric_mean(jnp.where(interior.present, gaps / slopes, 0))
-    barrier = FIRST_BARRIER * force * jnp.clip(distance, 1, FARTHEST_FELT)
+    share = jnp.where(is_outside, FIRST_BARRIER_OUTSIDE, FIRST_BARRIER).astype(force.dtype)
+    barrier = share * force * jnp.clip(distance, 1, FARTHEST_FELT)
     duals = jnp.minimum(barrier / gaps, MOST_FIRST_FORCE * force / slopes)
     warm, multipliers = here.options.multipliers, jnp.zeros_like(eq)
     if warm is not None:

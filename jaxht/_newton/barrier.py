@@ -31,6 +31,7 @@ from jaxht._kkt.krylov import Operator
 from jaxht._newton import approach, line_search
 from jaxht._newton.arrival import measured
 from jaxht._newton.barrier_state import Approach, BarrierState, Here
+from jaxht._newton.correctors import lengthened
 from jaxht._newton.direction import direction, off_saddle
 from jaxht._newton.line_search import Step
 from jaxht._problem.iterate import RUNNING, Evidence, Inspection, Iterate, Method, Phase
@@ -83,6 +84,7 @@ class _Barrier:
             barrier=zero,
             damping=zero,
             last_fall=zero,
+            last_gain=zero,
             was_cut=jnp.bool_(False),
             was_convex=jnp.bool_(False),
             way_left=jnp.zeros_like(x),
@@ -236,7 +238,7 @@ def _newton_step(here: Here, downhill: Array, due: Array) -> Step:
 
     def step_in(space: TangentSpace) -> Step:
         factors = interior.backend.factorise(system._replace(space=space), damping, due)
-        way = off_saddle(here, downhill, direction(here, factors))
+        way = off_saddle(here, downhill, lengthened(here, factors, direction(here, factors), due))
         return line_search.search(here, factors, way, due)
 
     return interior.backend.narrowed(here.geometry.space, step_in, due)

@@ -38,6 +38,7 @@ class BarrierState(NamedTuple):
     damping: Array  # δ
     way_left: Array  # an estimate of the next step
     last_fall: Array  # of the objective
+    last_gain: Array  # the fall in the merit that its slope promised for the last step
     was_cut: Array  # the last step was shortened by its line search
     was_convex: Array  # the last step's matrix needed no damping to speak of
 
@@ -80,6 +81,11 @@ class Here(NamedTuple):
     @property
     def slivers(self) -> Array:
         return self.interior.of_ineq(-self.state.ineq_offset)
+
+    @property
+    def is_held(self) -> Array:
+        """A row in its sliver is aimed at its true limit whatever μ is, as in Polyak's barrier."""
+        return self.state.gaps < 2 * self.slivers
 
     @property
     def price_cap(self) -> Array:

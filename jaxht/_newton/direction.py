@@ -18,6 +18,9 @@ CENTRING_POWER = 3  # Mehrotra's: μ falls by the cube of what the predictor ach
 STATIONARITY_SHARE, SURE_FALL, SLIGHT_DAMPING = 3e-3, 0.2, 1e-3
 # Before x is feasible μ keeps this share, which leaves room to land on the constraints early.
 COLD_FALL, WARM_FALL = 0.5, 0.1
+# Along negative curvature μ rises toward what the steps gain, by at most this factor. Under a small
+# μ, a path that slides round an obstacle would catch on it at every knot.
+MOST_RISE = 3
 GAP_SHARE = 0.1  # of the tolerance, for the sum of all gaps' costs
 DEEPER = 1e3  # μ may go lower by this times the tolerance, to settle which constraints are active
 GAP_ROUNDING = 4  # no gap is aimed below this many of its rounding errors
@@ -41,6 +44,11 @@ def largest_dual_step(here: Here, dual_move: Array, fraction: Array | float) -> 
     return largest_step(jnp.where(here.interior.present, here.state.duals, 1), dual_move, fraction)
 
 
+def merit_slope(here: Here, way: Direction, d_gaps: Array) -> Array:
+    """Of f − Σ weight·log(gap)."""
+    return trees.dot(here.gradient, way.move) - sum_of(way.weights * d_gaps / here.state.gaps)
+
+
 def direction(here: Here, factors: Factors) -> Direction:
     interior, geometry, state = here.interior, here.geometry, here.state
     gaps, duals = state.gaps, state.duals
@@ -58,8 +66,7 @@ def direction(here: Here, factors: Factors) -> Direction:
     def dual_move(target: Array | float, gap_move: Array) -> Array:
         return jnp.where(interior.present, (target - duals * gap_move) / gaps - duals, 0)
 
-    # A row in its sliver is aimed at its true limit whatever μ is, as in Polyak's modified barrier.
-    is_held, held = gaps < 2 * here.slivers, duals * here.slivers
+    is_held, held = here.is_held, duals * here.slivers
     aims = jnp.where(is_held, held, 0)
     d_gaps = here.gap_change(factors.onto(eq, is_rough=True)(force(aims)).move)
     d_duals = dual_move(aims, d_gaps)
@@ -95,6 +102,9 @@ def _centring(here: Here, damping: Array, products: Array, predicted: Array) -> 
     held_back = jnp.minimum(fall * mean, STATIONARITY_SHARE * state.stationarity)
     outside = COLD_FALL if here.options.multipliers is None else WARM_FALL
     held_back = jnp.maximum(held_back, jnp.where(state.approach.is_on, outside * mean, 0))
+    is_sliding = (damping > state.damping) & ~state.approach.is_on
+    smoothing = jnp.minimum(MOST_RISE * mean, state.last_gain / jnp.sqrt(count))
+    held_back = jnp.maximum(held_back, jnp.where(is_sliding, smoothing, 0))
     least, closest = _finest(here)
     barrier = jnp.maximum(jnp.maximum(barrier, held_back), least)
     return jnp.where(interior.present, jnp.maximum(barrier, state.duals * closest), 0), barrier

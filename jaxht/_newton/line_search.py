@@ -11,7 +11,7 @@ from jaxht._jax.reductions import sum_of
 from jaxht._kkt.interface import Factors
 from jaxht._newton import approach
 from jaxht._newton.barrier_state import BarrierState, Here
-from jaxht._newton.direction import Direction, largest_dual_step, largest_step
+from jaxht._newton.direction import Direction, largest_dual_step, largest_step, merit_slope
 from jaxht._problem.options import default_tolerances
 
 ARMIJO = 1e-4  # the usual share of the predicted fall
@@ -52,7 +52,7 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
     units = here.interior.units
     state, move = here.state, trees.finite_or_zero(direction.move)
     d_gaps = here.gap_change(move)
-    slope = trees.dot(here.gradient, move) - sum_of(direction.weights * d_gaps / state.gaps)
+    slope = merit_slope(here, direction._replace(move=move), d_gaps)
     fraction = 1 - jnp.clip(direction.barrier / units.fun, LEAST_KEPT, MOST_KEPT)
     size = trees.max_abs(move / units.x)
     if not here.interior.has_straight_rows:
@@ -73,6 +73,7 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
         eq_multipliers=state.eq_multipliers + share * trees.finite_or_zero(direction.eq_move),
         duals=jnp.clip(duals, centre / DUAL_SPREAD, centre * DUAL_SPREAD),
         barrier=direction.barrier,
+        last_gain=-slope * found.length,
         was_cut=found.tries > 1,
         was_convex=(factors.damping <= default_tolerances(here.interior.problem.eps)[1])
         & here.interior.backend.is_direct,

@@ -124,7 +124,7 @@ def _surveyed(judge: Judge, method: Method) -> tuple[Units, Curvature]:
     known = survey.or_default(problem, survey.known_sizes(point.x, old, minds_units))
     curvature = curvatures.measure(problem, point, multipliers, known, bool(method.inspect))
     units = survey.choose_units(
-        problem, survey.Site.at(problem, point, multipliers), curvature, old, minds_units
+        problem, survey.Site.at(problem, point, multipliers), curvature, old, judge.options
     )
     if problem.is_constrained:
         noise = noise_of(sampled(problem.rows, problem, point.x, units.lengths))

@@ -15,7 +15,7 @@ from jaxht._jax.reductions import any_of, largest, smallest
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.box import is_blocked
-from jaxht._problem.options import default_tolerances
+from jaxht._problem.options import Options, default_tolerances
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.units import Units
 from jaxht._solve.curvatures import Curvature
@@ -24,6 +24,7 @@ MEMORY = 1e-3  # of its largest size so far, which a variable keeps as it goes t
 PAPER_MEMORY = 0.1  # more for the paper's tuner, which pays as much for its last digit as its first
 CLEAR_OF_ZERO = 100  # tolerances
 MOST_INFLATION = 1e3  # of a unit over a known size, since a variable may be weak only here
+GUESS_SHARE = 0.1  # of its box and of the largest entry, below which a guess may be noise
 NEAR = 10  # units; a violated row farther than this shows that the start is too small to go by
 WIDEST_BOX = 1e15  # a wider one stands for no bounds
 FINEST = 8  # in eps of x, the accuracy that even a narrow box can ask for
@@ -61,8 +62,9 @@ def or_default(problem: Problem, sizes: Array) -> Array:
 
 
 def choose_units(
-    problem: Problem, site: Site, curvature: Curvature, old: Units, minds_units: bool
+    problem: Problem, site: Site, curvature: Curvature, old: Units, options: Options
 ) -> Units:
+    minds_units, is_first = options.minds_units, ~any_of(old.reach > 0)
     x, gradient, diagonal = site.point.x, site.point.gradient, curvature.diagonal
     slopes = jnp.where(is_blocked(x, gradient, *problem.box), 0, jnp.abs(gradient))
     width = problem.box.upper - problem.box.lower
@@ -71,6 +73,8 @@ def choose_units(
         known_sizes(x, old, minds_units), jnp.where(pulls < jnp.inf, jnp.minimum(pulls, width), 0)
     )
     inferred = _first_known(known, _moves_for(site.jacobian, _row_sizes(site, known)))
+    if problem.is_constrained and minds_units:
+        inferred = jnp.where(is_first, _beyond_noise(inferred, width), inferred)
 
     # Memory is for variables that have gone to zero. One that has stopped short of it has a size.
     is_clear = jnp.abs(x) > CLEAR_OF_ZERO * default_tolerances(problem.eps)[0] * known
@@ -90,6 +94,8 @@ def choose_units(
     moves, fun = growth * moves, growth * fun
 
     reach = jnp.maximum(old.reach, known)
+    if options.multipliers is not None:  # a warm start's zeros are rounding errors, not sizes
+        reach = jnp.maximum(reach, jnp.where(is_first, MEMORY * moves, 0))
     lengths = _lengths(problem, site, diagonal, moves, reach)
     rows = _first_known(_row_sizes(site, lengths), 1)
     stiffness = curvature.stiffness(lengths)
@@ -105,6 +111,12 @@ def steadied(new: Units, old: Units, is_first: Array) -> tuple[Units, Array]:
     has_changed = is_first | differs(new.x, old.x, STABLE) | differs(new.fun, old.fun, STABLE_FUN)
     kept = new._replace(x=old.x, stretch=old.stretch)
     return trees.select(has_changed, new, kept), has_changed
+
+
+def _beyond_noise(sizes: Array, width: Array) -> Array:
+    """A guess is often zero plus noise, and a unit that small would hold the variable in place."""
+    plausible = jnp.minimum(GUESS_SHARE * jnp.minimum(width, largest(sizes)), 1)
+    return jnp.maximum(sizes, jnp.minimum(plausible, MOST_INFLATION * sizes))
 
 
 def _first_known(*candidates: Array | float) -> Array:
