@@ -64,7 +64,7 @@ class Factored(NamedTuple):
 
 
 class Augmented:
-    """Scaled by `scales`, so that H + D, damped, is at most 1 on its diagonal and hard rows have norm 1.
+    """Scaled so that H + D, once damped, is at most 1 on its diagonal and hard rows have norm 1.
 
     Soft rows have no say in the scales. A heavy one would shrink its variables, and the shifts
     would then outweigh the curvature along it.

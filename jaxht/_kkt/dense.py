@@ -61,7 +61,8 @@ class Dense:
             return least_squares.factorise(system)
         free, tangents = system.space.free, _tangents(system.space)
         if damping is None:
-            factor, added, metric = cholesky(_reduced(system, tangents)), 0.0, 0.0
+            added = metric = jnp.zeros((), system.diagonal.dtype)
+            factor = cholesky(_reduced(system, tangents))
         else:
             tangents, metric, reduced_metric = _with_metric(system, tangents, damping.metric)
             factor, added = _damped(_reduced(system, tangents), reduced_metric, damping, due)

@@ -113,10 +113,10 @@ class Answer(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0. None is r = 0.
+    """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0.
 
-    After `onto(r, is_rough=True)`, v need only be a short move that nearly meets the rows.
-    `refinement` checks a result.
+    An r of None is zero. After `onto(r, is_rough=True)`, v need only be a short move that nearly
+    meets the rows. `refinement` checks a result.
 
     Without `Damping`, v is NaN or inaccurate unless the matrix is positive definite on the tangent
     space; `refinement.is_definite` says whether it is.

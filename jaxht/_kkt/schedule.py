@@ -6,7 +6,7 @@ loop would crawl, so updates that do not depend on each other go together, in ro
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +49,7 @@ class Schedule(NamedTuple):
             rounds[places] = order if table is None else table[order]
             return rounds.reshape(-1, width)
 
-        def update(work: Array, indices: list[Array]) -> tuple[Array, None]:
+        def update(work: Array, indices: list[Any]) -> tuple[Array, None]:
             targets, *sources = indices
             terms = term(work, lambda array, source: array[source], *sources)
             return work.at[targets].add(-terms, mode="drop"), None

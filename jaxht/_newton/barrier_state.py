@@ -1,6 +1,6 @@
 """What the barrier method keeps between steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,7 +25,7 @@ class BarrierState(NamedTuple):
     search: Search
     approach: Approach
     is_fresh: Array  # nothing else here has been computed for the point
-    geometry: Geometry
+    geometry: Any  # the part of the `Geometry` that varies
     eq_offset: Array
     ineq_offset: Array
     eq_residual: Array

@@ -6,7 +6,6 @@ longer step, and aims those products back into a band around μ.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,8 +45,11 @@ def lengthened(here: Here, factors: Factors, way: Direction, due: Array) -> Dire
         force = -interior.force(here.geometry, shift / gaps)
         move, eq_move = factors.onto(None, is_rough=True)(force)
         d_gaps = interior.gap_change(here.geometry, move)
-        changes = move, eq_move, (shift - duals * d_gaps) / gaps
-        way = Direction(*jax.tree.map(jnp.add, way[:3], changes), way.weights, way.barrier)
+        way = way._replace(
+            move=way.move + move,
+            eq_move=way.eq_move + eq_move,
+            dual_move=way.dual_move + (shift - duals * d_gaps) / gaps,
+        )
         new = measured(way, last.d_gaps + d_gaps, last.rounds + 1)
         descends = merit_slope(here, way, new.d_gaps) < KEPT_SLOPE * slope
         has_helped = new.primal * new.dual > LEAST_GAIN * last.primal * last.dual
