@@ -30,6 +30,8 @@ VARIABLE_SHIFT = 1e-12  # only so that no pivot is zero
 # must also cover the rounding of redundant rows.
 ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
+# Refinement ends at a change of this power of eps, since the next would be about its square.
+SETTLED, REFINEMENTS = 1 / 4, 5
 
 
 class Graph:
@@ -61,6 +63,12 @@ class Factored(NamedTuple):
     damping: Array
     is_definite: Array
     tries: Array
+
+
+class _Refined(NamedTuple):
+    x: Array
+    is_moving: Array
+    rounds: Array
 
 
 class Augmented:
@@ -126,19 +134,23 @@ class Augmented:
             has_failed, attempt, Factored(blank, zero, jnp.bool_(False), jnp.int32(0))
         )
 
-    def solve(self, factored: Factored, rhs: Array, refinements: int) -> Array:
+    def solve(self, factored: Factored, rhs: Array, is_rough: bool = False) -> Array:
         """Refinement takes the shifts out again. NaN unless the matrix is definite."""
         graph, diagonal = self.graph, self.diagonal + factored.damping * self.scaled_metric
+        settled = float(jnp.finfo(rhs.dtype).eps) ** SETTLED
 
-        def refined(_: Any, x: Array) -> Array:
-            image = diagonal * x
+        def refine(last: _Refined) -> _Refined:
+            image = diagonal * last.x
             for targets, sources in ((graph.first, graph.second), (graph.second, graph.first)):
-                image += sums(self.entries * take(x, sources), targets, x.size)
-            return x + graph.ldl.solve(factored.factor, rhs - image)
+                image += sums(self.entries * take(last.x, sources), targets, rhs.size)
+            change = graph.ldl.solve(factored.factor, rhs - image)
+            sizes = [trees.max_abs(part[: self.metric.size]) for part in (change, last.x)]
+            return _Refined(last.x + change, sizes[0] > settled * sizes[1], last.rounds + 1)
 
         x = graph.ldl.solve(factored.factor, rhs)
-        if refinements:
-            x = lax.fori_loop(0, refinements, refined, x, unroll=refinements == 1)
+        if not is_rough:
+            start = _Refined(x, factored.is_definite, jnp.int32(0))
+            x = lax.while_loop(lambda r: r.is_moving & (r.rounds < REFINEMENTS), refine, start).x
         return jnp.where(factored.is_definite, x, jnp.nan)
 
 

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxht._jax.lanes import as_shared_as, when
 from jaxht._jax.reductions import any_of
-from jaxht._kkt.interface import Answer, Factors, System
+from jaxht._kkt.interface import Factors, Response, System
 from jaxht._kkt.jacobian import Jacobian
 
 # A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
@@ -133,7 +133,7 @@ def factors_of(
     count = space.rows.row_count
     system = system._replace(diagonal=system.diagonal + damping * metric)
 
-    def onto(residual: Any, is_rough: bool = False) -> Callable[[Array], Answer]:
+    def onto(residual: Any, is_rough: bool = False) -> Callable[[Array], Response]:
         def closing(_: Any) -> tuple[Array, Array]:
             normal = space.normal_move(residual)
             return normal, (system._replace(curvature=None) if is_rough else system).times(normal)
@@ -142,11 +142,10 @@ def factors_of(
         if residual is not None and count:
             normal, pull = when(any_of(residual != 0), closing, (normal, pull))
 
-        def answer(gradient: Array) -> Answer:
-            if not count:
-                return Answer(solve(gradient), gradient[:0])
+        def answer(gradient: Array) -> Response:
             move = normal + solve(gradient + pull)
-            return Answer(move, space.least_squares(gradient + system.times(move)))
+            multipliers = space.least_squares(gradient + system.times(move)) if count else move[:0]
+            return Response(move, multipliers, system.weights * system.soft.times(move))
 
         return answer
 

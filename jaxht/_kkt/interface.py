@@ -112,6 +112,12 @@ class Answer(NamedTuple):
     multipliers: Array
 
 
+class Response(NamedTuple):
+    move: Array
+    multipliers: Array
+    soft_forces: Array  # W·Cv, which a back end may know better than a product with v would give
+
+
 class Factors(NamedTuple):
     """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0.
 
@@ -123,7 +129,7 @@ class Factors(NamedTuple):
     """
 
     solve: Callable[..., Array]
-    onto: Callable[..., Callable[[Array], Answer]]
+    onto: Callable[..., Callable[[Array], Response]]
     damping: Any  # the multiple of the metric that was added to D
     hessian_products: int
 

@@ -11,13 +11,11 @@ from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._kkt import colouring
 from jaxht._kkt.augmented import VARIABLE_SHIFT, Augmented, Graph
-from jaxht._kkt.interface import Answer, Damping, Factors, Outcome, System
+from jaxht._kkt.interface import Damping, Factors, Outcome, Response, System
 from jaxht._kkt.krylov import Operator, generic_vector
 from jaxht._kkt.sparse_jacobian import SparseJacobian
 from jaxht._problem.staged import Staged
 
-# A step, or a round of `refinement`, is followed by another. A bare solve must stand by itself.
-STEP_REFINEMENTS, SOLVE_REFINEMENTS = 1, 3
 SEARCH_SOLVES = 100  # each favours negative curvature by at least 8/7
 
 
@@ -76,16 +74,17 @@ class Sparse:
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
             soft = no_slack if soft_residual is None else soft_residual
             rhs = right_side(gradient, met, soft)
-            move = matrix.solve(factored, rhs, SOLVE_REFINEMENTS)[:size]
+            move = matrix.solve(factored, rhs)[:size]
             # Where the rows bear the whole force, only the shifts have let anything move.
             is_borne = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
             return jnp.where(is_borne & (count > 0), 0, scales[:size] * move)
 
-        def onto(residual: Array | None, is_rough: bool = False) -> Callable[[Array], Answer]:
-            def answer(gradient: Array) -> Answer:
+        def onto(residual: Array | None, is_rough: bool = False) -> Callable[[Array], Response]:
+            def answer(gradient: Array) -> Response:
                 rhs = right_side(gradient, met if residual is None else residual, no_slack)
-                solution = scales * matrix.solve(factored, rhs, 0 if is_rough else STEP_REFINEMENTS)
-                return Answer(solution[:size], -solution[size : size + count])
+                solution = scales * matrix.solve(factored, rhs, is_rough)
+                move, of_hard, of_soft = jnp.split(solution, [size, size + count])
+                return Response(move, -of_hard, of_soft)
 
             return answer
 
@@ -99,7 +98,7 @@ class Sparse:
         is_damped = due & (factored.damping > 0)
 
         def iterate(last: _Search) -> _Search:
-            move = matrix.solve(factored, metric * last.move, refinements=0)
+            move = matrix.solve(factored, metric * last.move, is_rough=True)
             # With (K + d·M)v = M·u, the curvature vᵀKv is vᵀM(u − d·v).
             is_found = move @ (metric * (last.move - factored.damping * move)) < 0
             return _Search(move / trees.max_abs(move[:size]), is_found, last.solves + 1)

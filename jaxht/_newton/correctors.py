@@ -12,7 +12,13 @@ from jax import Array, lax
 from jaxht._jax import trees
 from jaxht._kkt.interface import Factors
 from jaxht._newton.barrier_state import Here
-from jaxht._newton.direction import Direction, largest_dual_step, largest_step, merit_slope
+from jaxht._newton.direction import (
+    Direction,
+    largest_dual_step,
+    largest_step,
+    merit_slope,
+    resistance,
+)
 
 CORRECTORS = 2  # each costs about a tenth of a step, and a third one seldom gains as much
 STRETCH, REACH = 1.5, 0.2  # the step that is looked at is STRETCH times the present one, plus REACH
@@ -32,7 +38,7 @@ class _Correction(NamedTuple):
 
 
 def lengthened(here: Here, factors: Factors, way: Direction, due: Array) -> Direction:
-    interior, gaps, duals = here.interior, here.state.gaps, here.state.duals
+    interior, gaps = here.interior, here.state.gaps
     if not gaps.size or not interior.backend.is_direct:
         return way
 
@@ -43,12 +49,12 @@ def lengthened(here: Here, factors: Factors, way: Direction, due: Array) -> Dire
     def correct(last: _Correction) -> _Correction:
         way, shift = last.way, _shift(here, last)
         force = -interior.force(here.geometry, shift / gaps)
-        move, eq_move = factors.onto(None, is_rough=True)(force)
+        move, eq_move, _ = response = factors.onto(None, is_rough=True)(force)
         d_gaps = interior.gap_change(here.geometry, move)
         way = way._replace(
             move=way.move + move,
             eq_move=way.eq_move + eq_move,
-            dual_move=way.dual_move + (shift - duals * d_gaps) / gaps,
+            dual_move=way.dual_move + shift / gaps - resistance(here, response),
         )
         new = measured(way, last.d_gaps + d_gaps, last.rounds + 1)
         descends = merit_slope(here, way, new.d_gaps) < KEPT_SLOPE * slope

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.reductions import largest, smallest, sum_of
-from jaxht._kkt.interface import Factors
+from jaxht._kkt.interface import Factors, Response
 from jaxht._newton.barrier_state import Here
 
 CENTRING_POWER = 3  # Mehrotra's: μ falls by the cube of what the predictor achieves
@@ -44,6 +44,12 @@ def largest_dual_step(here: Here, dual_move: Array, fraction: Array | float) -> 
     return largest_step(jnp.where(here.interior.present, here.state.duals, 1), dual_move, fraction)
 
 
+def resistance(here: Here, response: Response) -> Array:
+    """z/s times the change in each gap: by how much a move lowers z."""
+    lower, upper, _ = here.interior.split(here.state.duals / here.state.gaps)
+    return here.interior.stack(lower * response.move, -upper * response.move, response.soft_forces)
+
+
 def merit_slope(here: Here, way: Direction, d_gaps: Array) -> Array:
     """Of f − Σ weight·log(gap)."""
     return trees.dot(here.gradient, way.move) - sum_of(way.weights * d_gaps / here.state.gaps)
@@ -56,20 +62,21 @@ def direction(here: Here, factors: Factors) -> Direction:
     eq, deficit = here.residuals
     solve = factors.onto(eq)
     if gaps.size == 0:
-        return Direction(*solve(gradient), duals, duals, state.barrier)
+        return Direction(*solve(gradient)[:2], duals, duals, state.barrier)
 
     def force(target: Array) -> Array:
         return gradient - interior.force(
             geometry, (target - duals * interior.of_ineq(deficit)) / gaps
         )
 
-    def dual_move(target: Array | float, gap_move: Array) -> Array:
-        return jnp.where(interior.present, (target - duals * gap_move) / gaps - duals, 0)
+    def dual_move(target: Array, response: Response) -> Array:
+        pushed = (target - duals * interior.of_ineq(deficit)) / gaps - duals
+        return jnp.where(interior.present, pushed - resistance(here, response), 0)
 
     is_held, held = here.is_held, duals * here.slivers
     aims = jnp.where(is_held, held, 0)
-    d_gaps = here.gap_change(factors.onto(eq, is_rough=True)(force(aims)).move)
-    d_duals = dual_move(aims, d_gaps)
+    predictor = factors.onto(eq, is_rough=True)(force(aims))
+    d_gaps, d_duals = here.gap_change(predictor.move), dual_move(aims, predictor)
     primal, dual = largest_step(gaps, d_gaps, 1.0), largest_dual_step(here, d_duals, 1.0)
     predicted = (gaps + primal * d_gaps) * (duals + dual * d_duals)
     weights, barrier = _centring(
@@ -85,10 +92,10 @@ def direction(here: Here, factors: Factors) -> Direction:
     plain, corrected = answers.move
     helps = trees.dot(forces[0], corrected - ENOUGH_DESCENT * plain) < 0
     helps |= state.approach.is_on  # where no descent is asked for
-    (move, eq_move), target = jax.tree.map(
+    chosen, target = jax.tree.map(
         lambda both: jnp.where(helps, both[1], both[0]), (answers, targets)
     )
-    return Direction(move, eq_move, dual_move(target, here.gap_change(move)), weights, barrier)
+    return Direction(chosen.move, chosen.multipliers, dual_move(target, chosen), weights, barrier)
 
 
 def _centring(here: Here, damping: Array, products: Array, predicted: Array) -> tuple[Array, Array]:

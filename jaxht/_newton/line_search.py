@@ -23,6 +23,9 @@ SHORTFALL_LEEWAY = 0.1  # of the residual that a step closes or leaves, whicheve
 LONGEST_MOVE = 100  # times the size of x, where nothing else ends a ray
 VALUE_ROUNDING, GAP_ROUNDING = 16, 4  # rounding errors by which the merit may rise
 DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
+# A first phase whose steps the gaps cut below this length has multipliers far too small to feel
+# them. As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
+JAMMED, JAM_RISE = 0.05, 10
 # δ falls after a step that took at most EASY_TRIES, rises after a harder one, and leaps after none.
 EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 8, 2, 100
 
@@ -67,7 +70,11 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
     centre = direction.weights / (state.gaps + found.length * d_gaps)
     # Damping resists the move onto the constraints too, and that force is no multiplier's.
     share = jnp.where(state.approach.is_on, found.length / (1 + factors.damping), 1)
-    duals = trees.finite_or_zero(state.duals + dual_move)
+    wanted = jnp.clip(
+        jnp.abs(state.duals + direction.dual_move), state.duals, JAM_RISE * state.duals
+    )
+    is_jammed = state.approach.is_on & (longest < JAMMED)
+    duals = trees.finite_or_zero(jnp.where(is_jammed, wanted, state.duals + dual_move))
     state = state._replace(
         gaps=predicted,
         eq_multipliers=state.eq_multipliers + share * trees.finite_or_zero(direction.eq_move),
