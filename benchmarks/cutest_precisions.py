@@ -107,9 +107,7 @@ def column(kind: str, precision: str) -> list[str]:
 
 
 def main(kind: str) -> None:
-    os.environ["XLA_FLAGS"] = (
-        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
-    )
+    os.environ.setdefault("XLA_FLAGS", harness.QUICK_COMPILATION)
     labels = "Solved", "Of those, `SUCCESS`", "Missed", "`SUCCESS` that the check rejects"
     single, double = (column(kind, precision) for precision in ("float32", "float64"))
     header = [f"{kind.capitalize()} problems", "float64", "float32"]

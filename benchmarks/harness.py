@@ -17,6 +17,8 @@ import jax
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
+# XLA_FLAGS for benchmarks that count and do not time.
+QUICK_COMPILATION = "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 
 
 def use_float64() -> None:

@@ -131,6 +131,11 @@ def scipy_slsqp(case: Any) -> Callable[[], np.ndarray]:
 
 
 IPOPT_OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000}}
+FATROP_OPTIONS = {
+    "print_time": False,
+    "structure_detection": "auto",
+    "fatrop": {"print_level": 0, "max_iter": 1000, "tol": 1e-8},
+}
 
 
 def ipopt(case: Any) -> Callable[[], np.ndarray]:

@@ -1,4 +1,4 @@
-"""Sparse problems beside IPOPT: `python -m benchmarks.sparse small`, or another of `GROUPS`."""
+"""Sparse problems beside the peers: `python -m benchmarks.sparse small`, or another of `GROUPS`."""
 
 import signal
 import sys
@@ -12,15 +12,13 @@ import numpy as np
 import jaxht
 from benchmarks import harness, sparse_problems
 from benchmarks.models import MODELS
-from benchmarks.sparse_problems import Answer
+from benchmarks.sparse_problems import STRATEGIES, Answer
 
-GRIDS = "118_ieee 118_ieee__api 300_ieee 588_sdet__sad 1354_pegase 2000_goc"
 GROUPS = {
     "small": [f"{name}:200" for name in MODELS],
     "large": [f"{name}:5000" for name in MODELS],
-    "grids": [f"case{name}" for name in GRIDS.split()],
+    "grids": ["case118_ieee", "case588_sdet", "case1354_pegase", "case2000_goc"],
     "cutest": [
-        "CVXQP1",
         "DTOC2",
         "DTOC5",
         "HAGER2",
@@ -29,28 +27,34 @@ GROUPS = {
         "LUKVLI3",
         "OPTCDEG2",
         "YAO",
+        "CVXQP1",
     ],
 }
-MOST_STEPS, SECONDS_FOR_IPOPT, SECONDS_IN_ALL = 1000, 15.0, 300
-STRATEGIES = "monotone", "adaptive"  # for IPOPT's barrier; the faster one counts
+MOST_STEPS = 1000
+SECONDS_TO_PREPARE = 180  # for every solver's compilation and first solve
 
 
 def run_one(name: str) -> None:
     harness.use_float64()
-    signal.alarm(SECONDS_IN_ALL)
     with harness.machine(alone=False):
+        signal.alarm(SECONDS_TO_PREPARE)
         model = sparse_problems.model_of(name)
         case, x0 = sparse_problems.flattened(name, model), jax.device_put(model.x0)
         solve = jax.jit(lambda x0: jaxht.minimize(model.fun, x0, *model[2:], max_steps=MOST_STEPS))
         result, first_call = harness.once(lambda: solve(x0))
         runs: dict[str, Callable[[], Any]] = {"jaxht": lambda: solve(x0)}
         answers = {"jaxht": Answer.of(result)}
-        for strategy, ipopt in sparse_problems.ipopts(case, STRATEGIES, SECONDS_FOR_IPOPT).items():
+        for strategy, ipopt in sparse_problems.ipopts(case).items():
             runs[strategy], answers[strategy] = ipopt, ipopt()
+        runs["pounce"] = sparse_problems.pounce(
+            case, min(STRATEGIES, key=lambda s: (not answers[s].success, answers[s].steps))
+        )
+        answers["pounce"] = runs["pounce"]()
+        signal.alarm(0)
         is_solved = {label: answer.is_optimal(case) for label, answer in answers.items()}
     with harness.machine(alone=True):
         seconds = {label: [harness.once(runs[label]).seconds] for label in runs if is_solved[label]}
-        for _ in range(4 * (sum(times[0] for times in seconds.values()) < 1)):
+        for _ in range(4 * (sum(times[0] for times in seconds.values()) < 1.5)):
             for label, times in seconds.items():
                 times.append(harness.once(runs[label]).seconds)
     for label, answer in answers.items():
@@ -79,13 +83,22 @@ def main(group: str) -> None:
             print(name, records, file=sys.stderr, flush=True)
             label = name.split(":")[0]
             if not records:
-                rows.append([label, "", "did not finish", *[""] * 6])
+                rows.append([label, "", "did not finish", *[""] * 7])
                 continue
-            ours, ipopt = records[0], min(records[1:], key=lambda record: record["seconds"])
+            ours, ipopt = records[0], min(records[1:-1], key=lambda record: record["seconds"])
             ratio = ours["seconds"] / ipopt["seconds"]
             pairs.append((ours, ipopt, ratio))
             shown = f"{ratio:.2f}" if 0 < ratio < np.inf else ""
-            rows.append([label, f"{ours['size']:,}", *cells(ours), *cells(ipopt), shown])
+            rows.append(
+                [
+                    label,
+                    f"{ours['size']:,}",
+                    *cells(ours),
+                    *cells(ipopt),
+                    shown,
+                    cells(records[-1])[-1] or "failed",
+                ]
+            )
     solved = [sum(pair[side]["seconds"] < np.inf for pair in pairs) for side in (0, 1)]
     mean = harness.geometric_mean(ratio for *_, ratio in pairs if 0 < ratio < np.inf)
     note = (
@@ -104,7 +117,7 @@ def main(group: str) -> None:
         "steps",
         "ms",
     ]
-    harness.report(f"sparse-{group}", [*header, "Time ratio"], rows, note)
+    harness.report(f"sparse-{group}", [*header, "Time ratio", "pounce: ms"], rows, note)
 
 
 if __name__ == "__main__":

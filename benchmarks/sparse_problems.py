@@ -1,10 +1,11 @@
-"""The sparse benchmarks' problems by name, as flat `Case`s, and IPOPT on any of them."""
+"""The sparse benchmarks' problems by name, as flat `Case`s, and the peers on any of them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -13,6 +14,9 @@ from benchmarks import cutest_problems
 from benchmarks.cutest_problems import Case
 from benchmarks.models import MODELS, Model
 from benchmarks.power_flow import Grid
+
+STRATEGIES = "monotone", "adaptive"  # of lowering the barrier; the faster one counts
+SECONDS_FOR_PEERS = 15.0
 
 
 def model_of(name: str) -> Model:
@@ -84,9 +88,7 @@ class Answer(NamedTuple):
         return bool(np.concatenate(errors).max() <= 1e-6)
 
 
-def ipopts(
-    case: Case, strategies: Sequence[str], seconds: float
-) -> dict[str, Callable[[], Answer]]:
+def ipopts(case: Case) -> dict[str, Callable[[], Answer]]:
     """IPOPT with sparse exact derivatives, for each strategy of lowering its barrier."""
     import casadi
 
@@ -105,7 +107,34 @@ def ipopts(
         return Answer(x, -y, stats["iter_count"], stats["success"])
 
     def solver_with(strategy: str) -> Any:
-        own = peers.IPOPT_OPTIONS["ipopt"] | {"mu_strategy": strategy, "max_cpu_time": seconds}
+        own = peers.IPOPT_OPTIONS["ipopt"] | {
+            "mu_strategy": strategy,
+            "max_cpu_time": SECONDS_FOR_PEERS,
+        }
         return casadi.nlpsol("sparse", "ipopt", problem, peers.IPOPT_OPTIONS | {"ipopt": own})
 
-    return {name: functools.partial(solve, solver_with(name)) for name in strategies}
+    return {name: functools.partial(solve, solver_with(name)) for name in STRATEGIES}
+
+
+def pounce(case: Case, strategy: str) -> Callable[[], Answer]:
+    """IPOPT's algorithm in Rust, with JAX's derivatives by colouring."""
+    from pounce.jax import from_jax
+
+    def rows(x: Array) -> Array:
+        return jnp.concatenate([part(x) for part in (case.eq, case.ineq) if part])
+
+    count = jax.eval_shape(rows, case.x0).size
+    equalities = jax.eval_shape(case.eq, case.x0).size if case.eq else 0
+    problem = from_jax(
+        case.fun, rows, n=case.x0.size, m=count, lb=case.lower, ub=case.upper, sparse=True,
+        cl=np.zeros(count), cu=np.where(np.arange(count) < equalities, 0, np.inf),
+    )  # fmt: skip
+    options = {"print_level": 0, "mu_strategy": strategy, "max_wall_time": SECONDS_FOR_PEERS}
+    for option in options.items():
+        problem.add_option(*option)
+
+    def solve() -> Answer:
+        x, info = problem.solve(x0=case.x0)
+        return Answer(x, -np.asarray(info["mult_g"]), info["iter_count"], info["status"] == 0)
+
+    return solve

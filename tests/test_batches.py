@@ -77,6 +77,19 @@ def test_chunks_and_devices_do_not_change_results(options, capsys, monkeypatch):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.parametrize(("method", "is_threaded"), [("accelerated_tuner", True), (None, False)])
+def test_chunks_run_side_by_side_unless_they_call_lapack(method, is_threaded, monkeypatch):
+    side_by_side, calls = chunks._side_by_side, []
+    monkeypatch.setattr(chunks, "cores", lambda: 3)
+    monkeypatch.setattr(chunks, "_side_by_side", lambda *a: calls.append(side_by_side(*a)))
+    targets = np.linspace(-2, 2, 23)
+    found = jaxht.minimize_batch(
+        distance, 0.0, (targets,), (-1, 1), in_axes=(None, 0, None), method=method, chunk_size=4
+    )
+    assert found.success.all() and bool(calls) == is_threaded
+    close(found.x, np.clip(targets, -1, 1))
+
+
 def test_cpu_devices_never_take_every_thread(monkeypatch):
     monkeypatch.setenv("PJRT_NPROC", "2")
     with pytest.warns(UserWarning, match="PJRT_NPROC=4"):

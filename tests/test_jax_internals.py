@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import close
 from jax import lax
 
-from jaxht._jax import jaxprs, lanes, modes, tangents
+from jaxht._jax import jaxprs, lanes, modes, reductions, tangents
 from jaxht._jax.templates import Lifter
 
 X = np.array([0.5, 2.0, -1.0])
@@ -90,3 +91,20 @@ def test_lanes_see_the_whole_batch():
 def test_linear_functions_are_recognised():
     assert modes.has_constant_jacobian(lambda x: 2 * x[1:], X)
     assert not modes.has_constant_jacobian(lambda x: x[0] * x[1:], X)
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 500, reductions.LONGEST + 1])
+def test_reductions_agree_with_numpy_and_keep_a_nan(size):
+    values = np.random.default_rng(0).normal(size=size)
+    assert reductions.largest(values) == values.max(initial=-np.inf)
+    assert reductions.smallest(values) == values.min(initial=np.inf)
+    assert reductions.count_of(values > 0) == np.sum(values > 0)
+    assert reductions.any_of(values > 1) == np.any(values > 1)
+    assert reductions.all_of(values > -1) == np.all(values > -1)
+    np.testing.assert_allclose(reductions.sum_of(values), values.sum(), atol=1e-10)
+    assert np.isnan(reductions.largest(np.insert(values, size // 2, np.nan), 0))
+
+
+def test_xla_does_not_split_our_reductions():
+    program = jax.jit(lambda x: reductions.largest(jnp.sin(x))).lower(np.ones(500)).compile()
+    assert "reduce-window" not in program.as_text()

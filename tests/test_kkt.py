@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from helpers import close
 from hypothesis import strategies
 
-from jaxht._kkt import refinement
+from jaxht._kkt import ldl, refinement
 from jaxht._kkt.augmented import Graph
 from jaxht._kkt.dense import Dense
+from jaxht._kkt.elimination import Elimination
 from jaxht._kkt.interface import Damping, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.matrix_free import MatrixFree
@@ -196,3 +198,37 @@ def test_an_ill_conditioned_solve_is_accurate_or_nan(backend, decades):
     exact = -np.cumsum(np.cumsum(d["g"][::-1])[::-1] / scales)
     if decades == 6 or (is_definite and np.isfinite(move).all()):
         close(move, exact, 1e-5 * np.abs(exact).max())
+
+
+@every_backend
+def test_heavy_damping_leaves_the_rows_met(backend):
+    d = draw(0)
+    chosen, damping = backend_for(backend, d), Damping(1e12, 1.0, jnp.ones(SIZE))
+
+    @jax.jit
+    def move(residual):
+        return chosen.factorise(system_of(chosen, d), damping).onto(residual)(d["g"]).move
+
+    close(d["E"] @ move(np.ones(HARD)), -1, 1e-8)
+
+
+@pytest.mark.parametrize("way", ["listed", "row by row", "in rounds"])
+@pytest.mark.parametrize("density", [0, 0.05, 0.4])
+def test_each_way_to_run_the_sparse_factors(way, density, monkeypatch):
+    """Rounds are what other devices run, so here they are called by hand."""
+    monkeypatch.setattr(ldl, "LISTED_PER_ENTRY", -1 if way == "row by row" else SIZE)
+    monkeypatch.setattr(
+        ldl.kernels,
+        "call",
+        lambda kernel, _, *vectors: kernel(way != "in rounds", *(v[:, None] for v in vectors))[
+            :, 0
+        ],
+    )
+    rng = np.random.default_rng(0)
+    half = np.tril(rng.normal(size=(SIZE, SIZE)) * (rng.random((SIZE, SIZE)) < density), -1)
+    diagonal, rhs, ends = rng.choice([-9.0, 9.0], SIZE), rng.normal(size=SIZE), half.nonzero()
+    graph = scipy.sparse.csr_array(half + half.T != 0)
+    solver = ldl.LDL(Elimination.of(graph, np.zeros(SIZE, bool), np.full(SIZE, -1), 10**6), *ends)
+    factor, matrix = solver.factorise(half[ends], diagonal), half + half.T + np.diag(diagonal)
+    close(solver.solve(factor, jnp.asarray(rhs)), np.linalg.solve(matrix, rhs), 1e-12)
+    assert np.sum(solver.pivots(factor) > 0) == np.sum(np.linalg.eigvalsh(matrix) > 0)

@@ -8,6 +8,7 @@ import scipy.linalg
 from helpers import close
 
 import jaxht
+from benchmarks import models
 from jaxht._calls import structure
 from jaxht._calls.arguments import read_arguments
 from jaxht._calls.programs import trace
@@ -93,6 +94,15 @@ def test_a_batch_and_its_derivatives_follow_the_riccati_gain():
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
+def test_noise_in_a_guess_does_not_trap_a_car_in_an_obstacle():
+    model, rng = models.car(2000), np.random.default_rng(1)
+    noisy = jax.tree.map(lambda x: x + 0.01 * rng.normal(size=np.shape(x)[1:]), model.x0)
+    result = jaxht.minimize(*model._replace(x0=noisy), max_steps=100)
+    assert result.success and result.fun < 8.78415  # IPOPT ends at 8.78414
+
+
+@pytest.mark.slow
 def test_warm_starts_in_a_closed_loop_save_steps():
     limited = REGULATOR | {"bounds": ({"x": None, "u": -0.5}, {"x": None, "u": 0.5})}
     start = np.array([2.0, 0.0])
@@ -104,9 +114,35 @@ def test_warm_starts_in_a_closed_loop_save_steps():
 
     cold = jaxht.minimize(**limited, args=(start,))
     states, controls, success, steps = jax.lax.scan(step, (start, cold), length=90)[1]
-    assert success.all() and np.mean(np.asarray(steps)) < 0.6 * int(cold.steps)
+    assert success.all() and np.mean(np.asarray(steps)) < 0.5 * int(cold.steps)
     close(controls[0], -0.5)
     close(controls[-10:], -states[-10:] @ GAIN)
+
+
+def test_the_convex_fit_of_concave_data_is_a_line():
+    """Every row is active, and their multipliers grow as the square of their number."""
+    times = np.linspace(0, 1, 1000)
+    result = jaxht.minimize(
+        lambda x: jnp.sum((x - np.sqrt(times)) ** 2), 0 * times, ineq=lambda x: jnp.diff(x, 2)
+    )
+    assert result.success
+    close(result.x, np.polyval(np.polyfit(times, np.sqrt(times), 1), times), 1e-6)
+
+
+def test_a_far_start_at_which_the_objective_is_flat():
+    """A tank drains as fast as it can. The guess is that it is empty from the second knot."""
+    knots, step = 1500, 0.01
+    lower, upper = np.full(knots + 1, -np.inf), np.full(knots + 1, np.inf)
+    lower[0] = upper[0] = 10
+    result = jaxht.minimize(
+        lambda z: step * jnp.sum(z["level"] ** 2),
+        {"level": np.zeros(knots + 1), "flow": np.zeros(knots)},
+        bounds=({"level": lower, "flow": -0.2}, {"level": upper, "flow": 0.2}),
+        eq=lambda z: jnp.diff(z["level"]) - step * z["flow"],
+        max_steps=60,
+    )
+    assert result.success
+    close(result.x["level"], 10 - 0.2 * step * np.arange(knots + 1), 1e-6)
 
 
 def test_a_wrong_pattern_gives_no_success(monkeypatch):

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxht._calls import checks
 from jaxht._calls.arguments import Inputs, read_arguments
-from jaxht._calls.chunks import Batch, solve_batch
+from jaxht._calls.chunks import Batch
+from jaxht._calls.placement import solve_batch
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box

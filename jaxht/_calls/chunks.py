@@ -6,26 +6,22 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxht._calls.arguments import Inputs, Request
-from jaxht._calls.checks import check_number
-from jaxht._calls.flat import Flat, memory_limit
-from jaxht._calls.minimize import build_solver
-from jaxht._calls.programs import Recipe, program_for, trace
+from jaxht._calls.flat import memory_limit
+from jaxht._calls.programs import Recipe, trace
+from jaxht._calls.rounds import Rounds
 from jaxht._calls.structure import with_sparsity
-from jaxht._jax import trees
-from jaxht._jax.hosts import gather_from_hosts
-from jaxht._problem.iterate import RUNNING
+from jaxht._jax.kernels import enable_x64
 from jaxht._problem.result import Result, Status
-from jaxht._solve.driver import Driver
 from jaxht._solve.run import Run
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
@@ -66,94 +62,8 @@ class Batch(NamedTuple):
         return jax.tree.unflatten(structure, taken)
 
 
-def solve_batch(
-    batch: Batch, chunk_size: int | None, devices: Sequence[Any] | None, progress: bool | None
-) -> Result:
-    if chunk_size is not None:
-        check_number("chunk_size", chunk_size, lambda n: (n >= 1) & (n % 1 == 0), "1 or more")
-    if devices is not None and not (devices and all(isinstance(d, jax.Device) for d in devices)):
-        raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}")
-    local = tuple(d for d in devices or () if d.process_index == jax.process_index())
-    local = _leave_a_thread_free(local, batch.recipe)
-    # Under a transformation there is no host loop to run, so the batch is one plain `vmap`.
-    if trees.is_traced((batch.inputs, jnp.zeros(()) + 0)):
-        solve = jax.vmap(program_for(build_solver, batch.recipe), (batch.axes(),))
-        return solve(batch.take(np.arange(batch.size)))
-    mapped = tuple(stride > 0 for stride in batch.strides)
-    rounds = program_for(_Rounds, batch.recipe, mapped, local)
-    hosts = {device.process_index for device in devices or ()}
-    if len(hosts) > 1:
-        return _solve_across_hosts(rounds, batch, chunk_size, progress, hosts)
-    return jax.device_put(_solve_range(rounds, batch, range(batch.size), chunk_size, progress))
-
-
-def _leave_a_thread_free(devices: tuple[Any, ...], recipe: Recipe) -> tuple[Any, ...]:
-    """With a CPU device on every thread of XLA's pool, batched factorisations can hang."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = int(os.environ.get("PJRT_NPROC") or cores or 1)
-    kept = max(threads - 1, 1)
-    factorises = (
-        recipe.settings.method != "accelerated_tuner"
-        or recipe.eq.output.size + recipe.ineq.output.size
-    )
-    if len(devices) <= kept or devices[0].platform != "cpu" or not factorises:
-        return devices
-    warnings.warn(
-        f"Using {kept} of {len(devices)} CPU devices, since XLA can hang without a spare thread. "
-        f"Set PJRT_NPROC={2 * len(devices)} before starting Python to use them all.",
-        stacklevel=4,
-    )
-    return devices[:kept]
-
-
-class _Rounds:
-    """The compiled round: start the fresh lanes, then step all until enough of them are idle."""
-
-    def __init__(self, recipe: Recipe, mapped: tuple[bool, ...], devices: tuple[Any, ...]) -> None:
-        self._mapped = mapped
-        self.device_count = max(len(devices), 1)
-        self._mesh = Mesh(np.array(devices), ("lanes",)) if devices else None
-        # Its own `jit`, so that the calls below share one staging of the user's functions.
-        self._flatten = jax.jit(lambda inputs: Flat.of(recipe, inputs))
-        self._describe = jax.jit(self._start_and_conclude)
-        self.run = jax.jit(self._round, donate_argnums=1)
-
-    def _start_and_conclude(self, inputs: Inputs) -> tuple[Run, Result]:
-        flat = self._flatten(inputs)
-        driver = Driver(flat.problem, flat.options)
-        run = driver.start(flat.x0)
-        return run, flat.restore(driver.conclude(run).result)
-
-    def shapes(self, batch: Batch) -> tuple[Run, Result]:
-        return self._describe.eval_shape(batch.take(np.array(0)))
-
-    def place(self, tree: Any, *axis: str) -> Any:
-        return jax.device_put(tree, self._mesh and NamedSharding(self._mesh, PartitionSpec(*axis)))
-
-    def _lane(
-        self, inputs: Inputs, run: Run, is_fresh: Array, is_used: Array, patience: Array
-    ) -> tuple[Run, Result, Array]:
-        flat = self._flatten(inputs)
-        driver = Driver(flat.problem, flat.options)
-        run = trees.select(is_fresh, driver.start(flat.x0), run)
-        run = run._replace(outcome=jnp.where(is_used, run.outcome, Status.INTERRUPTED.value))
-        run = driver.advance(run, patience)
-        return run, flat.restore(driver.conclude(run).result), run.outcome == RUNNING
-
-    def _round(self, inputs: Inputs, *rest: Any) -> tuple[Run, Result, Array]:
-        def per_leaf(mapped: Any, shared: Any) -> tuple[Any, ...]:
-            leaves = [mapped if is_mapped else shared for is_mapped in self._mapped]
-            return jax.tree.unflatten(jax.tree.structure(inputs), leaves), *[mapped] * 3, shared
-
-        lanes = jax.vmap(self._lane, per_leaf(0, None))
-        if self._mesh is not None:
-            # Each device runs a loop of its own, so nothing is communicated inside it.
-            split = PartitionSpec("lanes")
-            specs = per_leaf(split, PartitionSpec())
-            lanes = jax.shard_map(
-                lanes, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False
-            )
-        return lanes(inputs, *rest)
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _bytes(tree: Any) -> int:
@@ -185,11 +95,67 @@ def _blank_results(shapes: Result, count: int) -> Result:
     return dataclasses.replace(jax.tree.map(blank, shapes), status=status)
 
 
-def _solve_range(
-    rounds: _Rounds, batch: Batch, problems: range, chunk_size: int | None, progress: bool | None
+class _Queue:
+    def __init__(self, batch: Batch, problems: range) -> None:
+        self.batch, self.problems, self.started = batch, problems, 0
+
+    def take(self, most: int) -> np.ndarray:
+        """Places in `problems` that no lane has had yet."""
+        places = np.arange(self.started, min(self.started + most, len(self.problems)))
+        self.started += places.size
+        return places
+
+
+class _Chunk:
+    """A fixed number of lanes, and which problem each one holds."""
+
+    def __init__(self, run: Run, width: int) -> None:
+        self.run, self.slots, self.patience = run, np.zeros(width, int), PATIENCE
+        self.is_running = self.is_used = np.zeros(width, bool)
+
+    def refill(self, queue: _Queue) -> tuple[Any, ...]:
+        """The arguments of its next round; none if it has no more to do."""
+        vacant = np.flatnonzero(~self.is_running)
+        places, is_fresh = queue.take(vacant.size), np.zeros_like(self.is_running)
+        self.slots[vacant[: places.size]], is_fresh[vacant[: places.size]] = places, True
+        self.is_used = self.is_running | is_fresh
+        if not self.is_used.any():
+            return ()
+        if queue.started == len(queue.problems):  # nothing is waiting, so come back only for Ctrl-C
+            self.patience *= 4
+        inputs = queue.batch.take(queue.problems.start + self.slots)
+        return inputs, self.run, is_fresh, self.is_used, np.float32(self.patience)
+
+
+def _side_by_side(
+    run: Callable[..., Any],
+    first: dict[_Chunk, tuple[Any, ...]],
+    queue: _Queue,
+    keep: Callable[..., None],
+) -> None:
+    """One round uses about one core, and two run at once only if different threads start them."""
+
+    has_x64 = jnp.result_type(float) == jnp.float64
+
+    def finished(*arguments: Any) -> Any:
+        with enable_x64(has_x64):  # a new thread does not inherit this
+            return jax.block_until_ready(run(*arguments))
+
+    with futures.ThreadPoolExecutor(len(first)) as pool:
+        pending = {pool.submit(finished, *arguments): chunk for chunk, arguments in first.items()}
+        while pending:
+            for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
+                chunk = pending.pop(future)
+                keep(chunk, future.result())
+                if arguments := chunk.refill(queue):
+                    pending[pool.submit(finished, *arguments)] = chunk
+
+
+def solve_range(
+    rounds: Rounds, batch: Batch, problems: range, chunk_size: int | None, progress: bool | None
 ) -> Result:
     """Results as NumPy arrays. After Ctrl-C the unfinished ones are marked INTERRUPTED."""
-    run_shapes, result_shapes = rounds.shapes(batch)
+    run_shapes, result_shapes = rounds.shapes(batch.take(np.array(0)))
     count = len(problems)
     results = _blank_results(result_shapes, count)
     if count == 0:
@@ -203,29 +169,33 @@ def _solve_range(
     data_bytes = _bytes([leaf[0] for leaf, s in zip(own, batch.strides, strict=True) if s])
     width = _width(count, _bytes(run_shapes) + data_bytes, chunk_size, rounds.device_count)
 
-    run = rounds.place(
-        jax.tree.map(lambda s: np.zeros((width, *s.shape), s.dtype), run_shapes), "lanes"
-    )
-    slots, is_running = np.zeros(width, int), np.zeros(width, bool)
-    started, patience = 0, PATIENCE
+    queue = _Queue(batch, problems)
+
+    def new_chunk() -> _Chunk:
+        blank = jax.tree.map(lambda s: np.zeros((width, *s.shape), s.dtype), run_shapes)
+        return _Chunk(rounds.place(blank, "lanes"), width)
+
     try:
         with _progress_bar(count, progress) as report:
-            while started < count or is_running.any():
-                vacant = np.flatnonzero(~is_running)[: count - started]
-                slots[vacant] = started + np.arange(vacant.size)
-                started += vacant.size
-                is_fresh = np.zeros(width, bool)
-                is_fresh[vacant] = True
-                is_used = is_running | is_fresh
-                if started == count:  # nothing is waiting, so come back only for Ctrl-C
-                    patience *= 4
-                inputs = batch.take(problems.start + slots)
-                run, chunk, running = rounds.run(
-                    inputs, run, is_fresh, is_used, np.float32(patience)
+
+            def keep(chunk: _Chunk, outputs: tuple[Run, Result, Array]) -> None:
+                chunk.run, found, running = outputs
+                chunk.is_running = np.asarray(running)
+                _store(results, found, chunk.slots, chunk.is_used, chunk.is_running)
+                report(int(np.sum(chunk.is_used & ~chunk.is_running)))
+
+            first = new_chunk()
+            arguments = first.refill(queue)
+            threads = min(cores(), math.ceil(count / width)) if rounds.is_on_one_cpu else 1
+            if threads > 1 and (run := rounds.for_threads(*arguments)):
+                others = [new_chunk() for _ in range(threads - 1)]
+                _side_by_side(
+                    run, {first: arguments} | {c: c.refill(queue) for c in others}, queue, keep
                 )
-                is_running = np.asarray(running)
-                _store(results, chunk, slots, is_used, is_running)
-                report(int(np.sum(is_used & ~is_running)))
+            else:
+                while arguments:
+                    keep(first, rounds.run(*arguments))
+                    arguments = first.refill(queue)
     except KeyboardInterrupt:
         left = np.count_nonzero(results.status == Status.INTERRUPTED)
         warnings.warn(f"Interrupted with {left} of {count} problems unfinished.", stacklevel=4)
@@ -243,22 +213,6 @@ def _store(
             kept[rows] = np.asarray(new)[lanes]
     results.status[rows[done]] = np.asarray(chunk.status)[lanes[done]]
     results.success[rows[done]] = np.asarray(chunk.success)[lanes[done]]
-
-
-def _solve_across_hosts(
-    rounds: _Rounds, batch: Batch, chunk_size: int | None, progress: bool | None, hosts: set[int]
-) -> Result:
-    """Each process solves its own share, and the results are exchanged once at the end."""
-    if len(hosts) != jax.process_count():
-        raise ValueError("devices must come from this process alone, or from every process")
-    share = math.ceil(batch.size / len(hosts))
-    mine = range(batch.size)[jax.process_index() * share :][:share]
-    results = _solve_range(rounds, batch, mine, chunk_size, progress)
-    padded = jax.tree.map(
-        lambda leaf: np.pad(leaf, [(0, share - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)), results
-    )
-    gathered = gather_from_hosts(padded)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf[: batch.size]), gathered)
 
 
 @contextlib.contextmanager

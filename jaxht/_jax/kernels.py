@@ -18,7 +18,7 @@ GROUP = 4  # lanes; with 8, a pass of the factorisation is over that limit
 
 Kernel = Callable[..., Array]
 _kernel_p = core.Primitive("jaxht_kernel")
-_enable_x64 = (jax if hasattr(jax, "enable_x64") else experimental).enable_x64
+enable_x64 = (jax if hasattr(jax, "enable_x64") else experimental).enable_x64
 
 
 def call(kernel: Kernel, size: int, *vectors: Array) -> Array:
@@ -45,7 +45,7 @@ def _in_groups(is_cpu: bool, *arrays: Array, kernel: Kernel, size: int) -> Array
 
 
 def _lowered(is_cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
-    with _enable_x64(True):
+    with enable_x64(True):
         lower = mlir.lower_fun(functools.partial(_in_groups, is_cpu), multiple_results=False)
         return lower(context, *operands, **params)
 

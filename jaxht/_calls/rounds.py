@@ -1,0 +1,84 @@
+"""The compiled part of a large batch: one round of steps for a chunk of lanes."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxht._calls.arguments import Inputs
+from jaxht._calls.flat import Flat
+from jaxht._calls.programs import Recipe
+from jaxht._jax import trees
+from jaxht._problem.iterate import RUNNING
+from jaxht._problem.result import Result, Status
+from jaxht._solve.driver import Driver
+from jaxht._solve.run import Run
+
+
+class Rounds:
+    """Start the fresh lanes, then step all until enough of them are idle."""
+
+    def __init__(self, recipe: Recipe, mapped: tuple[bool, ...], devices: tuple[Any, ...]) -> None:
+        self._mapped = mapped
+        self.device_count = max(len(devices), 1)
+        self.is_on_one_cpu = not devices and jax.default_backend() == "cpu"
+        self._mesh = Mesh(np.array(devices), ("lanes",)) if devices else None
+        # Its own `jit`, so that the calls below share one staging of the user's functions.
+        self._flatten = jax.jit(lambda inputs: Flat.of(recipe, inputs))
+        self._describe = jax.jit(self._start_and_conclude)
+        self.run = jax.jit(self._round, donate_argnums=1)
+        self._for_threads: dict[Hashable, Any] = {}
+
+    def _start_and_conclude(self, inputs: Inputs) -> tuple[Run, Result]:
+        flat = self._flatten(inputs)
+        driver = Driver(flat.problem, flat.options)
+        run = driver.start(flat.x0)
+        return run, flat.restore(driver.conclude(run).result)
+
+    def shapes(self, example: Inputs) -> tuple[Run, Result]:
+        return self._describe.eval_shape(example)
+
+    def for_threads(self, *arguments: Any) -> Callable[..., Any] | None:
+        """`run`, compiled here under the caller's settings; None if two must not run at once.
+
+        LAPACK's batches wait for XLA's threads, and hang if other rounds occupy them all. Nor need
+        a user's callback be safe in threads. Both are custom calls.
+        """
+        key = tuple(map(jax.typeof, jax.tree.leaves(arguments)))
+        if key not in self._for_threads:
+            lowered = self.run.lower(*arguments)
+            is_plain = "custom_call" not in lowered.as_text()
+            self._for_threads[key] = lowered.compile() if is_plain else None
+        return self._for_threads[key]
+
+    def place(self, tree: Any, *axis: str) -> Any:
+        return jax.device_put(tree, self._mesh and NamedSharding(self._mesh, PartitionSpec(*axis)))
+
+    def _lane(
+        self, inputs: Inputs, run: Run, is_fresh: Array, is_used: Array, patience: Array
+    ) -> tuple[Run, Result, Array]:
+        flat = self._flatten(inputs)
+        driver = Driver(flat.problem, flat.options)
+        run = trees.select(is_fresh, driver.start(flat.x0), run)
+        run = run._replace(outcome=jnp.where(is_used, run.outcome, Status.INTERRUPTED.value))
+        run = driver.advance(run, patience)
+        return run, flat.restore(driver.conclude(run).result), run.outcome == RUNNING
+
+    def _round(self, inputs: Inputs, *rest: Any) -> tuple[Run, Result, Array]:
+        def per_leaf(mapped: Any, shared: Any) -> tuple[Any, ...]:
+            leaves = [mapped if is_mapped else shared for is_mapped in self._mapped]
+            return jax.tree.unflatten(jax.tree.structure(inputs), leaves), *[mapped] * 3, shared
+
+        lanes = jax.vmap(self._lane, per_leaf(0, None))
+        if self._mesh is not None:
+            # Each device runs a loop of its own, so nothing is communicated inside it.
+            split = PartitionSpec("lanes")
+            specs = per_leaf(split, PartitionSpec())
+            lanes = jax.shard_map(
+                lanes, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False
+            )
+        return lanes(inputs, *rest)
