@@ -43,7 +43,8 @@ def flattened(name: str, model: Model) -> Case:
                 np.asarray(absent if limit is None else limit, float), np.shape(leaf)
             )
 
-        return np.asarray(ravel_pytree(jax.tree.map(filled, model.x0, given))[0])
+        whole = jax.tree.broadcast(given, model.x0, is_leaf=lambda limit: limit is None)
+        return np.asarray(ravel_pytree(jax.tree.map(filled, model.x0, whole))[0])
 
     lower, upper = map(side, model.bounds or (None, None), (-np.inf, np.inf))
     fun = flat(model.fun)

@@ -1,5 +1,7 @@
 """Whole solves on the sparse back end, against closed forms."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,6 +145,25 @@ def test_a_far_start_at_which_the_objective_is_flat():
     )
     assert result.success
     close(result.x["level"], 10 - 0.2 * step * np.arange(knots + 1), 1e-6)
+
+
+def test_equalities_may_hold_variables_on_their_bounds():
+    """A mass with drag starts at rest at 0, may not go back, and should get as far as it can."""
+    knots, step = 200, 0.01
+
+    def eq(z):
+        place, speed = z["place"], z["speed"]
+        pushed = jnp.diff(speed) - step * (z["push"] - speed[:-1] ** 2)
+        return [place[0], speed[0], jnp.diff(place) - step * speed[1:], pushed]
+
+    start = {"place": np.zeros(knots + 1), "speed": np.zeros(knots + 1), "push": np.zeros(knots)}
+    bounds = 0, {"place": None, "speed": None, "push": 1}
+    result = jaxht.minimize(lambda z: -z["place"][-1], start, (), bounds, eq, max_steps=40)
+    speeds = list(
+        itertools.accumulate(range(knots), lambda v, _: v + step * (1 - v * v), initial=0)
+    )
+    assert result.success
+    close(result.x["speed"], speeds, 1e-6)
 
 
 def test_a_wrong_pattern_gives_no_success(monkeypatch):

@@ -11,6 +11,10 @@ from jaxht._problem.box import has_interior
 from jaxht._problem.problem import Problem
 from jaxht._problem.units import Units
 
+# Times a variable's size. One control among many is weak and has a huge unit, but the rows still
+# bend along it, and damping in that unit would not hold it back.
+LONGEST = 3
+
 
 class Geometry(NamedTuple):
     """The constraints' derivatives at a point. A loop's state has None where they are constant."""
@@ -26,7 +30,9 @@ class Interior:
         self.problem, self.units, self.backend = problem, units, choose_backend(problem)
         lower, upper = problem.box
         self.free = has_interior(problem.box)
-        self.lengths = jnp.where(self.free, jnp.minimum(units.x, upper - lower), units.x)
+        longest = jnp.where(units.reach > 0, jnp.maximum(LONGEST * units.reach, 1), jnp.inf)
+        lengths = jnp.minimum(units.x, jnp.minimum(longest, upper - lower))
+        self.lengths = jnp.where(self.free, lengths, units.x)
         self.present = self.stack(
             self.free & jnp.isfinite(lower),
             self.free & jnp.isfinite(upper),

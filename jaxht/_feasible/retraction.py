@@ -37,7 +37,7 @@ class Target(NamedTuple):
     factors: Factors
     stiffness: Array  # the weight of each gap in the factors
     eq_offset: Array
-    ineq_offset: Array
+    slivers: Array
     options: Options
 
 
@@ -78,18 +78,16 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
     )
     eq_aim = jnp.clip(EQ_ROUNDING * rounding, AIM * tol, MOST_AIM * tol)[:count]
     leeway = short.leeway * interior.units.rows
-    slivers = interior.of_ineq(-target.ineq_offset)
+    slivers = target.slivers
     is_held = jnp.abs(predicted - slivers) < slivers
-    predicted, held_aim = (
-        jnp.where(is_held, slivers, predicted),
-        MOST_AIM * interior.of_ineq(tol[count:]),
-    )
+    predicted = jnp.where(is_held, slivers, predicted)
+    held_aim = MOST_AIM * interior.stack(*interior.split(slivers)[:2], tol[count:])
 
     def measure(x: Array, predicted: Array) -> tuple[Landing, Array]:
         x = problem.box.clip(x)
         eq = problem.eq(x) - target.eq_offset
         ineq = problem.ineq(x)
-        gaps = interior.gaps(x, ineq - target.ineq_offset - short.ineq)
+        gaps = interior.gaps(x, ineq - short.ineq) + slivers
         drift = jnp.where(interior.present, gaps - predicted, 0)
         allowed = (
             DRIFT * jnp.abs(predicted) + GAP_ROUNDING * gap_noise + interior.of_ineq(leeway[count:])
@@ -98,7 +96,7 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
         is_met = (jnp.abs(eq + target.eq_offset) <= tol[:count]) & (
             jnp.abs(eq) <= MISSED_AIM * eq_aim
         )
-        is_inside = interior.gaps(x, ineq - target.ineq_offset) > 0
+        is_inside = interior.gaps(x, ineq) + slivers > 0
         is_feasible = all_of(is_met) & all_of(
             is_inside & (interior.of_ineq(ineq + tol[count:]) >= 0)
         )

@@ -29,6 +29,9 @@ VARIABLE_SHIFT = 1e-12  # only so that no pivot is zero
 # At 1e-12 rounding takes over, and at 1e-8 the count of positive pivots can be wrong. In float32 it
 # must also cover the rounding of redundant rows.
 ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
+# Damping of 1/this also cancels negative diagonal entries. A few of them would otherwise call for
+# so much damping that every other variable creeps.
+CANCELLING_RATE = 1e4
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
 # Refinement ends at a change of this power of eps, since the next would be about its square.
 SETTLED, REFINEMENTS = 1 / 4, 5
@@ -100,6 +103,10 @@ class Augmented:
         diagonal = jnp.where(space.free, diagonal * units * units, 1)
         self.diagonal = jnp.concatenate([diagonal, jnp.zeros_like(norms), -jnp.ones_like(roots)])
 
+        self.concavity = (
+            jnp.pad(jnp.maximum(-diagonal, 0), (0, norms.size + roots.size)) if damping else 0
+        )
+
         rounding = float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
         if roots.size:  # their terms are added up inside the factor, in float64
             rounding += (
@@ -110,11 +117,15 @@ class Augmented:
         shifts = VARIABLE_SHIFT + ROUNDING_SHIFT * rounding, jnp.full_like(norms, -self.row_shift)
         self.shifts = jnp.pad(jnp.concatenate(shifts), (0, roots.size))
 
+    def _damped(self, added: Array) -> Array:
+        cancelled = jnp.minimum(CANCELLING_RATE * added, 1) * self.concavity
+        return self.diagonal + added * self.scaled_metric + cancelled
+
     def factorised(self, damping: Damping | None, due: Array | bool) -> Factored:
         ldl, zero = self.graph.ldl, jnp.zeros((), self.entries.dtype)
 
         def with_damping(added: Array, tries: Array) -> Factored:
-            diagonal = self.diagonal + self.shifts + added * self.scaled_metric
+            diagonal = self._damped(added) + self.shifts
             factor = ldl.factorise(self.entries, diagonal)
             positive = count_of(ldl.pivots(factor) > 0)
             return Factored(factor, added, positive == self.metric.size, tries + 1)
@@ -136,7 +147,7 @@ class Augmented:
 
     def solve(self, factored: Factored, rhs: Array, is_rough: bool = False) -> Array:
         """Refinement takes the shifts out again. NaN unless the matrix is definite."""
-        graph, diagonal = self.graph, self.diagonal + factored.damping * self.scaled_metric
+        graph, diagonal = self.graph, self._damped(factored.damping)
         settled = float(jnp.finfo(rhs.dtype).eps) ** SETTLED
 
         def refine(last: _Refined) -> _Refined:

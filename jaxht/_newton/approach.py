@@ -16,11 +16,12 @@ from jaxht._jax.reductions import all_of, sum_of
 from jaxht._newton.barrier_state import Approach, BarrierState, Here
 from jaxht._problem.problem import Point
 
-# How far inside the start is put, in units. Short first steps cost more than a long way back.
-COLD_MARGIN, WARM_MARGIN = 0.1, 1e-3
+# How far inside the start is put, in units. Less makes the first steps short, and more can leave
+# the range in which a steep model holds.
+COLD_MARGIN, WARM_MARGIN = 0.03, 1e-3
 ENOUGH_FALL = 0.1  # of the fall in infeasibility that the linear model predicts
 KEPT_SLACK = 0.5  # a row with this share of its slack needs no deficit
-HEADWAY, PATIENCE = 0.9, 10  # the infeasibility must fall to this share within so many steps
+HEADWAY, PATIENCE = 0.9, 20  # the infeasibility must fall to this share within so many steps
 CRAMPED_STEP = 4  # what a step counts for there if it is feasible, but not inside
 
 

@@ -17,6 +17,7 @@ FIRST_BARRIER, FIRST_BARRIER_OUTSIDE = 0.1, 0.02
 FARTHEST_FELT = 10  # μ is raised for constraints up to this many units away, so that they are felt
 MOST_FIRST_FORCE = 10  # no constraint starts out pushing harder than this many gradients
 WARM_BARRIER = 1e-7  # the same share for a warm start that has had to move
+PINNED = 10  # times the equalities' residual, in units, below which a gap may be no gap at all
 GAP_ROUNDING = 8  # rounding errors of a gap that do not count toward the duality gap
 UNDECIDED_SHARE = 1e-2  # min(gap, multiplier) falls only as √μ, so it is given this leeway
 
@@ -37,16 +38,18 @@ def measured(iterate: Iterate, before: Here, step: Step) -> tuple[Iterate, Array
     state, slacks = approach.arrived(
         here._replace(state=state), eq, ineq, share, before.state.is_fresh
     )
-    state = state._replace(
-        gaps=interior.gaps(x, slacks - state.ineq_offset), eq_residual=eq - state.eq_offset
+    gaps, has_landed = interior.gaps(x, slacks), before.state.approach.is_on & ~state.approach.is_on
+    slivers = jnp.maximum(
+        state.slivers, jnp.where(has_landed, _for_pinned_bounds(here, eq, gaps), 0)
     )
+    state = state._replace(gaps=gaps + slivers, slivers=slivers, eq_residual=eq - state.eq_offset)
     state, optimality = _assessed(here._replace(state=state))
     # The next step will be shorter than this one by about as much as the error has fallen.
     now, then = (s.stationarity + trees.dot(s.gaps, s.duals) for s in (state, before.state))
     left = trees.finite_or_zero(jnp.minimum(now / then, 1) * (x - before.point.x))
     state = state._replace(
         way_left=jnp.where(before.state.is_fresh & (now > 0), state.way_left, left),
-        last_fall=jnp.abs(before.point.value - point.value),
+        last_fall=before.point.value - point.value,
     )
     worst, is_outside = violation(eq, ineq), state.approach.is_on
     is_best = (worst <= iterate.violation) & ~state.search.has_been_feasible
@@ -58,6 +61,18 @@ def measured(iterate: Iterate, before: Here, step: Step) -> tuple[Iterate, Array
     return iterate._replace(
         point=shown[0], optimality=optimality, violation=shown[1], inner=state
     ), is_finite
+
+
+def _for_pinned_bounds(here: Here, eq: Array, gaps: Array) -> Array:
+    """Slivers for bounds that equalities hold x against, as v(0) = 0 does with v >= 0.
+
+    Such a gap is no larger than what is left of the equalities, and closing them would close it.
+    """
+    interior = here.interior
+    sizes = interior.stack(interior.lengths, interior.lengths, 0 * interior.split(gaps)[2])
+    left = trees.max_abs(eq / interior.units.rows[: eq.size])
+    is_pinned = interior.present & (gaps < PINNED * left * sizes)
+    return jnp.where(is_pinned, interior.problem.eps**0.5 * sizes, 0)
 
 
 def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
@@ -93,7 +108,7 @@ def _entered(here: Here, eq: Array, ineq: Array) -> BarrierState:
     return state._replace(
         is_fresh=jnp.bool_(False),
         eq_offset=jnp.where(is_thin, eq, 0),
-        ineq_offset=offset,
+        slivers=interior.of_ineq(-offset),
         gaps=gaps,
         eq_multipliers=multipliers,
         duals=jnp.where(interior.present, duals, 0),
@@ -116,7 +131,7 @@ def _assessed(here: Here) -> tuple[BarrierState, Array]:
         residual=residual - space.rows.transposed_times(multipliers),
         stationarity=trees.max_abs(net * interior.lengths),
     )
-    gaps = jnp.maximum(state.gaps - here.slivers - GAP_ROUNDING * here.gap_noise, 0)
+    gaps = jnp.maximum(state.gaps - state.slivers - GAP_ROUNDING * here.gap_noise, 0)
     duality_gap = sum_of(gaps * jnp.minimum(state.duals, here.price_cap))
     # Where a gap and its multiplier are both small, their product hides an error in x.
     undecided = UNDECIDED_SHARE * trees.max_abs(jnp.minimum(gaps / slopes, state.duals * slopes))

@@ -74,7 +74,7 @@ class _Barrier:
             is_fresh=jnp.bool_(True),
             geometry=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
             eq_offset=jnp.zeros_like(eq),
-            ineq_offset=jnp.zeros_like(ineq),
+            slivers=jnp.zeros_like(gaps),
             eq_residual=eq,
             gaps=gaps,
             duals=jnp.zeros_like(gaps),
@@ -84,7 +84,6 @@ class _Barrier:
             barrier=zero,
             damping=zero,
             last_fall=zero,
-            last_gain=zero,
             was_cut=jnp.bool_(False),
             was_convex=jnp.bool_(False),
             way_left=jnp.zeros_like(x),
@@ -111,7 +110,7 @@ class _Barrier:
 
         is_first, is_inside = iterate.phase == _UNPLACED, ~(state.is_fresh | state.approach.is_on)
         has_slipped = (iterate.phase == _DESCEND) & is_inside & (share > 1)
-        is_thin = any_of(state.eq_offset != 0) | any_of(state.ineq_offset != 0)
+        is_thin = any_of(state.eq_offset != 0) | any_of(self.interior.split(state.slivers)[2] > 0)
         starts_again = (has_slipped & is_thin) | (
             has_changed & (iterate.halt == Status.INFEASIBLE.value)
         )
@@ -173,7 +172,7 @@ class _Barrier:
         state, split, geometry = iterate.inner, self.interior.split, self._here(iterate).geometry
         rows = (
             state.eq_residual + state.eq_offset,
-            split(state.gaps)[2] + state.ineq_offset + state.approach.deficit,
+            split(state.gaps - state.slivers)[2] + state.approach.deficit,
         )
         multipliers = jnp.concatenate([state.eq_multipliers, split(state.duals)[2]])
         jacobians = geometry.space.rows, geometry.ineq
@@ -208,7 +207,7 @@ class _Barrier:
             )
 
         downhill = when(due, search, jnp.zeros_like(leeway))
-        return Inspection(downhill, here.state.way_left, last_fall=here.state.last_fall)
+        return Inspection(downhill, here.state.way_left, last_fall=jnp.abs(here.state.last_fall))
 
 
 def _given_room(iterate: Iterate) -> Iterate:

@@ -27,7 +27,7 @@ class BarrierState(NamedTuple):
     is_fresh: Array  # nothing else here has been computed for the point
     geometry: Any  # the part of the `Geometry` that varies
     eq_offset: Array
-    ineq_offset: Array
+    slivers: Array  # by which gaps without room are measured from beyond their limits
     eq_residual: Array
     gaps: Array  # s
     duals: Array  # z, one for each gap
@@ -37,8 +37,7 @@ class BarrierState(NamedTuple):
     barrier: Array  # μ
     damping: Array  # δ
     way_left: Array  # an estimate of the next step
-    last_fall: Array  # of the objective
-    last_gain: Array  # the fall in the merit that its slope promised for the last step
+    last_fall: Array  # of the objective; negative if it rose
     was_cut: Array  # the last step was shortened by its line search
     was_convex: Array  # the last step's matrix needed no damping to speak of
 
@@ -79,13 +78,9 @@ class Here(NamedTuple):
         return self.interior.gap_slopes(self.geometry, jnp.ones_like(self.point.x))
 
     @property
-    def slivers(self) -> Array:
-        return self.interior.of_ineq(-self.state.ineq_offset)
-
-    @property
     def is_held(self) -> Array:
         """A row in its sliver is aimed at its true limit whatever μ is, as in Polyak's barrier."""
-        return self.state.gaps < 2 * self.slivers
+        return self.state.gaps < 2 * self.state.slivers
 
     @property
     def price_cap(self) -> Array:

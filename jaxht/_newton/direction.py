@@ -73,7 +73,7 @@ def direction(here: Here, factors: Factors) -> Direction:
         pushed = (target - duals * interior.of_ineq(deficit)) / gaps - duals
         return jnp.where(interior.present, pushed - resistance(here, response), 0)
 
-    is_held, held = here.is_held, duals * here.slivers
+    is_held, held = here.is_held, duals * state.slivers
     aims = jnp.where(is_held, held, 0)
     predictor = factors.onto(eq, is_rough=True)(force(aims))
     d_gaps, d_duals = here.gap_change(predictor.move), dual_move(aims, predictor)
@@ -110,7 +110,7 @@ def _centring(here: Here, damping: Array, products: Array, predicted: Array) -> 
     outside = COLD_FALL if here.options.multipliers is None else WARM_FALL
     held_back = jnp.maximum(held_back, jnp.where(state.approach.is_on, outside * mean, 0))
     is_sliding = (damping > state.damping) & ~state.approach.is_on
-    smoothing = jnp.minimum(MOST_RISE * mean, state.last_gain / jnp.sqrt(count))
+    smoothing = jnp.minimum(MOST_RISE * mean, state.last_fall / jnp.sqrt(count))
     held_back = jnp.maximum(held_back, jnp.where(is_sliding, smoothing, 0))
     least, closest = _finest(here)
     barrier = jnp.maximum(jnp.maximum(barrier, held_back), least)

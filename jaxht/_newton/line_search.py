@@ -25,7 +25,8 @@ VALUE_ROUNDING, GAP_ROUNDING = 16, 4  # rounding errors by which the merit may r
 DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
 # A first phase whose steps the gaps cut below this length has multipliers far too small to feel
 # them. As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
-JAMMED, JAM_RISE = 0.05, 10
+JAMMED, JAM_RISE = 0.1, 10
+FAINT = 10  # they stop when the duality gap is this many times the objective
 # δ falls after a step that took at most EASY_TRIES, rises after a harder one, and leaps after none.
 EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 8, 2, 100
 
@@ -73,14 +74,15 @@ def search(here: Here, factors: Factors, direction: Direction, due: Array) -> St
     wanted = jnp.clip(
         jnp.abs(state.duals + direction.dual_move), state.duals, JAM_RISE * state.duals
     )
-    is_jammed = state.approach.is_on & (longest < JAMMED)
+    size_of_fun = jnp.maximum(units.fun, jnp.abs(here.point.value))
+    is_faint = direction.barrier * here.interior.count < FAINT * size_of_fun
+    is_jammed = state.approach.is_on & (longest < JAMMED) & is_faint
     duals = trees.finite_or_zero(jnp.where(is_jammed, wanted, state.duals + dual_move))
     state = state._replace(
         gaps=predicted,
         eq_multipliers=state.eq_multipliers + share * trees.finite_or_zero(direction.eq_move),
         duals=jnp.clip(duals, centre / DUAL_SPREAD, centre * DUAL_SPREAD),
         barrier=direction.barrier,
-        last_gain=-slope * found.length,
         was_cut=found.tries > 1,
         was_convex=(factors.damping <= default_tolerances(here.interior.problem.eps)[1])
         & here.interior.backend.is_direct,
@@ -95,7 +97,7 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
     move, weights = ray.direction.move, ray.direction.weights
     target = Target(
         here.interior, here.geometry, factors, state.duals / state.gaps,
-        state.eq_offset, state.ineq_offset, here.options,
+        state.eq_offset, state.slivers, here.options,
     )  # fmt: skip
     noise = VALUE_ROUNDING * problem.eps * jnp.abs(value)
     noise += GAP_ROUNDING * sum_of(state.duals * here.gap_noise)
