@@ -95,3 +95,16 @@ def test_a_failed_first_phase_leaves_no_damping_behind():
     )
     assert result.success
     close(result.x / total, np.array([6, 2, 1]) / 9)
+
+
+def test_a_ray_of_solutions_is_not_followed():
+    """Any x[1] above exp(x[0]) will do, and the barrier would like it as large as can be."""
+    result = jaxht.minimize(
+        lambda x: 1e4 * (jnp.exp(x[0]) - x[0]),
+        np.array([1.0, 5.0]),
+        bounds=(np.array([0.5, 0]), None),
+        ineq=lambda x: x[1] - jnp.exp(x[0]),
+        max_steps=40,
+    )
+    assert result.success and result.x[1] >= np.exp(0.5)
+    close(result.x[0], 0.5)

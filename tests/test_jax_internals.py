@@ -98,7 +98,7 @@ def test_reductions_agree_with_numpy_and_keep_a_nan(size):
     values = np.random.default_rng(0).normal(size=size)
     assert reductions.largest(values) == values.max(initial=-np.inf)
     assert reductions.smallest(values) == values.min(initial=np.inf)
-    assert reductions.count_of(values > 0) == np.sum(values > 0)
+    assert int(reductions.count_of(values > 0)) == np.sum(values > 0)
     assert reductions.any_of(values > 1) == np.any(values > 1)
     assert reductions.all_of(values > -1) == np.all(values > -1)
     np.testing.assert_allclose(reductions.sum_of(values), values.sum(), atol=1e-10)
@@ -108,3 +108,11 @@ def test_reductions_agree_with_numpy_and_keep_a_nan(size):
 def test_xla_does_not_split_our_reductions():
     program = jax.jit(lambda x: reductions.largest(jnp.sin(x))).lower(np.ones(500)).compile()
     assert "reduce-window" not in program.as_text()
+
+
+def test_reductions_have_derivatives():
+    def both(x):
+        return reductions.largest(x, 0) + reductions.sum_of(x**2)
+
+    values = np.linspace(0, 1, 200)
+    close(jax.grad(both)(values), 2 * values + (values == 1))

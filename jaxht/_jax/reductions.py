@@ -46,13 +46,25 @@ def sum_of(values: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _reduce(values: Array, combine: Callable[..., Array], identity: Any, longest: int) -> Array:
-    start = np.asarray(identity, values.dtype)
     if values.ndim != 1 or not 1 < values.size <= longest:
-        return _PLAIN[combine](values, initial=start)
+        return _PLAIN[combine](values, initial=np.asarray(identity, values.dtype))
+    return _paired(combine, identity, values)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _paired(combine: Callable[..., Array], identity: Any, values: Array) -> Array:
+    start = np.asarray(identity, values.dtype)
     operands = values, jnp.full_like(values, start)
     return combine(
         *lax.reduce(operands, (start, start), lambda *pair: tuple(map(combine, *pair)), (0,))
     )
+
+
+@_paired.defjvp
+def _paired_jvp(combine: Callable[..., Array], identity: Any, primals: Any, tangents: Any) -> Any:
+    """JAX's own rule fails on an operand without a tangent."""
+    start = np.asarray(identity, primals[0].dtype)
+    return jax.jvp(functools.partial(_PLAIN[combine], initial=start), primals, tangents)
 
 
 _PLAIN: dict[Any, Callable[..., Array]] = {

@@ -103,9 +103,10 @@ class Augmented:
         diagonal = jnp.where(space.free, diagonal * units * units, 1)
         self.diagonal = jnp.concatenate([diagonal, jnp.zeros_like(norms), -jnp.ones_like(roots)])
 
-        self.concavity = (
-            jnp.pad(jnp.maximum(-diagonal, 0), (0, norms.size + roots.size)) if damping else 0
+        concavity = jnp.where(
+            damping.may_cancel if damping else False, jnp.maximum(-diagonal, 0), 0
         )
+        self.concavity = jnp.pad(concavity, (0, norms.size + roots.size))
 
         rounding = float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
         if roots.size:  # their terms are added up inside the factor, in float64

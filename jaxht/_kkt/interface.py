@@ -99,13 +99,13 @@ class Damping(NamedTuple):
     """Asks for a step that descends, even where the system is indefinite or costly to solve.
 
     A multiple of `metric` is added to D: `first`, and more if needed, from `floor` up.
-    With hard rows, `metric` should be about a multiple of the space's 1/lengths². A back end that
-    knows H's diagonal may also cancel its negative entries.
+    With hard rows, `metric` should be about a multiple of the space's 1/lengths².
     """
 
     first: Array
     floor: Array
     metric: Array
+    may_cancel: Array | bool = False  # H's negative diagonal entries, if the back end knows them
 
 
 class Answer(NamedTuple):

@@ -230,7 +230,8 @@ def _newton_step(here: Here, downhill: Array, due: Array) -> Step:
         DAMPING_FLOOR * jnp.minimum(state.stationarity / units.fun, 1) / units.size_of(here.point.x)
     )
     metric = units.fun / interior.lengths / interior.lengths
-    damping = Damping(state.damping, floor + interior.problem.eps**2, metric)
+    # Outside, the full damping is welcome: it keeps the objective from delaying feasibility.
+    damping = Damping(state.damping, floor + interior.problem.eps**2, metric, ~state.approach.is_on)
     # Made outside `narrowed`, or XLA would redo the linearisation for each tangent.
     multipliers = state.eq_multipliers, interior.split(state.duals)[2]
     system = _system(here, interior.problem.curvature(here.point.x, *multipliers))

@@ -63,6 +63,10 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     resumes = has_changed & ~is_out & (has_stalled | (before.halt == Status.INFEASIBLE.value))
     horizon = trees.select(is_first, Horizon.of(before.point, units), run.horizon)
     is_enough = (run.steps >= LONG_PURSUIT) & judge.has_vanished(horizon)
+    # A barrier pushes x along a ray of solutions without end, which looks like a way still to go.
+    has_grown = extent_of(before.point.x, run.units) > survey.STABLE * jnp.maximum(run.extent, 1)
+    is_adrift = has_grown & (run.progress.idle > 0) & (run.aim < options.relative_tol)
+    is_enough |= is_adrift & evidence.is_interior & judge.has_converged(options.relative_tol)
     run = run._replace(horizon=horizon, aim=jnp.where(is_enough, options.relative_tol, run.aim))
     has_converged = judge.has_converged(run.aim)
     is_last = due & ~has_converged & ~resumes & (has_stalled | is_out)
