@@ -93,7 +93,7 @@ def test_linear_functions_are_recognised():
     assert not modes.has_constant_jacobian(lambda x: x[0] * x[1:], X)
 
 
-@pytest.mark.parametrize("size", [0, 1, 2, 500, reductions.LONGEST + 1])
+@pytest.mark.parametrize("size", [0, 1, 2, 500, 200_000])
 def test_reductions_agree_with_numpy_and_keep_a_nan(size):
     values = np.random.default_rng(0).normal(size=size)
     assert reductions.largest(values) == values.max(initial=-np.inf)

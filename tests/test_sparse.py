@@ -131,6 +131,7 @@ def test_the_convex_fit_of_concave_data_is_a_line():
     close(result.x, np.polyval(np.polyfit(times, np.sqrt(times), 1), times), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_far_start_at_which_the_objective_is_flat():
     """A tank drains as fast as it can. The guess is that it is empty from the second knot."""
     knots, step = 1500, 0.01

@@ -2,6 +2,7 @@
 
 XLA's CPU back end splits a plain reduction into three to five kernels, which then take three times
 as long. It leaves alone one with two operands, so each of these carries an idle second operand.
+That also keeps a NaN, which XLA's plain maximum of a long vector can lose.
 """
 
 import functools
@@ -13,40 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-LONGEST = 2**17  # entries; beyond this, several threads are worth several kernels
-LONGEST_SUM = 2**12  # less, since a running sum gathers more rounding than a tree of them
+LONGEST_SUM = 2**12  # entries, since a running sum gathers more rounding than a tree of them
 SHORT_SUM = 128  # over a batch of such vectors, products take a third of the time of sums
 
 
 def largest(values: Array, least: float = -np.inf) -> Array:
-    return _reduce(values, lax.max, least, LONGEST)
+    return _reduce(values, lax.max, least)
 
 
 def smallest(values: Array) -> Array:
-    return _reduce(values, lax.min, np.inf, LONGEST)
+    return _reduce(values, lax.min, np.inf)
 
 
 def any_of(flags: Array) -> Array:
-    return _reduce(flags, lax.bitwise_or, False, LONGEST)
+    return _reduce(flags, lax.bitwise_or, False)
 
 
 def all_of(flags: Array) -> Array:
-    return _reduce(flags, lax.bitwise_and, True, LONGEST)
+    return _reduce(flags, lax.bitwise_and, True)
 
 
 def count_of(flags: Array) -> Array:
-    return _reduce(flags.astype(jnp.int32), lax.add, 0, LONGEST)
+    return _reduce(flags.astype(jnp.int32), lax.add, 0)
 
 
 def sum_of(values: Array) -> Array:
     if jnp.ndim(values) == 1 and values.size <= SHORT_SUM:
         return jnp.dot(values, jnp.ones_like(values), precision="highest")
-    return _reduce(values, lax.add, 0, LONGEST_SUM)
+    return _reduce(values, lax.add, 0) if jnp.size(values) <= LONGEST_SUM else jnp.sum(values)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _reduce(values: Array, combine: Callable[..., Array], identity: Any, longest: int) -> Array:
-    if values.ndim != 1 or not 1 < values.size <= longest:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _reduce(values: Array, combine: Callable[..., Array], identity: Any) -> Array:
+    if values.ndim != 1 or values.size < 2:
         return _PLAIN[combine](values, initial=np.asarray(identity, values.dtype))
     return _paired(combine, identity, values)
 
