@@ -23,6 +23,7 @@ from jaxht._kkt.elimination import Elimination
 from jaxht._kkt.interface import DAMPING_GROWTH, DAMPING_TRIES, Damping, System
 from jaxht._kkt.ldl import LDL
 from jaxht._kkt.sparse_jacobian import sums, take
+from jaxht._problem.options import default_tolerances
 from jaxht._problem.sparsity import Pattern, Sparsity
 
 VARIABLE_SHIFT = 1e-12  # only so that no pivot is zero
@@ -119,7 +120,9 @@ class Augmented:
         self.shifts = jnp.pad(jnp.concatenate(shifts), (0, roots.size))
 
     def _damped(self, added: Array) -> Array:
-        cancelled = jnp.minimum(CANCELLING_RATE * added, 1) * self.concavity
+        # Slight damping must cancel nothing, since a step that needs no more counts as convex.
+        slight = default_tolerances(float(jnp.finfo(self.diagonal.dtype).eps))[1]
+        cancelled = jnp.clip(CANCELLING_RATE * (added - slight), 0, 1) * self.concavity
         return self.diagonal + added * self.scaled_metric + cancelled
 
     def factorised(self, damping: Damping | None, due: Array | bool) -> Factored:
