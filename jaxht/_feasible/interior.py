@@ -13,7 +13,7 @@ from jaxht._problem.units import Units
 
 # Times a variable's size. One control among many is weak and has a huge unit, but the rows still
 # bend along it, and damping in that unit would not hold it back.
-LONGEST = 3
+MOST_OVER_REACH = 3
 
 
 class Geometry(NamedTuple):
@@ -30,7 +30,7 @@ class Interior:
         self.problem, self.units, self.backend = problem, units, choose_backend(problem)
         lower, upper = problem.box
         self.free = has_interior(problem.box)
-        longest = jnp.where(units.reach > 0, jnp.maximum(LONGEST * units.reach, 1), jnp.inf)
+        longest = jnp.where(units.reach > 0, jnp.maximum(MOST_OVER_REACH * units.reach, 1), jnp.inf)
         lengths = jnp.minimum(units.x, jnp.minimum(longest, upper - lower))
         self.lengths = jnp.where(self.free, lengths, units.x)
         self.present = self.stack(

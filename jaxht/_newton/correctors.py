@@ -20,7 +20,7 @@ from jaxht._newton.direction import (
     resistance,
 )
 
-CORRECTORS = 2  # each costs about a tenth of a step, and a third one seldom gains as much
+CORRECTORS = 2  # each costs a solve, and one alone saves fewer steps
 STRETCH, REACH = 1.5, 0.2  # the step that is looked at is STRETCH times the present one, plus REACH
 BAND = 10  # Gondzio's: products within this factor of μ are left alone
 # Of the primal length times the dual one: what needs no help, and what a corrector must gain.
