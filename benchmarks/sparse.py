@@ -31,26 +31,27 @@ GROUPS = {
     ],
 }
 MOST_STEPS = 1000
-SECONDS_TO_PREPARE = 180  # for every solver's compilation and first solve
+SECONDS_TO_PREPARE = 150  # for jaxht's compilation and first solve
 
 
 def run_one(name: str) -> None:
     harness.use_float64()
     with harness.machine(alone=False):
-        signal.alarm(SECONDS_TO_PREPARE)
         model = sparse_problems.model_of(name)
         case, x0 = sparse_problems.flattened(name, model), jax.device_put(model.x0)
         solve = jax.jit(lambda x0: jaxht.minimize(model.fun, x0, *model[2:], max_steps=MOST_STEPS))
+        ipopts = sparse_problems.ipopts(case)
+        answers = {strategy: ipopt() for strategy, ipopt in ipopts.items()}
+        harness.emit(ipopt_solves=any(answer.is_optimal(case) for answer in answers.values()))
+        signal.alarm(SECONDS_TO_PREPARE)
         result, first_call = harness.once(lambda: solve(x0))
-        runs: dict[str, Callable[[], Any]] = {"jaxht": lambda: solve(x0)}
-        answers = {"jaxht": Answer.of(result)}
-        for strategy, ipopt in sparse_problems.ipopts(case).items():
-            runs[strategy], answers[strategy] = ipopt, ipopt()
+        signal.alarm(0)
+        runs: dict[str, Callable[[], Any]] = {"jaxht": lambda: solve(x0), **ipopts}
+        answers = {"jaxht": Answer.of(result), **answers}
         runs["pounce"] = sparse_problems.pounce(
             case, min(STRATEGIES, key=lambda s: (not answers[s].success, answers[s].steps))
         )
         answers["pounce"] = runs["pounce"]()
-        signal.alarm(0)
         is_solved = {label: answer.is_optimal(case) for label, answer in answers.items()}
     with harness.machine(alone=True):
         seconds = {label: [harness.once(runs[label]).seconds] for label in runs if is_solved[label]}
@@ -76,14 +77,16 @@ def cells(record: dict[str, Any]) -> list[Any]:
 
 
 def main(group: str) -> None:
-    rows, pairs = [], []
+    rows, pairs, by_ipopt = [], [], 0
     with ThreadPoolExecutor(2) as pool:
         found = pool.map(lambda name: harness.in_subprocess("sparse", name), GROUPS[group])
-        for name, records in zip(GROUPS[group], found, strict=True):
+        for name, (outline, *records) in zip(GROUPS[group], found, strict=True):
             print(name, records, file=sys.stderr, flush=True)
             label = name.split(":")[0]
+            by_ipopt += outline["ipopt_solves"]
             if not records:
-                rows.append([label, "", "did not finish", *[""] * 7])
+                theirs = "solved" if outline["ipopt_solves"] else "failed"
+                rows.append([label, "", "did not finish", "", "", theirs, *[""] * 4])
                 continue
             ours, ipopt = records[0], min(records[1:-1], key=lambda record: record["seconds"])
             ratio = ours["seconds"] / ipopt["seconds"]
@@ -99,10 +102,10 @@ def main(group: str) -> None:
                     cells(records[-1])[-1] or "failed",
                 ]
             )
-    solved = [sum(pair[side]["seconds"] < np.inf for pair in pairs) for side in (0, 1)]
+    solved = sum(ours["seconds"] < np.inf for ours, *_ in pairs)
     mean = harness.geometric_mean(ratio for *_, ratio in pairs if 0 < ratio < np.inf)
     note = (
-        f"Solved: jaxht {solved[0]}, IPOPT {solved[1]}. "
+        f"Solved: jaxht {solved}, IPOPT {by_ipopt}. "
         f"False successes of jaxht: {sum(ours['is_false'] for ours, *_ in pairs)}. "
         f"Geometric mean of the ratios: {mean:.2f}. "
         f"Median first call: {np.median([ours['first_call'] for ours, *_ in pairs]):.0f} s."

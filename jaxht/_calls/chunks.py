@@ -20,7 +20,7 @@ from jaxht._calls.flat import memory_limit
 from jaxht._calls.programs import Recipe, trace
 from jaxht._calls.rounds import Rounds
 from jaxht._calls.structure import with_sparsity
-from jaxht._jax.kernels import enable_x64
+from jaxht._jax.kernels import GROUP, enable_x64
 from jaxht._problem.result import Result, Status
 from jaxht._solve.run import Run
 
@@ -167,6 +167,9 @@ def solve_range(
     ]
     batch = batch._replace(inputs=jax.tree.unflatten(structure, own))
     data_bytes = _bytes([leaf[0] for leaf, s in zip(own, batch.strides, strict=True) if s])
+    if chunk_size is None and batch.recipe.sparsity and rounds.is_on_one_cpu:
+        # Its kernels take no more at once, and more lanes only wait for each other's searches.
+        chunk_size = GROUP
     width = _width(count, _bytes(run_shapes) + data_bytes, chunk_size, rounds.device_count)
 
     queue = _Queue(batch, problems)
