@@ -82,6 +82,9 @@ def _results(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         return _scan(equation, inputs)
     if name == "dot_general":
         return [_dot(equation, inputs, shapes)]
+    if name == "conv_general_dilated" and not isinstance(inputs[1], casadi.SX):
+        matrix = jax.jacobian(lambda x: jaxprs.bind(equation, [x, inputs[1]])[0].ravel())
+        return [_times(matrix(np.zeros(shapes[0])).reshape(-1, math.prod(shapes[0])), inputs[0])]
     if name == "integer_pow":
         return [inputs[0] ** equation.params["y"]]
     if name in ENTRYWISE:
