@@ -69,7 +69,7 @@ def dc3() -> None:
     )
 
 
-def ipopt_for(grid: Grid) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+def ipopt_for(grid: Grid, **options: Any) -> Callable[..., tuple[dict[str, np.ndarray], Any]]:
     """The same model in casadi's symbols, so that IPOPT gets sparse exact derivatives."""
     x = {name: casadi.SX.sym(name, len(start)) for name, start in grid.start.items()}
     buses = grid.load.shape[1]
@@ -92,16 +92,19 @@ def ipopt_for(grid: Grid) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         (grid.prices[:, 0] * x["p"] + grid.prices[:, 1]) * x["p"] + grid.prices[:, 2]
     )
     model = {"x": casadi.vertcat(*x.values()), "p": load, "f": cost, "g": rows}
-    solver = casadi.nlpsol("grid", "ipopt", model, peers.IPOPT_OPTIONS)
+    settings = peers.IPOPT_OPTIONS | {"ipopt": peers.IPOPT_OPTIONS["ipopt"] | options}
+    solver = casadi.nlpsol("grid", "ipopt", model, settings)
     x0, lower, upper = (
         np.concatenate([part[name] for name in x]) for part in (grid.start, *grid.bounds)
     )
     most = np.where(np.arange(rows.numel()) < 2 * buses, 0, np.inf)
     cuts = np.cumsum([len(start) for start in grid.start.values()])[:-1]
 
-    def solve(demand: np.ndarray) -> dict[str, np.ndarray]:
-        found = solver(x0=x0, p=demand.ravel(), lbx=lower, ubx=upper, lbg=0, ubg=most)["x"]
-        return dict(zip(x, np.split(found.full().ravel(), cuts), strict=True))
+    def solve(demand: np.ndarray, last: Any = None) -> tuple[dict[str, np.ndarray], Any]:
+        """The point, and casadi's whole answer, which as `last` gives a warm start."""
+        start = {f"{key}0": last[key] for key in ("x", "lam_x", "lam_g")} if last else {"x0": x0}
+        found = solver(p=demand.ravel(), lbx=lower, ubx=upper, lbg=0, ubg=most, **start)
+        return dict(zip(x, np.split(found["x"].full().ravel(), cuts), strict=True)), found
 
     return solve
 
@@ -127,7 +130,7 @@ def power_flow_scenarios() -> None:
     timings = {
         "jaxht, `minimize_batch`": harness.warm(ours, repeats=1)[0],
         "IPOPT, loop": harness.once(
-            lambda: jax.tree.map(lambda *v: np.stack(v), *map(ipopt, loads))
+            lambda: jax.tree.map(lambda *v: np.stack(v), *(ipopt(load)[0] for load in loads))
         ),
     }
     rows = [

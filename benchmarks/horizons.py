@@ -29,7 +29,7 @@ def run_one(size: int) -> None:
     result, first_call = harness.once(lambda: forward(x0, 0.0))
     peak, runs = harness.peak_megabytes(), [lambda: forward(x0, 0.0)]
     if size == DIFFERENTIATED:
-        gradient = jax.jit(jax.grad(lambda w, x0: jnp.mean(solve(x0, w).x["force"] ** 2)))
+        gradient = jax.jit(jax.grad(lambda w, x0: jnp.mean(solve(x0, w).x["state"] ** 2)))
         runs.append(lambda: gradient(0.0, x0))
     alone, *both = harness.warm(*runs, repeats=5) if runs[1:] else [harness.once(runs[0])]
     assert all(np.isfinite(timing.output) for timing in both)

@@ -16,13 +16,6 @@ from benchmarks.vehicle import KNOTS
 COUNT, LOOP_STEPS = 1024, 40
 NOISE = np.array([0, 0, 0.002, 0.01]) * np.random.default_rng(0).normal(size=(LOOP_STEPS, 4))
 STAGE = 6  # a state and a control
-WARM_IPOPT = {
-    "warm_start_init_point": "yes",
-    "mu_init": 1e-6,
-    "warm_start_bound_push": 1e-6,
-    "warm_start_slack_bound_push": 1e-6,
-    "warm_start_mult_bound_push": 1e-6,
-}
 
 
 def plan_of(x: Any) -> dict[str, Any]:
@@ -93,7 +86,7 @@ def batch() -> None:
 
 
 def ipopt_loop(states: np.ndarray) -> Callable[[], list[int]]:
-    cold, warm = peer("ipopt"), peer("ipopt", **WARM_IPOPT)
+    cold, warm = peer("ipopt"), peer("ipopt", **peers.WARM_IPOPT)
     first = cold(np.zeros(4))[0]
 
     def shifted(values: np.ndarray, skipped: int, stage: int) -> np.ndarray:

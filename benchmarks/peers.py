@@ -131,6 +131,13 @@ def scipy_slsqp(case: Any) -> Callable[[], np.ndarray]:
 
 
 IPOPT_OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000}}
+WARM_IPOPT = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "warm_start_bound_push": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+}
 FATROP_OPTIONS = {
     "print_time": False,
     "structure_detection": "auto",

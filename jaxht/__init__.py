@@ -7,17 +7,20 @@ from jaxht._calls import stored as _stored  # noqa: F401
 from jaxht._calls.batches import SweepResult, minimize_batch, sweep
 from jaxht._calls.minimize import minimize
 from jaxht._calls.reduction import Reduction
-from jaxht._calls.transformations import (
+from jaxht._calls.states import (
     AcceleratedTunerState,
+    ConstrainedAcceleratedTunerState,
+    ConstrainedHighOrderTunerState,
     HighOrderTunerState,
-    accelerated_tuner,
-    high_order_tuner,
 )
+from jaxht._calls.transformations import accelerated_tuner, high_order_tuner
 from jaxht._problem.result import History, Multipliers, Result, Status
 from jaxht._tuner.gains import is_certified
 
 __all__ = [
     "AcceleratedTunerState",
+    "ConstrainedAcceleratedTunerState",
+    "ConstrainedHighOrderTunerState",
     "HighOrderTunerState",
     "History",
     "Multipliers",

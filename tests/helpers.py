@@ -36,6 +36,11 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2)
 
 
+def on_simplex(target):
+    ordered = np.sort(target)[::-1]
+    return np.maximum(target - np.max((np.cumsum(ordered) - 1) / np.arange(1, target.size + 1)), 0)
+
+
 @contextlib.contextmanager
 def compilations():
     """A list that gets an entry for each program that XLA compiles meanwhile."""

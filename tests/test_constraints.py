@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import METHODS, close, distance
+from helpers import METHODS, close, distance, on_simplex
 from hypothesis import strategies
 
 import jaxht
@@ -13,11 +13,6 @@ from jaxht import Status, problems
 
 every_method = pytest.mark.parametrize("method", METHODS)
 INF = np.inf
-
-
-def on_simplex(target):
-    ordered = np.sort(target)[::-1]
-    return np.maximum(target - np.max((np.cumsum(ordered) - 1) / np.arange(1, target.size + 1)), 0)
 
 
 @every_method

@@ -68,6 +68,37 @@ def test_inject_hyperparams_and_schedules():
     assert_solves(optax.inject_hyperparams(jaxht.accelerated_tuner)(bounds=BOUNDS))
 
 
+@both
+@pytest.mark.parametrize("rows", [{}, {"ineq": lambda w: 9 - w @ w}], ids=["box", "rows"])
+def test_weight_decay_counts(name, rows):
+    tuner = (
+        jaxht.accelerated_tuner(**rows)
+        if name == "accelerated"
+        else jaxht.high_order_tuner(0.5, 0.5, **rows)
+    )
+    opt = optax.chain(optax.add_decayed_weights(2.0), tuner)
+    path, _ = run_optax(
+        opt, lambda w: distance(w, 3.0), jnp.full(2, 2.0), 150, ("value", "value_fn")
+    )
+    close(path[-1], 1.5)
+
+
+def test_a_frozen_parameter_stays_though_its_gradient_starts_at_zero():
+    freeze = optax.masked(optax.set_to_zero(), {"a": True, "b": False})
+    opt = optax.chain(freeze, jaxht.high_order_tuner(1.0, 0.5, (-9, 9)))
+    params = {"a": jnp.float64(2), "b": jnp.float64(0)}
+    path, _ = run_optax(opt, lambda p: (p["a"] * p["b"] - 1) ** 2, params, 100)
+    assert np.all(path["a"] == 2)
+    close(path["b"][-1], 0.5)
+
+
+def test_clipping_limits_both_gradients():
+    opt = optax.chain(optax.clip(1.0), jaxht.high_order_tuner(0.5, 0.5, normaliser=1.0))
+    path, _ = run_optax(opt, lambda w: 1e6 * w, jnp.float64(0), 5)
+    # With a gradient of 1, θ' = (θ − 1/4 + ν)/2 and ν falls by 1/2.
+    close(path, [-1 / 8, -7 / 16, -27 / 32, -83 / 64, -227 / 128], 1e-14)
+
+
 def test_errors_name_the_way_out():
     opt, params = jaxht.high_order_tuner(0.1, 0.9), start()
     with pytest.raises(ValueError, match=r"value_fn=loss.*constant normaliser"):

@@ -123,7 +123,7 @@ def test_warm_starts_in_a_closed_loop_save_steps():
 
 def test_the_convex_fit_of_concave_data_is_a_line():
     """Every row is active, and their multipliers grow as the square of their number."""
-    times = np.linspace(0, 1, 1000)
+    times = np.linspace(0, 1, 2000)
     result = jaxht.minimize(
         lambda x: jnp.sum((x - np.sqrt(times)) ** 2), 0 * times, ineq=lambda x: jnp.diff(x, 2)
     )
@@ -165,6 +165,14 @@ def test_equalities_may_hold_variables_on_their_bounds():
     )
     assert result.success
     close(result.x["speed"], speeds, 1e-6)
+
+
+def test_a_tuner_is_judged_by_its_own_residual():
+    cut, whole = (
+        onto_arcs(ABOVE[:200], method="accelerated_tuner", max_steps=n) for n in (10, 2000)
+    )
+    assert not cut.success and whole.success
+    close(whole.x, on_arcs(ABOVE[:200]))
 
 
 def test_a_wrong_pattern_gives_no_success(monkeypatch):

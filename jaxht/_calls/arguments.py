@@ -24,14 +24,14 @@ class Inputs(NamedTuple):
     x0: PyTree
     args: tuple[Any, ...]  # with None where `Request.fixed_args` has the leaf
     box: Box
-    tol: Any
-    feasibility_tol: Any
-    max_steps: Any
-    gamma: Any
-    beta: Any
-    normaliser: Any
-    nu0: PyTree
-    multipliers: Multipliers | None
+    tol: Any = None
+    feasibility_tol: Any = None
+    max_steps: Any = None
+    gamma: Any = None
+    beta: Any = None
+    normaliser: Any = None
+    nu0: PyTree = None
+    multipliers: Multipliers | None = None
     constants: Any = None  # what the functions close over, once they are traced
 
 
@@ -54,6 +54,13 @@ class Request(NamedTuple):
     normaliser: Callable[..., Any] | None
     fixed_args: tuple[Any, ...]
     settings: Settings
+
+    def call(self, name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
+        fixed = iter(self.fixed_args)
+        args = jax.tree.map(
+            lambda a: next(fixed) if a is None else a, data, is_leaf=lambda a: a is None
+        )
+        return getattr(self, name)(x, *args)
 
 
 def read_arguments(
@@ -104,7 +111,7 @@ def read_arguments(
     def number(value: Any, dtype: Any = dtype) -> Any:
         return None if value is None else _strongly_typed(value, dtype)
 
-    data, fixed_args = _split_args(args if isinstance(args, tuple) else (args,), dtype)
+    data, fixed_args = split_args(args if isinstance(args, tuple) else (args,), dtype)
     is_constant = not (callable(normaliser) or isinstance(normaliser, str))
     has_bounds = any(side is not None for side in split_bounds(bounds))
     curvature = normaliser if isinstance(normaliser, str) else None
@@ -160,7 +167,7 @@ def _strongly_typed(value: Any, dtype: Any) -> Any:
     return (jnp if isinstance(value, jax.Array) else np).asarray(value, dtype)
 
 
-def _split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Arrays and floats are data; integers and other objects reach the functions as they are."""
     leaves, structure = jax.tree.flatten(args, is_leaf=lambda leaf: leaf is None)
     data, fixed = [], []

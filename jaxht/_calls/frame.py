@@ -40,6 +40,10 @@ class Frame(NamedTuple):
     def inside(self, tree: PyTree) -> PyTree:
         return self.widen(tree) if self.box is None else self.box.clip(self.widen(tree))
 
+    def is_inside(self) -> Array:
+        inside = self.inside(self.params)
+        return trees.max_abs(jax.tree.map(jnp.subtract, inside, self.widen(self.params))) == 0
+
     def usable(self, theta: PyTree, gradient: PyTree) -> PyTree:
         """Replace non-finite entries: by a unit push off a bound, and elsewhere by nothing."""
         if self.box is None:

@@ -51,15 +51,7 @@ _FUNCTIONS: dict[str, Any] = {"fun": None, "eq": _NO_ROWS, "ineq": _NO_ROWS, "no
 def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, Inputs]:
     """The recipe, and the inputs that it takes. `example` has the shapes of a single problem."""
     names = [name for name in _FUNCTIONS if getattr(request, name) is not None]
-
-    def call(name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
-        fixed = iter(request.fixed_args)
-        args = jax.tree.map(
-            lambda a: next(fixed) if a is None else a, data, is_leaf=lambda a: a is None
-        )
-        return getattr(request, name)(x, *args)
-
-    calls = [functools.partial(call, name) for name in names]
+    calls = [functools.partial(request.call, name) for name in names]
     lifter, traced = Lifter(), dict(_FUNCTIONS)
     for name, (jaxpr, output) in zip(
         names, trace_each(calls, example.x0, example.args), strict=True

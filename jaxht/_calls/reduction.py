@@ -82,7 +82,7 @@ class Reduction:
         if not np.isfinite(jacobian).all():
             raise ValueError("x0 must be a point where h has a finite Jacobian")
         if independent is None:
-            chosen = Partition.choose(jacobian, jnp.ones_like(x))
+            chosen = Partition.choose(jacobian)
             independent = np.flatnonzero(~np.asarray(chosen.is_dependent(x.size))).tolist()
         self._set_positions(independent)
         count = self.dependent.size

@@ -31,7 +31,7 @@ class _Finding(NamedTuple):
 def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
     """The recipe with its patterns, if they pay. `example` has the shapes of a single problem."""
     layout, rows = Layout.of(example.x0), recipe.eq.output.size + recipe.ineq.output.size
-    if recipe.settings.method is not None or not choice.may_be_sparse(layout.size, rows):
+    if not choice.may_be_sparse(layout.size, rows, recipe.settings.method is not None):
         return recipe
     args = tuple(jax.tree.leaves(example.args))
     data, structure = jax.tree.flatten((args, inputs.constants))
@@ -79,13 +79,14 @@ def _analysed(
     recipe: Recipe, layout: Layout, structure: Any, shapes: Any, known: list[np.ndarray | None]
 ) -> tuple[Sparsity | None, frozenset[int]]:
     """No sparsity is never wrong, so that finding rests on nothing."""
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    x, is_first_order = jax.ShapeDtypeStruct((layout.size,), layout.dtype), recipe.settings.method
+    names = ("eq", "ineq") if is_first_order else ("fun", "eq", "ineq")
 
     def call(name: str, x: Array, *data: Any) -> Array:
         return flat_function(getattr(recipe, name), layout, *jax.tree.unflatten(structure, data))(x)
 
     def lagrangian(x: Array, *data: Any) -> Array:
-        values = jnp.concatenate([call(name, x, *data) for name in ("fun", "eq", "ineq")])
+        values = jnp.concatenate([call(name, x, *data) for name in names])
         any_multiplier = jax.lax.stop_gradient(x[0])
         return values @ jnp.broadcast_to(any_multiplier, values.shape)
 
@@ -97,7 +98,7 @@ def _analysed(
         has_hessian, has_forward_mode = whole.has_hessian(x), whole.has_forward_mode
 
     jax.eval_shape(probe, x, *shapes)
-    if not has_hessian:
+    if not has_hessian and not is_first_order:
         return None, frozenset()
     sources: frozenset[int] = frozenset()
 
@@ -109,10 +110,13 @@ def _analysed(
 
     try:
         eq, ineq = (pattern_of(functools.partial(call, name)) for name in ("eq", "ineq"))
-        if not choice.are_sparse_enough(eq.above(ineq)):
+        rows, hessian = eq.above(ineq), None
+        if not choice.are_sparse_enough(rows) or (is_first_order and choice.has_dense_blocks(rows)):
             return None, frozenset()
-        hessian = pattern_of(jax.grad(lagrangian)).matrix
+        if not is_first_order:
+            found = pattern_of(jax.grad(lagrangian)).matrix
+            hessian = Pattern.of(found.multiply(found.T))
     except Exception:  # too dense, or beyond us; the solve itself raises what is the user's fault
         return None, frozenset()
-    sparsity = Sparsity(eq, ineq, Pattern.of(hessian.multiply(hessian.T)))
+    sparsity = Sparsity(eq, ineq, hessian)
     return (sparsity, sources) if choice.sparse_backend(sparsity) else (None, frozenset())

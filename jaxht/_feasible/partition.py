@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._kkt.basis import RowBasis
-from jaxht._problem.box import Box
 
 NEWTON_STEPS = 60  # counting halvings, of which a dead end takes 20
 SHORTEST_STEP = 1e-6
@@ -24,11 +23,11 @@ class Partition(NamedTuple):
     valid: Array
 
     @classmethod
-    def choose(cls, jacobian: Array, weights: Array) -> "Partition":
-        """Pivot for a well-conditioned block, preferring columns of large weight."""
+    def choose(cls, jacobian: Array) -> "Partition":
+        """Pivot for a well-conditioned block."""
         basis = RowBasis.of(jacobian)
         kept = (jacobian * basis.scales[:, None])[basis.pivots]
-        kept = jnp.where(basis.independent[:, None], kept, 0) * weights[None, :]
+        kept = jnp.where(basis.independent[:, None], kept, 0)
         _, columns = jax.scipy.linalg.qr(kept, mode="r", pivoting=True)
         return cls(basis.pivots, columns[: len(kept)], basis.independent)
 
@@ -37,18 +36,8 @@ class Partition(NamedTuple):
         identity = jnp.eye(len(block), dtype=block.dtype)
         return jnp.where(self.valid[:, None] & self.valid[None, :], block, identity)
 
-    def log_volume(self, jacobian: Array, weights: Array) -> Array:
-        return jnp.linalg.slogdet(self.block(jacobian * weights[None, :]))[1]
-
     def is_dependent(self, size: int) -> Array:
         return jnp.zeros(size, bool).at[self.columns].set(self.valid)
-
-    def multipliers(self, jacobian: Array, gradient: Array) -> Array:
-        """The y for which gradient − Jᵀy vanishes in the dependent variables."""
-        kept = jnp.linalg.solve(
-            self.block(jacobian).T, jnp.where(self.valid, gradient[self.columns], 0)
-        )
-        return jnp.zeros(len(jacobian), kept.dtype).at[self.rows].set(kept)
 
 
 class _Newton(NamedTuple):
@@ -64,12 +53,11 @@ def complete(
     guess: Array,
     partition: Partition,
     tol: Array | float,
-    box: Box | None = None,
 ) -> Array:
     """Keep the independent entries of `x` and solve h = 0 for the rest, starting from `guess`.
 
-    The result is NaN if |h| cannot be brought within `tol` inside the box. Its derivatives, of
-    any order, come from the implicit function theorem and not from the iterations.
+    The result is NaN if |h| cannot be brought within `tol`. Its derivatives, of any order,
+    come from the implicit function theorem and not from the iterations.
     """
     rows, columns, valid = partition
     guess = lax.stop_gradient(guess)
@@ -80,9 +68,6 @@ def complete(
     def residual(x: Array, z: Array) -> Array:
         return jnp.where(valid, h(joined(x, z))[rows], z - guess[columns])
 
-    def inside(z: Array) -> Array:
-        return z if box is None else jnp.clip(z, box.lower[columns], box.upper[columns])
-
     def linear_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs)
 
@@ -90,7 +75,7 @@ def complete(
         def iterate(carry: _Newton) -> _Newton:
             z, error, length, steps = carry
             value, linear = jax.linearize(equations, z)
-            trial = inside(z - length * trees.finite_or_zero(linear_solve(linear, value)))
+            trial = z - length * trees.finite_or_zero(linear_solve(linear, value))
             trial_error = trees.max_abs(equations(trial))
             improves = trial_error < error
             # Within tolerance, a step that does not improve has reached rounding.
@@ -110,7 +95,7 @@ def complete(
     value, linear = jax.linearize(residual, guess, z)
     drift = value + linear(x - guess, jnp.zeros_like(z))
     shift = linear_solve(lambda dz: linear(jnp.zeros_like(x), dz), drift)
-    predicted = lax.stop_gradient(inside(z - trees.finite_or_zero(shift)))
+    predicted = lax.stop_gradient(z - trees.finite_or_zero(shift))
 
     solved = joined(x, lax.custom_root(lambda z: residual(x, z), predicted, newton, linear_solve))
     return solved * jnp.where(trees.max_abs(h(solved)) <= tol, 1, jnp.nan).astype(x.dtype)

@@ -152,11 +152,14 @@ def _next_margin(model: Linearisation, rows: Array, kept: Array) -> Array:
 
 
 def _restarted(problem: Problem, units: Units, search: Search) -> Search:
+    restarts, sizes = search.restarts + 1, jnp.maximum(jnp.abs(search.x), units.x)
+    return Search.at(jumped(problem.box, search.x, sizes, restarts), MARGIN)._replace(
+        restarts=restarts
+    )
+
+
+def jumped(box: Box, x: Array, sizes: Array, count: Array) -> Array:
     """Leave a local minimum of the violation by a fixed pseudo-random jump, longer each time."""
-    x, restarts = search.x, search.restarts + 1
-    index = jnp.arange(1, x.size + 1, dtype=x.dtype)
-    turn = restarts.astype(x.dtype)
+    index, turn = jnp.arange(1, x.size + 1, dtype=x.dtype), count.astype(x.dtype)
     noise = jnp.sin(index * (12.9898 + index) + 78.233 * turn * index)  # any large phases would do
-    reach = jnp.minimum(jnp.maximum(jnp.abs(x), units.x), problem.box.upper - problem.box.lower)
-    jumped = problem.box.clip(x + turn / 2 * noise * reach)
-    return Search.at(jumped, MARGIN)._replace(restarts=restarts)
+    return box.clip(x + turn / 2 * noise * jnp.minimum(sizes, box.upper - box.lower))

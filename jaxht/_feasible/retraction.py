@@ -68,6 +68,10 @@ class _Return(NamedTuple):
     rounds: Array
 
 
+def aim_for(rounding: Array, tol: Array) -> Array:
+    return jnp.clip(EQ_ROUNDING * rounding, AIM * tol, MOST_AIM * tol)
+
+
 def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: Array) -> Landing:
     """The point on the constraints near `x`, whose gaps the step predicted."""
     interior, problem = target.interior, target.interior.problem
@@ -76,7 +80,7 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
         interior.units.tolerances(rounding, target.options),
         interior.gap_noise(target.geometry, x),
     )
-    eq_aim = jnp.clip(EQ_ROUNDING * rounding, AIM * tol, MOST_AIM * tol)[:count]
+    eq_aim = aim_for(rounding, tol)[:count]
     leeway = short.leeway * interior.units.rows
     slivers = target.slivers
     is_held = jnp.abs(predicted - slivers) < slivers

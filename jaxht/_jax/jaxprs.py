@@ -90,6 +90,13 @@ def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, consts, *inputs)
 
 
+def used_inputs(closed: Jaxpr) -> list[bool]:
+    """Which inputs the outputs depend on."""
+    jaxpr = opened(closed)[0]
+    used = partial_eval.dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars))[-1]
+    return list(used)
+
+
 def bind(equation: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     """Apply one equation to new inputs."""
     params = equation.primitive.get_bind_params(equation.params)

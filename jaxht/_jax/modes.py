@@ -40,6 +40,6 @@ def has_constant_jacobian(function: Callable[..., Array], x: Array, *varying: Py
     stacked = jax.tree.map(functools.partial(jnp.expand_dims, axis=0), (x, *varying))
     try:
         jax.eval_shape(jax.vmap(pulled_back, out_axes=None), *stacked)
-    except ValueError:
+    except (ValueError, NotImplementedError):  # the second is a callback that cannot be mapped
         return False
     return True

@@ -128,6 +128,39 @@ class Layout:
         return jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), self.split(vector), dtypes)
 
 
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """Some leaves of a pytree, as one flat vector."""
+
+    places: tuple[int, ...]
+    layout: Layout  # of the list of those leaves
+
+    @classmethod
+    def at(cls, tree: PyTree, places: Iterable[int]) -> "Part":
+        places, leaves = tuple(places), jax.tree.leaves(tree)
+        return cls(places, Layout.of([leaves[place] for place in places]))
+
+    @classmethod
+    def whole(cls, tree: PyTree) -> "Part":
+        return cls.at(tree, range(len(jax.tree.leaves(tree))))
+
+    def leaves(self, tree: PyTree) -> list[Any]:
+        leaves = jax.tree.leaves(tree)
+        return [leaves[place] for place in self.places]
+
+    def with_leaves(self, tree: PyTree, own: Iterable[Any]) -> PyTree:
+        leaves, structure = jax.tree.flatten(tree)
+        for place, leaf in zip(self.places, own, strict=True):
+            leaves[place] = leaf
+        return jax.tree.unflatten(structure, leaves)
+
+    def of(self, tree: PyTree) -> Array:
+        return self.layout.flatten(self.leaves(tree))
+
+    def into(self, tree: PyTree, vector: Array) -> PyTree:
+        return self.with_leaves(tree, cast_like(self.layout.split(vector), self.leaves(tree)))
+
+
 def flatten(tree: PyTree, dtype: Any) -> Array:
     leaves = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)]
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxht._jax import trees
@@ -27,6 +28,8 @@ from jaxht._problem.options import default_tolerances
 from jaxht._problem.sparsity import Pattern, Sparsity
 
 VARIABLE_SHIFT = 1e-12  # only so that no pivot is zero
+# A pivot as small as that can spoil the count of positive ones, and damping then mends it.
+UNDAMPED_SHIFT = 1e-8
 # At 1e-12 rounding takes over, and at 1e-8 the count of positive pivots can be wrong. In float32 it
 # must also cover the rounding of redundant rows.
 ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
@@ -43,19 +46,25 @@ class Graph:
 
     def __init__(self, sparsity: Sparsity, most_entries: int) -> None:
         """Raises `TooMuchFill` if the factor would have more entries than this."""
-        self.hessian, rows = sparsity.hessian, sparsity.eq.above(sparsity.ineq)
-        (count, size), equalities = rows.shape, sparsity.eq.shape[0]
+        rows = sparsity.eq.above(sparsity.ineq)
+        count, size = rows.shape
+        self.hessian = sparsity.hessian or Pattern.of(csr_array((size, size)))
         is_below = self.hessian.rows > self.hessian.columns
         self.hessian_edges = int(is_below.sum())
         self.first = np.concatenate([self.hessian.rows[is_below], size + rows.rows])
         self.second = np.concatenate([self.hessian.columns[is_below], rows.columns])
         half = Pattern(self.first, self.second, (size + count,) * 2).matrix
         # Taking an inequality first adds its term to H, so no variable is left with a tiny pivot.
-        is_inequality = np.arange(size + count) >= size + equalities
-        # An equality's own pivot is only δ, so each waits for a variable of its own.
+        # A heavy term drowns the rest of H, though, so it waits where H has no need of it.
+        has_diagonal = np.count_nonzero(self.hessian.rows == self.hessian.columns) == size
+        is_matched = np.all(maximum_bipartite_matching(rows.matrix, "column") >= 0)
+        self.folds = not (has_diagonal and is_matched)
+        waiting = sparsity.eq if self.folds else rows
+        is_early = np.arange(size + count) >= size + waiting.shape[0]
+        # The pivot of a row that waits may be only δ, so each waits for a variable of its own.
         leaders = np.full(size + count, -1)
-        leaders[size:][:equalities] = maximum_bipartite_matching(sparsity.eq.matrix, "column")
-        self.elimination = Elimination.of(half + half.T, is_inequality, leaders, most_entries)
+        leaders[size:][: waiting.shape[0]] = maximum_bipartite_matching(waiting.matrix, "column")
+        self.elimination = Elimination.of(half + half.T, is_early, leaders, most_entries)
 
     @functools.cached_property
     def ldl(self) -> LDL:
@@ -110,13 +119,14 @@ class Augmented:
         self.concavity = jnp.pad(concavity, (0, norms.size + roots.size))
 
         rounding = float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
-        if roots.size:  # their terms are added up inside the factor, in float64
+        if roots.size and graph.folds:  # their terms are added up inside the factor, in float64
             rounding += (
                 float(np.finfo(float).eps)
                 * system.soft.columns_times(units).column_norms(roots) ** 2
             )
         self.row_shift = ROW_SHIFTS[diagonal.dtype.name]
-        shifts = VARIABLE_SHIFT + ROUNDING_SHIFT * rounding, jnp.full_like(norms, -self.row_shift)
+        least = VARIABLE_SHIFT if damping else UNDAMPED_SHIFT
+        shifts = least + ROUNDING_SHIFT * rounding, jnp.full_like(norms, -self.row_shift)
         self.shifts = jnp.pad(jnp.concatenate(shifts), (0, roots.size))
 
     def _damped(self, added: Array) -> Array:

@@ -7,6 +7,7 @@ from jaxht._kkt.dense import Dense
 from jaxht._kkt.elimination import TooMuchFill
 from jaxht._kkt.interface import Backend
 from jaxht._kkt.matrix_free import MatrixFree
+from jaxht._kkt.normal import DenseNormal, KrylovNormal, NormalEquations, SparseNormal
 from jaxht._kkt.sparse import Sparse
 from jaxht._problem.problem import Problem
 from jaxht._problem.sparsity import Pattern, Sparsity
@@ -22,6 +23,9 @@ FACTOR_AT_MOST = 20_000_000  # entries; with their indices and copies, about 2 G
 # factorisation, each entry of its factor, and each variable of a matrix-free problem.
 PER_UPDATE, PER_ENTRY, PER_KRYLOV_VARIABLE = 15, 500, 50_000
 KRYLOV_ROWS = 100  # at about this many, projecting out the rows costs as much as the rest
+ALWAYS_DENSE_ROWS = 8  # a tuner takes so few in a handful of passes over the variables
+GRAM_AT_MOST = 20_000_000  # multiplications; a millisecond or so, at every step of a tuner
+DENSE_BLOCK = 24  # entries in a mean row and a mean column
 KEPT_BACKENDS = 32  # as many as there are programs
 
 
@@ -42,8 +46,24 @@ def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend
     return Dense() if is_dense else MatrixFree()
 
 
-def may_be_sparse(size: int, rows: int) -> bool:
-    return size >= SPARSE_FROM and rows > 0
+def choose_normal(problem: Problem) -> NormalEquations:
+    """For the tuners' projections. Linear rows are factorised once, so they may cost more."""
+    if problem.sparsity and (sparse := sparse_backend(problem.sparsity)):
+        return SparseNormal(sparse)
+    size, rows, dense = problem.box.lower.size, problem.eq.size + problem.ineq.size, DenseNormal()
+    is_linear = all(part.is_linear(problem.box.lower) for part in (problem.eq, problem.ineq))
+    is_cheap = rows <= ALWAYS_DENSE_ROWS or size * dense.capacity(problem) ** 2 <= GRAM_AT_MOST
+    fits = rows <= ALWAYS_DENSE_ROWS or _fits(size, rows, False)
+    return dense if fits and (is_cheap or is_linear) else KrylovNormal()
+
+
+def may_be_sparse(size: int, rows: int, is_first_order: bool) -> bool:
+    return size >= SPARSE_FROM and rows > (ALWAYS_DENSE_ROWS if is_first_order else 0)
+
+
+def has_dense_blocks(rows: Pattern) -> bool:
+    """Then products with the rows' own function cost far less than their entries would."""
+    return rows.rows.size > DENSE_BLOCK * max(rows.shape)
 
 
 def are_sparse_enough(rows: Pattern) -> bool:
@@ -54,7 +74,7 @@ def are_sparse_enough(rows: Pattern) -> bool:
 @functools.lru_cache(KEPT_BACKENDS)
 def sparse_backend(sparsity: Sparsity) -> Sparse | None:
     rows = sparsity.eq.shape[0] + sparsity.ineq.shape[0]
-    rival = _cost_without_pattern(sparsity.hessian.shape[0], rows)
+    rival = _cost_without_pattern(sparsity.eq.shape[1], rows)
     try:
         graph = Graph(sparsity, int(min(FACTOR_AT_MOST, rival / PER_ENTRY)))
     except TooMuchFill:

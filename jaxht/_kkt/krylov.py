@@ -66,8 +66,10 @@ def generic_vector(like: Array, index: Array | int = 0) -> Array:
     ) / 2**23 - 1
 
 
-def row_scales(operator: Operator, like: Array, fallback: Array | float = 1.0) -> Array:
-    """Estimate the row norms of a symmetric operator, to precondition it.
+def row_scales(
+    operator: Operator, like: Array, fallback: Array | float = 1.0, rows: int | None = None
+) -> Array:
+    """Estimate the row norms of an operator, to precondition it. It is square, or has `rows`.
 
     A few random probes are exact for a diagonal matrix and rough otherwise, so rows within a
     factor of ten or so of each other all get the same scale.
@@ -77,7 +79,8 @@ def row_scales(operator: Operator, like: Array, fallback: Array | float = 1.0) -
         signs = jnp.where(_hashed(like.size, index) & (1 << 16) > 0, 1, -1).astype(like.dtype)
         return squares + operator(signs) ** 2
 
-    norms = jnp.sqrt(lax.fori_loop(0, SCALE_PROBES, add_probe, jnp.zeros_like(like)) / SCALE_PROBES)
+    zeros = jnp.zeros_like(like, shape=rows)
+    norms = jnp.sqrt(lax.fori_loop(0, SCALE_PROBES, add_probe, zeros) / SCALE_PROBES)
     known = (norms > 0) & (norms < jnp.inf)
     count = jnp.maximum(jnp.sum(known.astype(like.dtype)), 1)
     logs = jnp.log(jnp.where(known, norms, 1))

@@ -80,6 +80,8 @@ class Sparse:
             return jnp.where(is_borne & (count > 0), 0, scales[:size] * move)
 
         def onto(residual: Array | None, is_rough: bool = False) -> Callable[[Array], Response]:
+            is_rough &= self.graph.folds or not system.soft.row_count  # else it is too rough
+
             def answer(gradient: Array) -> Response:
                 rhs = right_side(gradient, met if residual is None else residual, no_slack)
                 solution = scales * matrix.solve(factored, rhs, is_rough)

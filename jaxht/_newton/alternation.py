@@ -51,14 +51,14 @@ def method(problem: Problem, options: Options, units: Units) -> Method:
 
     def init(point: Point) -> Iterate:
         budget, damping = jnp.int32(first_budget), jnp.full_like(point.value, first_damping)
-        state = _Alternation(tuner.restart(point, None, landscape), budget, budget, damping)
+        state = _Alternation(tuner.start(point, landscape), budget, budget, damping)
         iterate = Iterate.at(point, optimality(point, problem.box), 0, state)
         return iterate._replace(downhill=jnp.zeros_like(point.x))
 
     def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
         state, fresh = (
             iterate.inner,
-            tuner.restart(iterate.point, None, landscape_of(problem, units)),
+            tuner.start(iterate.point, landscape_of(problem, units)),
         )
         fresh = trees.select(
             has_changed, fresh._replace(retreats=state.tuner.retreats), state.tuner
@@ -98,7 +98,7 @@ def method(problem: Problem, options: Options, units: Units) -> Method:
             )
         longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
         budget = jnp.where(step.accepted, state.budget, longer)
-        restarted = tuner.restart(step.point, state.tuner, landscape)
+        restarted = algorithms.restarted(options, step.point, state.tuner.normaliser, landscape)
         state = _Alternation(
             trees.select(step.accepted, restarted, state.tuner),
             budget,

@@ -55,7 +55,7 @@ class Pattern:
 class Sparsity(NamedTuple):
     eq: Pattern
     ineq: Pattern
-    hessian: Pattern  # both triangles
+    hessian: Pattern | None  # both triangles; None for a first-order method
 
 
 def jacobian_pattern(

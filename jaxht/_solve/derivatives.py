@@ -121,6 +121,8 @@ def _root_tangents(
 
 def _inverses(problem: Problem, root: _Root) -> tuple[Any, Any]:
     """Solves with ∇²L for forward and reverse mode. NaN unless x is a strict local minimiser."""
+    if problem.sparsity and problem.sparsity.hessian is None:
+        problem = dataclasses.replace(problem, sparsity=None)
     backend, x, count = choose_backend(problem), root.x, problem.eq.size
     rows = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
     space = backend.tangent_space(rows.with_rows(root.active), root.side == 0, root.units)

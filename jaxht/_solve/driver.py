@@ -19,7 +19,7 @@ from jaxht._solve.progress import Progress
 from jaxht._solve.review import has_moved_far, is_late, review
 from jaxht._solve.run import UNREVIEWED, Run, are_valid, first_point
 from jaxht._solve.verdict import Horizon, Judge
-from jaxht._tuner import on_box, reduced
+from jaxht._tuner import on_box, on_rows
 
 LEAST_WAIT = 1 / 256  # counted for each step, which brings control back now and then for Ctrl-C
 DROWNED_STEPS = 10  # enough for a weak variable to converge, if rounding lets it
@@ -217,7 +217,7 @@ def _choose_method(problem: Problem, options: Options) -> Callable[[Units], Meth
             return lambda units: alternation.method(problem, options, units)
         return lambda units: on_box.method(problem, options, units)
     if options.method is not None:
-        return lambda units: reduced.method(problem, options, units)
+        return lambda units: on_rows.method(problem, options, units)
     if not has_hessian:
         raise TypeError(
             "fun, eq or ineq has no second derivative in JAX: use method='accelerated_tuner'"

@@ -57,7 +57,8 @@ def review(problem: Problem, options: Options, method: Method, run: Run, due: Ar
     gradients = _gradients(problem, judged, evidence, fresh, due & (has_stalled | is_out))
     if judged.residual is not None:
         iterate = iterate._replace(residual=gradients[0])
-    judge = Judge(problem, options, fresh, judged, _checked(problem, evidence, gradients[0]))
+        evidence = _checked(problem, evidence, gradients[0])
+    judge = Judge(problem, options, fresh, judged, evidence)
 
     # What failed in stale units gets another try in the new ones.
     resumes = has_changed & ~is_out & (has_stalled | (before.halt == Status.INFEASIBLE.value))

@@ -15,6 +15,7 @@ from jaxht._tuner.step import next_nu, next_theta
 FIRST_MOVE = 1e-2  # of the size of x: short enough to be safe, and N is probed from there
 VALUE_ROUNDING = 64  # in eps of the loss; a smaller change says nothing of descent
 MOST_CHANGE = 16  # of N in one step, since one secant may be far from typical
+ODDS = 8  # times the most that a convex loss could leave unexplained
 NON_FINITE_RISE = 4  # of N, after a trial that gave no secant
 
 
@@ -42,11 +43,11 @@ class Momentum(NamedTuple):
     is_probing: Array  # N is still falling from its first, cautious, guess
 
 
-def _next_beta(beta: Array) -> Array:
+def next_beta(beta: Array) -> Array:
     return beta * (jnp.sqrt(beta**2 + 4) - beta) / 2
 
 
-_BETA_AFTER_RESTART, _BETA_A_STEP_LATER = (5**0.5 - 1) / 2, 0.456
+BETA_AFTER_RESTART, _BETA_A_STEP_LATER = (5**0.5 - 1) / 2, 0.456
 
 
 def first_normaliser(
@@ -63,12 +64,20 @@ def first_normaliser(
     return jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
 
 
+def at_rest(
+    point: Point, box: Box | None, stretch: Stretch = None, least: Array | float = 1.0
+) -> Momentum:
+    """What `adapted` turns into a first step, if it is told of no move."""
+    normaliser = MOST_CHANGE * first_normaliser(point, box, stretch, least)
+    return Momentum(point.x, jnp.ones_like(normaliser), normaliser, jnp.bool_(True))
+
+
 def restart(
     point: Point, normaliser: Array, box: Box | None, is_probing: bool, stretch: Stretch = None
 ) -> Momentum:
     """Set ν = θ and β = 1. That step leaves θ where it is, so it is taken here, for free."""
     nu, _ = next_nu(point.x, point.gradient, _rates(1 / normaliser, stretch), box)
-    beta = jnp.full_like(normaliser, _BETA_AFTER_RESTART)
+    beta = jnp.full_like(normaliser, BETA_AFTER_RESTART)
     return Momentum(nu, beta, normaliser, jnp.bool_(is_probing))
 
 
@@ -79,7 +88,7 @@ def propose(
     return next_theta(point.x, momentum.nu, point.gradient, rate, momentum.beta, box)
 
 
-def rise(old: Point, new: Point, eps: float) -> Array:
+def rise(old: Point, new: Point, eps: float, noise: Array | float = 0.0) -> Array:
     """`new.value - old.value`; from the gradients where the values are mostly rounding or absent.
 
     The trapezoid rule is exact for a quadratic, and any smooth loss is one over so short a step.
@@ -90,10 +99,59 @@ def rise(old: Point, new: Point, eps: float) -> Array:
     excess = jax.tree.map(
         lambda m, x: jnp.maximum(jnp.abs(m) - eps**0.5 * jnp.abs(x), 0), move, old.x
     )
-    is_rounding = (jnp.abs(measured) <= VALUE_ROUNDING * eps * jnp.abs(old.value)) | (
+    is_rounding = (jnp.abs(measured) <= VALUE_ROUNDING * eps * jnp.abs(old.value) + noise) | (
         trees.total(excess) == 0
     )
     return jnp.where(is_rounding, estimate, measured)
+
+
+def differences(old: Point, new: Point) -> tuple[PyTree, PyTree]:
+    """The move, and the change in the gradient of the variables that moved."""
+    move = jax.tree.map(jnp.subtract, new.x, old.x)
+    change = jax.tree.map(
+        lambda m, b, a: jnp.where(m == 0, 0, b - a), move, new.gradient, old.gradient
+    )
+    return move, change
+
+
+def is_at_odds(old: Point, new: Point) -> Array:
+    """Whether the values differ by far more than these gradients can explain."""
+    move, change = differences(old, new)
+    unexplained = new.value - old.value - trees.dot(new.gradient, move)
+    return jnp.abs(unexplained) > ODDS * jnp.sqrt(trees.dot(move, move) * trees.dot(change, change))
+
+
+def secant(move: PyTree, change: PyTree, stretch: Stretch) -> Array:
+    move, change = _over(move, stretch), _times(change, stretch)
+    distance = trees.dot(move, move)
+    return jnp.sqrt(trees.dot(change, change) / jnp.where(distance > 0, distance, 1))
+
+
+def adapted(
+    point: Point,
+    momentum: Momentum,
+    curvature: Array,
+    descends: Array,
+    is_finite: Array,
+    is_shifted: Array | bool = False,
+) -> Momentum:
+    """The N, β and ν for the third line at `point`, after a trial with this secant.
+
+    If the trial `is_shifted` by moving rows, neither a rise nor the secant says as much of N.
+    """
+    old = momentum.normaliser
+    had_momentum = momentum.beta < (BETA_AFTER_RESTART + _BETA_A_STEP_LATER) / 2
+    is_probing = momentum.is_probing & (descends | (is_shifted & is_finite)) & (curvature < old / 2)
+    # N falls only when momentum is dropped; falling under way destabilises it.
+    least = jnp.where(descends, old, jnp.where(had_momentum | is_shifted, old / 2, 2 * old))
+    least = jnp.where(is_probing, jnp.where(is_shifted, old / 2, old / MOST_CHANGE), least)
+    normaliser = jnp.clip(
+        jnp.where(is_finite, curvature, NON_FINITE_RISE * old), least, MOST_CHANGE * old
+    )
+    limit = float(jnp.finfo(old.dtype).max) ** 0.75  # leaves room for products with N
+    goes_on = descends & ~is_probing
+    nu, beta = trees.select(goes_on, momentum.nu, point.x), jnp.where(goes_on, momentum.beta, 1)
+    return Momentum(nu, beta, jnp.clip(normaliser, 1 / limit, limit), is_probing)
 
 
 def observe(
@@ -103,39 +161,15 @@ def observe(
     box: Box | None,
     eps: float,
     stretch: Stretch = None,
+    noise: Array | float = 0.0,
 ) -> tuple[Point, Momentum, PyTree]:
     """Accept the proposed point, or restart from the last one if the loss rose or is not finite.
 
     Returns the point to go on from, the new momentum and the gain b.
     """
-    move = jax.tree.map(jnp.subtract, trial.x, point.x)
-    change = jax.tree.map(
-        lambda m, new, old: jnp.where(m == 0, 0, new - old), move, trial.gradient, point.gradient
-    )
-    move, change = _over(move, stretch), _times(change, stretch)
-    distance = trees.dot(move, move)
-    secant = jnp.sqrt(trees.dot(change, change) / jnp.where(distance > 0, distance, 1))
-    is_finite = trial.is_finite
-    accepted = is_finite & (rise(point, trial, eps) <= 0)
-
-    old = momentum.normaliser
-    had_momentum = momentum.beta < (_BETA_AFTER_RESTART + _BETA_A_STEP_LATER) / 2
-    is_probing = momentum.is_probing & accepted & (secant < old / 2)
-    # N falls only when momentum is dropped; falling under way destabilises it.
-    least = jnp.where(
-        accepted,
-        jnp.where(is_probing, old / MOST_CHANGE, old),
-        jnp.where(had_momentum, old / 2, 2 * old),
-    )
-    normaliser = jnp.clip(
-        jnp.where(is_finite, secant, NON_FINITE_RISE * old), least, MOST_CHANGE * old
-    )
-    limit = float(jnp.finfo(old.dtype).max) ** 0.75  # leaves room for products with N
-    normaliser = jnp.clip(normaliser, 1 / limit, limit)
-
-    point = trees.select(accepted, trial, point)
-    goes_on = accepted & ~is_probing
-    beta = jnp.where(goes_on, momentum.beta, 1)
-    nu = trees.select(goes_on, momentum.nu, point.x)
+    curvature, is_finite = secant(*differences(point, trial), stretch), trial.is_finite
+    descends = is_finite & (rise(point, trial, eps, noise) <= 0)
+    point = trees.select(descends, trial, point)
+    nu, beta, normaliser, is_probing = adapted(point, momentum, curvature, descends, is_finite)
     nu, b = next_nu(nu, point.gradient, _rates(1 / (beta * normaliser), stretch), box)
-    return point, Momentum(nu, _next_beta(beta), normaliser, is_probing), b
+    return point, Momentum(nu, next_beta(beta), normaliser, is_probing), b

@@ -43,16 +43,16 @@ def multipliers(iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
 
 
 def method(problem: Problem, options: Options, units: Units) -> Method:
-    landscape, tuner = landscape_of(problem, units), chosen(options, units.x.size)
+    landscape, tuner = landscape_of(problem, units), chosen(options)
 
     def init(point: Point) -> Iterate:
-        state = tuner.restart(point, None, landscape, is_fixed=True)
+        state = tuner.start(point, landscape)
         return Iterate.at(point, optimality(point, problem.box), 0, state)
 
     def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
         if not options.minds_units:
             return iterate
-        state = tuner.restart(iterate.point, None, landscape_of(problem, units))
+        state = tuner.start(iterate.point, landscape_of(problem, units))
         state = state._replace(retreats=iterate.inner.retreats)
         return iterate._replace(inner=trees.select(has_changed, state, iterate.inner))
 

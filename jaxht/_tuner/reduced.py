@@ -1,215 +1,241 @@
-"""A tuner on the reduced problem: the paper's section II, with the partition chosen as it goes.
+"""Both tuners on the reduced problem of section II, for `minimize` and for optax alike.
 
-Each inequality gets a slack s >= 0, so the variables are w = (x, s). The tuner moves the
-independent ones within their bounds and Newton's method supplies the rest. A dependent variable
-that nears its bound, or whose block of the Jacobian degrades, is swapped for an independent one.
+The paper splits x once into (θ, z) and solves h = 0 for z. We split it anew at every step, along
+the rows and across them, which no turn of the rows can spoil. The three lines stay as they are,
+with the reduced gradient ∇l − Jᵀy. Each line gets the y for which its clipped move keeps the
+linearised rows. With linear rows θ' is then a mix of two feasible points, as in the paper's own
+argument for the box. With curved ones it returns to them.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._feasible import restoration
-from jaxht._feasible.partition import Partition, complete
-from jaxht._feasible.restoration import Search
+from jaxht._feasible.landing import land
+from jaxht._feasible.projection import SHARE_OF_AIM, Projection, Wish, project
+from jaxht._feasible.region import Region, Site
 from jaxht._jax import trees
-from jaxht._kkt.choice import choose_backend
-from jaxht._kkt.jacobian import Jacobian
-from jaxht._problem.box import Box, cap_blocked
-from jaxht._problem.iterate import Evidence, Iterate, Method, Phase
-from jaxht._problem.options import Options
-from jaxht._problem.problem import Point, Problem, violation
-from jaxht._problem.result import Multipliers, Status
-from jaxht._problem.units import Units
-from jaxht._tuner import algorithms, on_box
+from jaxht._jax.reductions import sum_of
+from jaxht._jax.trees import Part, PyTree
+from jaxht._problem.box import Box
+from jaxht._problem.problem import Point
+from jaxht._problem.units import ROW_ROUNDING
+from jaxht._tuner import accelerated
+from jaxht._tuner.accelerated import Momentum
+from jaxht._tuner.normalisers import curvature_normaliser
+from jaxht._tuner.step import next_nu, next_theta
 
-SWAP_GAIN = 0.7  # log 2: a new partition restarts the tuner, so it must double the block's volume
-UNPRESSED = 30  # how much a variable on a bound is preferred if nothing presses it there
-_UNPLACED = -1
-
-
-class _State(NamedTuple):
-    search: Search
-    partition: Partition
-    reduced: Point  # w, with the reduced gradient
-    evidence: tuple[Array, Array, Array, Array]  # the residual, rows, multipliers and Jacobian
-    tuner: Any
+# A step may aim 1/eps to this power times as far as x is large. The rows cancel most of such a
+# move, and a longer one would leave too few digits.
+FARTHEST_AIM = 0.25
+# A step is too long if its projections change the active constraints more often than this. Between
+# vertices no secant shows it, and shorter steps reach the same one for less.
+MOST_TURNS = 3
 
 
-def method(problem: Problem, options: Options, units: Units) -> Method:
-    reduced = _Reduced(problem, options, units)
-    phases = Phase(reduced.restore), Phase(reduced.descend)
-    return Method(
-        reduced.init, reduced.revise, phases, reduced.evidence, reduced.multipliers, reduced.record
-    )
+class Stride(NamedTuple):
+    theta: PyTree
+    nu: PyTree
+    multipliers: Array
+    a: PyTree
+    share: Array  # less than 1 if the step had to be shortened to regain the rows
+    turns: Array  # how often its projection had to change the constraints that hold
 
 
-class _Reduced:
-    def __init__(self, problem: Problem, options: Options, units: Units) -> None:
-        choose_backend(problem)  # refuses what would not fit
-        self.problem, self.options, self.units = problem, options, units
-        self.size, count = problem.box.lower.size, problem.ineq.size
-        self.box = Box(
-            jnp.pad(problem.box.lower, (0, count)),
-            jnp.pad(problem.box.upper, (0, count), constant_values=jnp.inf),
-        )
-        if options.nu0 is not None:
-            nu0 = problem.box.clip(options.nu0)
-            options = dataclasses.replace(options, nu0=jnp.concatenate([nu0, problem.ineq(nu0)]))
-        self.tuner = algorithms.chosen(options, self.size)
-        slacks = units.rows[problem.eq.size :]
-        self.lengths = jnp.concatenate([units.x, slacks])
-        self.stretch = jnp.concatenate([units.stretch, slacks * jnp.max(units.stretch / units.x)])
-        if (
-            not self.options.minds_units
-        ):  # its one N suits a partition that is good in the user's units
-            self.lengths = jnp.ones_like(self.lengths)
+class Lesson(NamedTuple):
+    """What a trial point showed the accelerated tuner."""
 
-    def rows(self, w: Array) -> Array:
-        x, slacks = w[: self.size], w[self.size :]
-        return jnp.concatenate([self.problem.eq(x), self.problem.ineq(x) - slacks])
+    descends: Array
+    is_finite: Array
+    is_shifted: Array  # the rows have moved, so there is no point to go back to
+    is_held: Array  # the rows that bound the move all the way
+    move: PyTree
+    change: PyTree  # in the Lagrangian's gradient
 
-    def tolerances(self, x: Array, jacobian: Array) -> Array:
-        rounding = self.units.rounding(Jacobian(jacobian).term_sizes(x), self.problem.eps)
-        return self.units.tolerances(rounding, self.options)
-
-    def completed(self, theta: Array, state: _State) -> Array:
-        tol = self.tolerances(state.reduced.x[: self.size], state.evidence[3])
-        guess, share = state.reduced.x, restoration.NEAR_ENOUGH
-        return complete(
-            lambda w: self.rows(w) / tol, theta, guess, state.partition, share, self.box
+    @classmethod
+    def none(cls, zeros: PyTree, rows: Array) -> "Lesson":
+        return cls(
+            jnp.bool_(True),
+            jnp.bool_(True),
+            jnp.bool_(False),
+            jnp.zeros_like(rows, bool),
+            zeros,
+            zeros,
         )
 
-    def landscape(self, state: _State | None) -> algorithms.Landscape:
-        def loss(theta: Array) -> Array:
-            assert state is not None
-            w = self.completed(theta, state)
-            exists = jnp.all(jnp.isfinite(w))
-            value = self.problem.fun(jnp.where(exists, w, state.reduced.x)[: self.size])
-            return jnp.where(exists, value, jnp.nan)
 
-        def evaluate(theta: Array) -> Point:
-            value, gradient = jax.value_and_grad(loss)(theta)
-            return Point(theta, value, cap_blocked(theta, gradient, *self.box))
+class Priced(NamedTuple):
+    """A point of the Lagrangian, and the rows there."""
 
-        size = on_box.least_size(self.units)
-        return algorithms.Landscape(loss, evaluate, self.box, self.problem.eps, self.stretch, size)
+    point: Point
+    rows: Array
 
-    def partition_at(
-        self, w: Array, jacobian: Array, gradient: Array, old: _State | None
-    ) -> tuple[Partition, Array]:
-        """The best partition, or the old one if it is nearly as good; and whether it is kept."""
-        (lower, upper), eps = self.box, self.problem.eps
-        room = jnp.minimum(w - lower, upper - w)
-        # At a vertex nothing has room, and a variable that is free to leave its bound is best.
-        is_pressed = (self.box.room(w, gradient) == room) & (gradient != 0)
-        room = jnp.clip(
-            room / self.lengths, jnp.where(is_pressed, 1, UNPRESSED).astype(w.dtype) * eps**0.5, 1
-        )
-        room = jnp.where(lower < upper, room, eps)
-        scaled = jacobian * self.lengths[None, :]
-        partition = Partition.choose(scaled, room)
-        if old is None:
-            return partition, jnp.bool_(False)
-        gain = partition.log_volume(scaled, room) - old.partition.log_volume(scaled, room)
-        keeps = (gain < SWAP_GAIN) & jnp.all(partition.valid == old.partition.valid)
-        return trees.select(keeps, old.partition, partition), keeps
 
-    def settle(self, iterate: Iterate, w: Array, search: Search, old: _State | None) -> Iterate:
-        """The iterate at a feasible w. A new partition restarts the tuner."""
-        problem, size, count = self.problem, self.size, self.problem.eq.size
-        point, jacobian = problem.evaluate(w[:size]), trees.finite_or_zero(jax.jacrev(self.rows)(w))
-        gradient = jnp.pad(point.gradient, (0, w.size - size))
-        partition, keeps = self.partition_at(
-            w, jacobian, old.reduced.gradient if old else gradient, old
-        )
-        multipliers = (
-            partition.multipliers(jacobian / self.units.rows[:, None], gradient) / self.units.rows
-        )
-        residual, dependent = gradient - multipliers @ jacobian, partition.is_dependent(w.size)
-        reduced = Point(w, point.value, jnp.where(dependent, 0, residual))
-        inner = self.tuner.restart(reduced, old and old.tuner, self.landscape(None))
-        if old is not None:
-            inner = trees.select(keeps, old.tuner, inner)
-        inner = inner.with_nu(jnp.where(dependent, w, inner.nu))
-        rows = problem.rows(point.x)
-        evidence = residual[:size], rows, multipliers, jacobian[:, :size]
-        return iterate._replace(
-            point=point,
-            optimality=on_box.optimality(reduced._replace(gradient=residual), self.box),
-            violation=violation(rows[:count], rows[count:]),
-            inner=_State(search, partition, reduced, evidence, inner),
-        )
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """Points are pytrees in `box`. The rows act on their `part`, which is the region's vector."""
 
-    def enter(self, iterate: Iterate, search: Search) -> Iterate:
-        x = iterate.point.x
-        return self.settle(
-            iterate, jnp.concatenate([x, jnp.maximum(self.problem.ineq(x), 0)]), search, None
+    region: Region
+    part: Part
+    box: Box | None
+    eps: float
+    due: Array
+    gain: str
+    # Whether moves are projected apart from x. It takes more memory, but a verdict needs the digits.
+    keeps_digits: bool
+
+    def site_at(self, theta: PyTree) -> Site:
+        x = self.part.of(theta)
+        return self.region.site_at(x, self.region.problem.rows(x))
+
+    def next_nu(
+        self, site: Site, nu: PyTree, gradient: PyTree, rate: Array, multipliers: Array
+    ) -> tuple[PyTree, PyTree, Projection]:
+        """The third line. It also carries ν over to the tangents at this site."""
+        start, descent = self.part.of(nu), jax.tree.map(lambda g: rate * g, gradient)
+        found = self._project(site, start, descent, rate * multipliers)
+        reduced = self._less(descent, site.jacobian.transposed_times(found.multipliers))
+        return *next_nu(nu, reduced, self.region.mobility, self.box, self.gain), found
+
+    def next_theta(
+        self,
+        site: Site,
+        theta: PyTree,
+        nu: PyTree,
+        gradient: PyTree,
+        rate: Array,
+        beta: Array,
+        multipliers: Array,
+    ) -> Stride:
+        """The first two lines, and the return to the rows."""
+        step, region = rate * beta, self.region
+        descent = jax.tree.map(lambda g: step * g, gradient)
+        scaled, site, turns = self._project(site, site.x, descent, step * multipliers)
+        multipliers = jnp.where(step > 0, trees.finite_or_zero(scaled / step), multipliers)
+        reduced = self._less(gradient, site.jacobian.transposed_times(multipliers))
+        mixed, a = next_theta(theta, nu, reduced, rate * region.mobility, beta, self.box, self.gain)
+
+        target = self.part.of(mixed)
+        x, share = land(region, site, target, multipliers > 0, self.due)
+        # ν is shortened with the step, and goes along where the rows themselves have moved.
+        was_feasible = region.is_within(site.rows, site.tolerances.most)
+        ahead = self.part.of(nu)
+        ahead = jnp.where(share < 1, x + share * (ahead - target), ahead)
+        ahead = region.box.clip(jnp.where(was_feasible, ahead, ahead + x - target))
+        return Stride(
+            self.part.into(mixed, x), self.part.into(nu, ahead), multipliers, a, share, turns
         )
 
-    def placed(self, iterate: Iterate, is_ready: Array) -> Iterate:
-        iterate = iterate._replace(
-            phase=is_ready.astype(jnp.int32),
-            optimality=jnp.where(is_ready, iterate.optimality, jnp.inf),
+    def normaliser(
+        self,
+        site: Site,
+        loss: Callable[[PyTree], Array],
+        theta: PyTree,
+        gradient: PyTree,
+        multipliers: Array,
+        kind: str | None,
+    ) -> tuple[Array, int]:
+        """The paper's N. The reduced loss's Hessian is the Lagrangian's, along the equalities."""
+        region, (lower, upper) = self.region, self.region.problem.box
+        site = region.factorised(site, lower < upper, region.is_eq, region.least_shift, self.due)
+        left = self.part.of(gradient) - site.jacobian.transposed_times(multipliers)
+        is_inside = (site.x > lower) & (site.x < upper)
+        multipliers += region.least_squares(site, jnp.where(is_inside, left, 0))
+
+        def lagrangian(point: PyTree) -> Array:
+            value = loss(point)
+            if region.is_flat:
+                return value
+            return value.astype(site.x.dtype) - multipliers @ region.problem.rows(
+                self.part.of(point)
+            )
+
+        return curvature_normaliser(lagrangian, theta, kind, lambda v: self._along(site, v))
+
+    def priced(self, point: Point, multipliers: Array) -> Priced:
+        rows, pull_back = jax.vjp(self.region.problem.rows, self.part.of(point.x))
+        gradient = self._less(point.gradient, trees.finite_or_zero(pull_back(multipliers)[0]))
+        value = point.value - trees.finite_or_zero(sum_of(multipliers * rows))
+        return Priced(Point(point.x, value, gradient), rows)
+
+    def lesson(
+        self, old: Priced, new: Priced, multipliers: Array, site: Site, has_values: Array
+    ) -> Lesson:
+        """The Lagrangian judges a step, since the rows' small errors show in the loss itself."""
+        rounding, _, most = site.tolerances
+        slacks = [
+            jnp.where(self.region.is_eq, 0, jnp.maximum(p.rows - most, 0)) for p in (old, new)
+        ]
+        lift = sum_of(multipliers * (slacks[1] - slacks[0]))
+        noise = jnp.where(
+            has_values, ROW_ROUNDING * sum_of(jnp.abs(multipliers) * rounding), jnp.inf
         )
-        return iterate.halting(is_ready & ~iterate.point.is_finite, Status.NON_FINITE)
-
-    def init(self, point: Point) -> Iterate:
-        iterate = Iterate.at(point, point.value, 0, None)
-        search = Search.at(point.x, restoration.MARGIN)
-        shapes = jax.eval_shape(self.enter, iterate, search).inner
-        state = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)._replace(search=search)
-        return iterate._replace(phase=jnp.int32(_UNPLACED), inner=state)
-
-    def revise(self, iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
-        """Start again from the point, in the new units."""
-        new, x, count = (
-            _Reduced(self.problem, self.options, units),
-            iterate.point.x,
-            self.problem.eq.size,
-        )
-        entered = new.enter(iterate, Search.at(x, restoration.MARGIN))
-        _, rows, _, jacobian = entered.inner.evidence
-        shares = rows / new.tolerances(x, jacobian)
-        share = violation(shares[:count], shares[count:])
-        entered = new.placed(entered, (share <= restoration.NEAR_ENOUGH) & iterate.point.is_finite)
-        is_stale = (has_changed & self.options.minds_units) | (share > restoration.NEAR_ENOUGH)
-        is_searching = (iterate.phase == 0) & (iterate.halt != Status.INFEASIBLE.value)
-        return trees.select(
-            (iterate.phase == _UNPLACED) | (is_stale & ~is_searching), entered, iterate
+        is_finite = new.point.is_finite
+        descends = is_finite & (accelerated.rise(old.point, new.point, self.eps, noise) + lift <= 0)
+        is_shifted = ~self.region.is_within(old.rows, most)
+        is_held = self.region.is_eq | ((multipliers > 0) & (slacks[0] + slacks[1] == 0))
+        return Lesson(
+            descends, is_finite, is_shifted, is_held, *accelerated.differences(old.point, new.point)
         )
 
-    def restore(self, iterate: Iterate, due: Array) -> Iterate:
-        iterate, search = restoration.advance(
-            self.problem, self.options, self.units, iterate, iterate.inner.search, due
+    def accelerate(
+        self,
+        site: Site,
+        point: Point,
+        momentum: Momentum,
+        lesson: Lesson,
+        multipliers: Array,
+        size: Array | float,
+    ) -> tuple[Stride, Momentum, PyTree]:
+        """The accelerated tuner's next trial, from the point that it has kept; and the gain b."""
+        region, has_moved = self.region, self.part.of(lesson.move) != 0
+        site = region.factorised(site, has_moved, lesson.is_held, region.least_shift, self.due)
+        secant = accelerated.secant(lesson.move, self._along(site, lesson.change), region.stretch)
+        momentum = accelerated.adapted(
+            point, momentum, secant, lesson.descends, lesson.is_finite, lesson.is_shifted
         )
-        return self.placed(self.enter(iterate, search), search.is_done)
+        cautious = accelerated.first_normaliser(point, self.box, region.stretch, size)
+        least = cautious * accelerated.FIRST_MOVE * self.eps**FARTHEST_AIM
+        beta, normaliser = momentum.beta, jnp.maximum(momentum.normaliser, least)
+        is_probing = momentum.is_probing & (normaliser > least)
 
-    def descend(self, iterate: Iterate, due: Array) -> Iterate:
-        state = iterate.inner
-        stepped = self.tuner.step(
-            iterate._replace(point=state.reduced, inner=state.tuner), self.landscape(state)
-        )
-        w = self.completed(stepped.point.x, state)
-        w = jnp.where(jnp.all(jnp.isfinite(w)), w, state.reduced.x)
-        # Here a refused step is one that left the feasible set, which is no fault of the objective.
-        is_blocked = stepped.halt == Status.NON_FINITE.value
-        stepped = stepped._replace(halt=jnp.where(is_blocked, Status.STALLED.value, stepped.halt))
-        return self.settle(stepped, w, state.search, state._replace(tuner=stepped.inner))
+        rate = 1 / (beta * normaliser)
+        nu, b, (_, site, turns) = self.next_nu(site, momentum.nu, point.gradient, rate, multipliers)
+        beta = accelerated.next_beta(beta)
+        rate = 1 / (beta * normaliser)
+        stride = self.next_theta(site, point.x, nu, point.gradient, rate, beta, multipliers)
+        of_nu, effort = (count.astype(beta.dtype) / MOST_TURNS for count in (turns, stride.turns))
+        beta = jnp.clip(of_nu * beta, beta, accelerated.BETA_AFTER_RESTART)
+        excess = jnp.clip(jnp.maximum(1 / stride.share, effort), 1, accelerated.MOST_CHANGE)
+        return stride, Momentum(stride.nu, beta, excess * normaliser, is_probing & (excess == 1)), b
 
-    def evidence(self, iterate: Iterate) -> Evidence:
-        *vectors, jacobian = iterate.inner.evidence
-        eq, ineq = map(Jacobian, jnp.split(jacobian, [self.problem.eq.size]))
-        return Evidence(*vectors, jacobians=(eq, ineq))  # type: ignore[misc]
+    def _project(self, site: Site, start: Array, descent: PyTree, guess: Array) -> Projection:
+        """The site counts as feasible, so that the linearised rows can always be met."""
+        (rounding, aim, _), zero = site.tolerances, jnp.zeros((), start.dtype)
+        is_slack = ~self.region.is_eq & (site.rows > ROW_ROUNDING * rounding)
+        rows = jnp.where(is_slack, jnp.minimum(site.rows, jnp.finfo(start.dtype).max), 0)
+        lower, upper = self.region.box
+        if self.gain == "scalar":  # that gain shortens the whole move, and clips nothing
+            lower, upper = (jnp.where(lower < upper, far, lower) for far in (-jnp.inf, jnp.inf))
+        move = -self.region.mobility * self.part.of(descent)
+        if not self.keeps_digits:
+            enough = jnp.maximum(rounding, SHARE_OF_AIM * aim)
+            wish = Wish(start + move, Box(lower, upper), site.x, rows, guess, enough, zero)
+        else:
+            enough = 0 * rounding if start is site.x else rounding
+            room = Box(lower - start, upper - start)
+            wish = Wish(move, room, site.x - start, rows, guess, enough, zero)
+        return project(self.region, site, wish, self.due)
 
-    def multipliers(self, iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
-        residual, _, multipliers, _ = iterate.inner.evidence
-        eq, ineq = jnp.split(multipliers, [self.problem.eq.size])
-        return Multipliers(jnp.where(side == 0, 0, residual), eq, jnp.maximum(ineq, 0)), side
+    def _less(self, gradient: PyTree, force: Array) -> PyTree:
+        return self.part.into(gradient, self.part.of(gradient) - force)
 
-    def record(self, iterate: Iterate) -> dict[str, Array]:
-        fields = algorithms.record(iterate.inner.tuner)
-        return {name: value[: self.size] if value.ndim else value for name, value in fields.items()}
+    def _along(self, site: Site, gradient: PyTree) -> PyTree:
+        """What is left of it after the rows and bounds for which the site is factorised."""
+        own = self.part.of(gradient)
+        force = site.jacobian.transposed_times(self.region.least_squares(site, own))
+        return self.part.into(gradient, jnp.where(site.factored.is_free, own - force, 0))

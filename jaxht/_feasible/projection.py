@@ -1,0 +1,217 @@
+"""The paper's clip, extended to the linearised rows.
+
+The nearest x to a target, within the box and with c + J·(x − origin) = 0 (or >= 0), is
+
+    x(λ) = clip(target + M·Jᵀλ)
+
+for the multipliers λ that minimise a convex, piecewise quadratic dual, whose gradient is the rows'
+value at x(λ). Newton's method finds them. It needs no vertex to be regular, and from the last
+step's λ it mostly ends after a solve or two.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxht._feasible.region import Factored, Region, Site
+from jaxht._jax import trees
+from jaxht._jax.reductions import any_of, sum_of
+from jaxht._problem.box import Box
+
+ROUNDS = 100  # a cold start may have to change many constraints, a few at a time
+IDLE_ROUNDS = 3  # in a row that neither change the constraints that hold nor halve the error
+TRIALS = 60  # of one search: enough to bracket a kink, and bisect down to rounding
+ARMIJO, WOLFE = 1e-4, 0.9  # the usual constants; the second makes a search cross a kink
+LEAST_CUT, MOST_CUT = 0.5, 1e-3  # of a step that is too long
+REDUCTION = 1e-4  # of the first error, since a tiny move must be as accurate as a large one
+SHARE_OF_AIM = 0.1  # that a projection on flat rows may use up, since many steps' errors add
+ROUNDING = 4  # in eps of the rows' push
+NEARLY_ROUNDING = 0.5  # as a power of eps; below it, a round must halve the error
+SHIFT_GROWTH = 100  # after a factorisation that failed
+
+
+class Wish(NamedTuple):
+    """What to project.
+
+    Attributes:
+        rows: Their linearised values at `origin`.
+        guess: The first λ.
+        enough: An error in each row that is not worth removing.
+        softness: Lets each row give way in proportion to λ − `guess`: Marquardt's damping.
+    """
+
+    target: Array
+    box: Box
+    origin: Array | float
+    rows: Array
+    guess: Array
+    enough: Array
+    softness: Array
+
+
+class Projection(NamedTuple):
+    multipliers: Array
+    site: Site  # with the last factor
+    turns: Array  # the rounds that changed which constraints hold
+
+
+class _Dual(NamedTuple):
+    multipliers: Array
+    slope: Array
+
+
+class _Round(NamedTuple):
+    dual: _Dual
+    factored: Factored
+    shift: Array
+    is_barred: Array  # inequalities that would have entered with a negative multiplier
+    goes_on: Array
+    idle: Array
+    turns: Array
+    rounds: Array
+
+
+class _Bracket(NamedTuple):
+    best: _Dual
+    short: Array  # the longest length that descends
+    long: Array
+    length: Array
+    goes_on: Array
+    trials: Array
+
+
+def project(region: Region, site: Site, wish: Wish, due: Array) -> Projection:
+    return _Projector(region, site, wish).run(due)
+
+
+class _Projector:
+    def __init__(self, region: Region, site: Site, wish: Wish) -> None:
+        self.region, self.site, self.wish, self.norms = region, site, wish, site.norms
+        self.eps = float(jnp.finfo(wish.target.dtype).eps)
+        self.start = self.dual_at(wish.guess)
+        wanted = REDUCTION * trees.max_abs(self.errors(self.start))
+        if region.is_flat:  # a return to the rows can then be spared
+            wanted = jnp.minimum(wanted, SHARE_OF_AIM * site.tolerances.aim / site.norms)
+        self.wanted = jnp.maximum(wanted, wish.enough / site.norms)
+
+    def run(self, due: Array) -> Projection:
+        region, zero = self.region, jnp.int32(0)
+        shift, none = (
+            jnp.maximum(region.least_shift, self.wish.softness),
+            jnp.zeros_like(region.is_eq),
+        )
+        due &= self.is_above(self.start, ROUNDING * self.eps)
+        first = _Round(self.start, self.site.factored, shift, none, due, zero, zero, zero)
+        done = lax.while_loop(lambda last: last.goes_on, self.improve, first)
+        return Projection(
+            done.dual.multipliers, self.site._replace(factored=done.factored), done.turns
+        )
+
+    def improve(self, last: _Round) -> _Round:
+        region, dual, due = self.region, last.dual, last.goes_on
+        is_free, is_on = self.is_free(dual), self.is_on(dual, last.is_barred)
+        site = region.factorised(
+            self.site._replace(factored=last.factored), is_free, is_on, last.shift, due
+        )
+        direction = jnp.where(is_on, region.multipliers_for(site, -dual.slope), 0)
+        direction -= jnp.where(is_on | (dual.slope < 0), 0, dual.multipliers)
+        new, has_moved = self.search(dual, direction, due)
+
+        is_refused = ~region.is_eq & (dual.multipliers == 0) & (direction < 0)
+        is_barred = (is_refused | last.is_barred) & any_of(is_refused)
+        is_far = self.is_above(new, self.eps**NEARLY_ROUNDING)
+        has_turned = any_of(self.is_free(new) != is_free) | any_of(
+            self.is_on(new, is_barred) != is_on
+        )
+        has_halved = trees.max_abs(self.errors(new)) < trees.max_abs(self.errors(dual)) / 2
+        idle = jnp.where(has_halved | has_turned, 0, last.idle + 1)
+        is_gaining = (has_halved | (is_far & (idle < IDLE_ROUNDS))) & (
+            has_moved | any_of(is_refused)
+        )
+        is_spoilt = ~jnp.isfinite(sum_of(direction)) & (last.shift < 1)
+        goes_on = self.is_above(new, ROUNDING * self.eps) & (is_gaining | is_spoilt)
+        return _Round(
+            dual=new,
+            factored=site.factored,
+            shift=jnp.where(is_spoilt, SHIFT_GROWTH * last.shift, last.shift),
+            is_barred=is_barred,
+            goes_on=goes_on & (last.rounds < ROUNDS),
+            idle=idle,
+            turns=last.turns + (has_turned & is_far).astype(jnp.int32),
+            rounds=last.rounds + 1,
+        )
+
+    def search(self, dual: _Dual, direction: Array, due: Array) -> tuple[_Dual, Array]:
+        """Wolfe's conditions, along a path that bends where an inequality's multiplier is 0."""
+        least = jnp.where(self.region.is_eq, -jnp.inf, jnp.zeros_like(direction))
+
+        def rate_at(at: _Dual) -> Array:
+            is_moving = (at.multipliers > least) | (direction > 0)
+            return sum_of(jnp.where(is_moving, direction * at.slope, 0))
+
+        def attempt(last: _Bracket) -> _Bracket:
+            length = last.length
+            trial = self.dual_at(jnp.maximum(dual.multipliers + length * direction, least))
+            linear, bend = self.change(dual, trial)
+            descends = (linear < 0) & (bend <= (ARMIJO - 1) * linear)
+            is_done = descends & ((length == 1) | (rate_at(trial) >= WOLFE * rate))
+            short = jnp.where(descends, length, last.short)
+            long = jnp.where(descends, last.long, length)
+            cut = jnp.clip(trees.finite_or_zero(-linear / (2 * bend)), MOST_CUT, LEAST_CUT)
+            length = jnp.where(short > 0, jnp.sqrt(short * long), cut * long)
+            is_open = (short < length) & (length < long) & (linear != 0)
+            goes_on = ~is_done & is_open & (last.trials < TRIALS)
+            best = trees.select(descends, trial, last.best)
+            return _Bracket(best, short, long, length, goes_on, last.trials + 1)
+
+        rate = rate_at(dual)
+        one, due = jnp.ones_like(rate), due & (rate < 0) & (rate > -jnp.inf)
+        first = _Bracket(dual, 0 * one, one, one, due, jnp.int32(1))
+        found = lax.while_loop(lambda last: last.goes_on, attempt, first)
+        return found.best, found.short > 0
+
+    def change(self, old: _Dual, new: _Dual) -> tuple[Array, Array]:
+        """In the dual: its linear part and the rest, since its values differ only in rounding."""
+        box, step = self.wish.box, new.multipliers - old.multipliers
+        before, aimed = box.clip(self.unclipped(old.multipliers)), self.unclipped(new.multipliers)
+        move = box.clip(aimed) - before
+        bend = sum_of(move * (aimed - before - move / 2) / self.region.mobility)
+        return sum_of(step * old.slope), bend + self.wish.softness * sum_of(
+            (step * self.norms) ** 2
+        ) / 2
+
+    def unclipped(self, multipliers: Array) -> Array:
+        return self.wish.target + self.region.mobility * self.site.jacobian.transposed_times(
+            multipliers
+        )
+
+    def dual_at(self, multipliers: Array) -> _Dual:
+        wish = self.wish
+        move = wish.box.clip(self.unclipped(multipliers)) - wish.origin
+        given = wish.softness * self.norms**2 * (multipliers - wish.guess)
+        return _Dual(multipliers, wish.rows + self.site.jacobian.times(move) + given)
+
+    def errors(self, dual: _Dual) -> Array:
+        slope = dual.slope / self.norms
+        return jnp.abs(
+            jnp.where(self.region.is_eq, slope, jnp.minimum(slope, dual.multipliers * self.norms))
+        )
+
+    def is_above(self, dual: _Dual, share_of_push: float) -> Array:
+        noise = share_of_push * trees.max_abs(dual.multipliers * self.norms)
+        return any_of(self.errors(dual) > jnp.maximum(self.wanted, noise))
+
+    def is_free(self, dual: _Dual) -> Array:
+        (lower, upper), aimed = self.wish.box, self.unclipped(dual.multipliers)
+        return (aimed >= lower) & (aimed <= upper) & (lower < upper)
+
+    def is_on(self, dual: _Dual, is_barred: Array) -> Array:
+        """An inequality is off if a plain gradient step would take its multiplier to zero."""
+        is_eq, capacity = self.region.is_eq, self.region.normal.capacity(self.region.problem)
+        urge = jnp.where(is_barred, 0, dual.multipliers * self.norms - dual.slope / self.norms)
+        is_on = is_eq | (urge > 0)
+        if capacity == is_on.size:
+            return is_on
+        urge = jnp.where(is_eq | (is_on & (dual.multipliers > 0)), jnp.inf, urge)
+        return is_on & jnp.zeros_like(is_on).at[lax.top_k(urge, capacity)[1]].set(True)
