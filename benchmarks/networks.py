@@ -16,14 +16,16 @@ from benchmarks import harness
 
 INPUTS, HIDDEN, CLASSES = 64, 32, 10
 BATCH, STEPS, HELD_OUT = 128, 1500, 8192
-RATES, WEIGHTS = (1e-3, 3e-3, 1e-2, 3e-2), (0.1, 10.0)
-GAMMAS, BETAS = (0.3, 1.0, 3.0), (0.1, 0.5)
+RATES, WEIGHTS = (3e-3, 1e-2, 3e-2, 1e-1), (0.1, 10.0)
+GAMMAS, BETAS = (0.3, 1.0, 2.0), (0.1, 0.3, 0.9)
 
 
 class Network(nn.Module):
+    width: int = HIDDEN
+
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        hidden = nn.Dense(HIDDEN, kernel_init=nn.initializers.orthogonal(), name="first")(x)
+        hidden = nn.Dense(self.width, kernel_init=nn.initializers.orthogonal(), name="first")(x)
         return nn.Dense(CLASSES, name="last")(nn.tanh(hidden))
 
 
@@ -44,11 +46,13 @@ KINDS = {
 
 
 def batch_of(key: Array, size: int) -> tuple[Array, Array]:
-    """Labels are drawn from a fixed random network of the same shape."""
+    """Labels are drawn from a fixed, narrower network, which both kinds of layer can match."""
     for_inputs, for_labels = jax.random.split(key)
     x = jax.random.normal(for_inputs, (size, INPUTS))
-    teacher = Network().init(jax.random.key(7), x[:1])
-    return x, jax.random.categorical(for_labels, 6 * Network().apply(teacher, 2 * x))
+    teacher = Network(HIDDEN // 4)
+    return x, jax.random.categorical(
+        for_labels, 4 * teacher.apply(teacher.init(jax.random.key(7), x[:1]), x)
+    )
 
 
 def loss(params: Any, batch: tuple[Array, Array]) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._feasible.projection import SHARE_OF_AIM, Wish, project
-from jaxht._feasible.region import Region, Site, Tolerances
+from jaxht._feasible.region import Region, Site
 from jaxht._feasible.restoration import jumped
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
@@ -14,11 +14,12 @@ from jaxht._jax.reductions import sum_of
 from jaxht._problem.box import Box
 
 # From near a feasible point, a shorter step is better than a long search.
-STEPS_FROM_NEAR, STEPS_FROM_AFAR = 12, 100
+STEPS_FROM_NEAR, STEPS_FROM_AFAR = 16, 100
 SHORTENING, SHORTENINGS, SHORTENINGS_FROM_AFAR = 0.25, 12, 2
 JUMPS = 4  # off a local minimum of the violation, such as the centre of a sphere
 RELIEF, GROWTH = 10, 30  # of the damping, for rows of unit norm
 LEAST_RAISED_DAMPING, MOST_DAMPING = 1e-4, 1e12
+SLOW, FAST = 1 / 4, 1 / 400  # shares of the cost left; a fast step needs no new derivatives
 STUCK = 1 - 1e-4  # of the cost, left by a step that was accepted
 ACCURACY = 1e-3  # of each projection; the rows' curvature spoils more than that
 # As a power of eps, times the violation: the force that keeps active bounds and inequalities so.
@@ -32,9 +33,8 @@ class Landing(NamedTuple):
 
 
 class _Search(NamedTuple):
-    x: Array
-    rows: Array
-    tolerances: Tolerances
+    site: Site  # its derivatives may be those of an earlier point
+    is_outdated: Array  # too much so
     damping: Array
     pressure: Array
     goes_on: Array
@@ -64,7 +64,7 @@ def land(region: Region, site: Site, target: Array, is_active: Array, due: Array
             jumps > 0, jumped(box, start, jnp.maximum(jnp.abs(start), 1), jumps), start
         )
         steps = jnp.where(is_near | (jumps < 0), STEPS_FROM_NEAR, STEPS_FROM_AFAR)
-        found = _search(region, site, box.clip(start), is_active, steps, last.goes_on)
+        found = _search(region, site, box.clip(start), is_active, steps, last.goes_on).site
         is_feasible = region.is_within(found.rows, found.tolerances.most)
         is_kept = is_feasible | (~is_near & (jumps == 0))
         best = trees.select(is_kept, Landing(found.x, last.share), last.best)
@@ -88,33 +88,44 @@ def _search(
     problem = region.problem
 
     def step(last: _Search) -> _Search:
-        site = region.site_at(last.x, last.rows)
+        is_current = last.is_outdated | region.is_flat
+        site = when(is_current & last.goes_on, lambda s: region.site_at(s.x, s.rows), last.site)
         wish = _wish(region, site, is_active, last.pressure, last.damping)
-        multipliers = project(region, site, wish, last.goes_on).multipliers
+        multipliers, site, _ = project(region, site, wish, last.goes_on)
         move = wish.target + region.mobility * site.jacobian.transposed_times(multipliers)
-        x = region.box.clip(last.x + move)
+        x = region.box.clip(site.x + move)
         rows = problem.rows(x)
-        before, after = (region.shortfall(r) / site.norms for r in (last.rows, rows))
+        before, after = (region.shortfall(r) / site.norms for r in (site.rows, rows))
         size = trees.max_abs(before)
         kept = sum_of((after / size) ** 2) / sum_of((before / size) ** 2)
-        x, rows = trees.select(kept < 1, (x, rows), (last.x, last.rows))
-        is_slow, was_pressed = ~(kept < 1 / 4), last.pressure > 0
-        raised = jnp.maximum(GROWTH * last.damping, LEAST_RAISED_DAMPING)
-        damping = jnp.where(kept < 1, last.damping / RELIEF, raised)
-        damping = jnp.maximum(jnp.where(was_pressed, 0, damping), region.least_shift)
-        is_stuck = ~was_pressed & (((kept > STUCK) & (kept <= 1)) | (damping > MOST_DAMPING))
-        has_arrived = region.is_within(
-            rows, jnp.where(is_slow, site.tolerances.most, site.tolerances.aim)
+        site = trees.select(
+            kept < jnp.where(is_current, 1, SLOW), site._replace(x=x, rows=rows), site
         )
-        goes_on = ~has_arrived & ~is_stuck & (last.steps < steps)
-        pressure = jnp.where(is_slow, 0, last.pressure)
-        return _Search(x, rows, site.tolerances, damping, pressure, goes_on, last.steps + 1)
 
-    rows, tolerances = problem.rows(start), origin.tolerances
-    goes_on = due & ~region.is_within(rows, tolerances.aim)
-    goes_on &= trees.max_abs(region.shortfall(rows)) < jnp.inf
+        is_slow, is_free = is_current & ~(kept < SLOW), is_current & (last.pressure == 0)
+        raised = jnp.maximum(GROWTH * last.damping, LEAST_RAISED_DAMPING)
+        damping = jnp.where(
+            is_free, jnp.where(kept < 1, last.damping / RELIEF, raised), last.damping
+        )
+        is_stuck = is_free & (((kept > STUCK) & (kept <= 1)) | (damping > MOST_DAMPING))
+        _, aim, most = site.tolerances
+        has_arrived = region.is_within(site.rows, jnp.where(is_slow, most, aim))
+        return _Search(
+            site=site,
+            is_outdated=~(kept < FAST),
+            damping=jnp.maximum(damping, region.least_shift),
+            pressure=jnp.where(is_slow, 0, last.pressure),
+            goes_on=~has_arrived & ~is_stuck & (last.steps < steps),
+            steps=last.steps + 1,
+        )
+
+    site = origin._replace(x=start, rows=problem.rows(start))
+    is_finite = trees.max_abs(region.shortfall(site.rows)) < jnp.inf
+    goes_on = due & ~region.is_within(site.rows, site.tolerances.aim) & is_finite
     pressure = jnp.asarray(problem.eps**PRESSURE, start.dtype)
-    first = _Search(start, rows, tolerances, region.least_shift, pressure, goes_on, jnp.int32(1))
+    first = _Search(
+        site, steps > STEPS_FROM_NEAR, region.least_shift, pressure, goes_on, jnp.int32(1)
+    )
     return lax.while_loop(lambda last: last.goes_on, step, first)
 
 

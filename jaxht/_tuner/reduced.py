@@ -85,7 +85,7 @@ class Course:
     eps: float
     due: Array
     gain: str
-    # Whether moves are projected apart from x. It takes more memory, but a verdict needs the digits.
+    # Whether moves are projected apart from x, which costs memory. A verdict needs the digits.
     keeps_digits: bool
 
     def site_at(self, theta: PyTree) -> Site:
