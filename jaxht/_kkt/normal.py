@@ -24,6 +24,7 @@ from jaxht._kkt.sparse_jacobian import take
 from jaxht._problem.problem import Problem
 
 ROOM_FOR_INEQUALITIES = 2  # per variable: as many as can be independent, and as many to enter
+ROUNDING_SHIFT = 4  # in eps; under less, redundant rows' rounding would make huge multipliers
 REDUCTION, PRODUCTS = 1e-4, 200  # of one Krylov solve; the caller's next round refines it
 
 
@@ -88,7 +89,7 @@ class SparseNormal:
         return eq.above(ineq).finite_or_zero()
 
     def least_shift(self, dtype: Any) -> float:
-        return ROW_SHIFTS[jnp.dtype(dtype).name]
+        return max(ROW_SHIFTS[jnp.dtype(dtype).name], ROUNDING_SHIFT * float(jnp.finfo(dtype).eps))
 
     def capacity(self, problem: Problem) -> int:
         return problem.eq.size + problem.ineq.size

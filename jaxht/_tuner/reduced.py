@@ -19,7 +19,7 @@ from jaxht._feasible.landing import land
 from jaxht._feasible.projection import SHARE_OF_AIM, Projection, Wish, project
 from jaxht._feasible.region import Region, Site
 from jaxht._jax import trees
-from jaxht._jax.reductions import sum_of
+from jaxht._jax.reductions import any_of, sum_of
 from jaxht._jax.trees import Part, PyTree
 from jaxht._problem.box import Box
 from jaxht._problem.problem import Point
@@ -211,7 +211,10 @@ class Course:
         of_nu, effort = (count.astype(beta.dtype) / MOST_TURNS for count in (turns, stride.turns))
         beta = jnp.clip(of_nu * beta, beta, accelerated.BETA_AFTER_RESTART)
         excess = jnp.clip(jnp.maximum(1 / stride.share, effort), 1, accelerated.MOST_CHANGE)
-        return stride, Momentum(stride.nu, beta, excess * normaliser, is_probing & (excess == 1)), b
+        # A linear loss never rises, so no restart would take back what an earlier excess added.
+        is_idle = (secant == 0) & any_of(has_moved) & (excess == 1) & (stride.turns <= 1)
+        normaliser *= jnp.where(is_idle, 1 / 2, excess)
+        return stride, Momentum(stride.nu, beta, normaliser, is_probing & (excess == 1)), b
 
     def _project(self, site: Site, start: Array, descent: PyTree, guess: Array) -> Projection:
         """The site counts as feasible, so that the linearised rows can always be met."""
