@@ -35,6 +35,7 @@ FARTHEST_AIM = 0.25
 # A step is too long if its projections change the active constraints more often than this. Between
 # vertices no secant shows it, and shorter steps reach the same one for less.
 MOST_TURNS = 3
+AMPLE = 256  # times the secant, which a move that mostly follows the rows can understate
 
 
 class Stride(NamedTuple):
@@ -211,8 +212,9 @@ class Course:
         of_nu, effort = (count.astype(beta.dtype) / MOST_TURNS for count in (turns, stride.turns))
         beta = jnp.clip(of_nu * beta, beta, accelerated.BETA_AFTER_RESTART)
         excess = jnp.clip(jnp.maximum(1 / stride.share, effort), 1, accelerated.MOST_CHANGE)
-        # A linear loss never rises, so no restart would take back what an earlier excess added.
-        is_idle = (secant == 0) & any_of(has_moved) & (excess == 1) & (stride.turns <= 1)
+        # A linear loss never rises, nor one that lags its rows, so no restart would lower N again.
+        is_slack = secant <= jnp.where(lesson.is_shifted, normaliser / AMPLE, 0)
+        is_idle = is_slack & any_of(has_moved) & (excess == 1) & (stride.turns <= 1)
         normaliser *= jnp.where(is_idle, 1 / 2, excess)
         return stride, Momentum(stride.nu, beta, normaliser, is_probing & (excess == 1)), b
 
