@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import METHODS, close, distance, on_simplex
 from hypothesis import strategies
 
@@ -87,6 +88,16 @@ def test_each_failure_has_its_status(method):
         cut = linear(method, *once, x0=(0, 1), max_steps=steps)
         assert cut.status == Status.MAX_STEPS and cut.violation <= 1e-8
         close(cut.fun, distance(cut.x, np.array([2.0, 0])), 1e-12)
+
+
+def test_a_tuner_leaves_the_degenerate_vertex_of_an_assignment():
+    costs = np.random.default_rng(3).uniform(size=(4, 4))
+    rows = {"bounds": (0, 1), "eq": lambda x: (x.sum(0) - 1, x.sum(1) - 1)}
+    result = jaxht.minimize(
+        lambda x: jnp.sum(costs * x), np.eye(4), **rows, **METHODS["accelerated"]
+    )
+    assert result.success
+    close(result.x, np.eye(4)[scipy.optimize.linear_sum_assignment(costs)[1]])
 
 
 SEEN = []

@@ -105,6 +105,21 @@ def test_noise_in_a_guess_does_not_trap_a_car_in_an_obstacle():
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
+def test_a_long_trajectory_has_derivatives():
+    model = models.cart_pole(10_000)
+
+    def spread(weight):
+        result = jaxht.minimize(
+            lambda z: model.fun(z) + weight * jnp.mean(z["state"] ** 2), *model[1:]
+        )
+        return jnp.mean(result.x["state"] ** 2)
+
+    both = jax.jit(jax.value_and_grad(spread))
+    close(both(0.0)[1], (both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, 1e-5)
+
+
+@pytest.mark.slow
 def test_warm_starts_in_a_closed_loop_save_steps():
     limited = REGULATOR | {"bounds": ({"x": None, "u": -0.5}, {"x": None, "u": 0.5})}
     start = np.array([2.0, 0.0])

@@ -91,7 +91,7 @@ class OnRows(NamedTuple):
 
     def first_fields(self) -> tuple[Array, ...]:
         """What the state holds beyond that of a box."""
-        return jnp.zeros(self.rows.count, self.frame.dtype), self._violation(self.frame.params)
+        return jnp.zeros(self.rows.row_count, self.frame.dtype), self._violation(self.frame.params)
 
     def fields(self, updates: PyTree, y: Array) -> tuple[Array, ...]:
         return y, self._violation(optax.apply_updates(self.frame.params, updates))
@@ -105,13 +105,15 @@ def lines_for(frame: Frame, rows: Rows | None, gain: str, state: Any, args: Any)
     if rows is None:
         return InBox(frame, gain), None
     traced, count = rows.traced(frame.params, args), state.multipliers.size
-    if traced.count != count:
-        raise ValueError(f"constraint_args give {traced.count} rows, but the state has {count}")
+    if traced.row_count != count:
+        raise ValueError(f"constraint_args give {traced.row_count} rows, but the state has {count}")
     return OnRows(frame, traced), frame.widen(state.multipliers)
 
 
-def _normaliser(course: Course, loss: Loss, theta: PyTree, *given: Any, kind: Any) -> Array:
-    return course.normaliser(course.site_at(theta), loss, theta, *given, kind=kind)[0]
+def _normaliser(
+    course: Course, loss: Loss, theta: PyTree, gradient: PyTree, y: Array, kind: Any
+) -> Array:
+    return course.normaliser(course.site_at(theta), loss, theta, gradient, y, kind)[0]
 
 
 def _next_theta(

@@ -125,7 +125,7 @@ class TracedRows(NamedTuple):
     constant: Constant | None
 
     @property
-    def count(self) -> int:
+    def row_count(self) -> int:
         return self.recipe.eq.output.size + self.recipe.ineq.output.size
 
     def run(
@@ -166,8 +166,10 @@ def _region(
 ) -> Region:
     like = plan.layout.split(jnp.zeros(plan.layout.size))
     box = Box(*map(plan.part.layout.flatten, broadcast_box(inputs.box, like)))
-    functions = (_staged(recipe, plan, inputs, name) for name in ("fun", "eq", "ineq"))
-    problem = Problem(*functions, box, recipe.settings.has_bounds, plan.layout.eps, recipe.sparsity)  # type: ignore[call-arg]
+    fun, eq, ineq = (_staged(recipe, plan, inputs, name) for name in ("fun", "eq", "ineq"))
+    problem = Problem(
+        fun, eq, ineq, box, recipe.settings.has_bounds, plan.layout.eps, recipe.sparsity
+    )
 
     def compact(given: list[Array], flat: Array) -> Array:
         return jnp.asarray(given[0], flat.dtype) if len(given) == 1 and not given[0].ndim else flat

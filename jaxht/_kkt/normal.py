@@ -136,7 +136,11 @@ class KrylovNormal:
     def jacobian(self, problem: Problem, x: Array) -> Products:
         return Products(problem, x)
 
-    least_shift, capacity = DenseNormal.least_shift, SparseNormal.capacity
+    def least_shift(self, dtype: Any) -> float:
+        return DenseNormal().least_shift(dtype)
+
+    def capacity(self, problem: Problem) -> int:
+        return problem.eq.size + problem.ineq.size
 
     def factorise(self, problem: Problem, matrix: Matrix) -> Array:
         return matrix.scales[:0]

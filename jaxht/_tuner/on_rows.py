@@ -126,9 +126,9 @@ class _OnRows:
             momentum, algorithms.kept_gains(self.options, stride.a, b), retreats
         )
         state = state._replace(multipliers=y, tuner=tuner, lesson=lesson)
-        kept = trees.select(lesson.descends, (trial, new), (point, old))
+        kept, priced = trees.select(lesson.descends, (trial, new), (point, old))
         is_still = (trees.max_abs((lesson.move, stride.nu - point.x)) == 0) & ~momentum.is_probing
-        return self._arrived(iterate.charged(1), state, *kept, trial, is_still)
+        return self._arrived(iterate.charged(1), state, kept, priced, trial, is_still)
 
     def follow_the_paper(self, iterate: Iterate, due: Array) -> Iterate:
         course, point, state, options = (
