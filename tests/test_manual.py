@@ -54,7 +54,11 @@ def test_the_api_page_lists_every_public_name():
     assert [name for module in modules for name in module.__all__ if name not in text] == []
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, marks=() if p.name[0] in "14" else pytest.mark.slow) for p in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 def test_notebooks_run_away_from_the_checkout_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)

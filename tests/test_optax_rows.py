@@ -41,7 +41,7 @@ def follow(opt, loss, params, args):
 def test_rows_that_move_cannot_be_met_and_come_back(name):
     """The sphere of each radius meets the box only up to √3."""
     target = np.array([3.0, 1.0, -2.0])
-    radii = np.r_[np.linspace(1, 1.5, 20), [2.0] * 3, np.nan, np.linspace(0.3, 1, 20), [1.0] * 80]
+    radii = np.r_[np.linspace(1, 1.5, 20), [2.0] * 40, np.nan, np.linspace(0.3, 1, 20), [1.0] * 80]
     rows = {"eq": lambda x, r: x @ x - r**2, "ineq": lambda x, r: x[1] - r / 2}
     opt = make(name, (-1, 1), 6.0, **rows, constraint_args=(1.0,))
     path, reported = follow(opt, lambda x: distance(x, target), jnp.zeros(3), radii)

@@ -34,7 +34,7 @@ class Chain(NamedTuple):
         is_frozen = jax.tree.map(lambda raw, new: (new == 0) & (raw != 0), own, given)
         return cls(difference > eps**SAME_GRADIENT * trees.max_abs(own), is_frozen)
 
-    def thawed(self, new: PyTree, held: PyTree) -> PyTree:
+    def holding(self, new: PyTree, held: PyTree) -> PyTree:
         return jax.tree.map(jnp.where, self.is_frozen, held, new)
 
 
@@ -63,6 +63,13 @@ def bind_loss(extra: dict[str, Any], params: PyTree) -> Loss | None:
     if getattr(shape, "shape", None) != ():
         raise ValueError(f"value_fn must return a scalar, not {shape}")
     return loss
+
+
+def own_gradient(extra: dict[str, Any], loss: Loss, params: PyTree) -> PyTree:
+    """The caller's `grad`, if that is like the parameters."""
+    pair = extra.get("grad"), params
+    given, wanted = ((jax.tree.structure(t), [*map(jnp.shape, jax.tree.leaves(t))]) for t in pair)
+    return pair[0] if given == wanted else jax.grad(loss)(trees.cast_like(params, params))
 
 
 def is_masked(params: PyTree) -> bool:

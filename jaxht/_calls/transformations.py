@@ -10,7 +10,7 @@ import optax
 from jax import lax
 
 from jaxht._calls import checks, states
-from jaxht._calls.extras import Chain, bind_loss, given_normaliser
+from jaxht._calls.extras import Chain, bind_loss, given_normaliser, own_gradient
 from jaxht._calls.frame import Frame, check_bounds, copy_into_box, shaped_like
 from jaxht._calls.lines import OnRows, Trial, lines_for
 from jaxht._calls.rows import Rows
@@ -112,9 +112,9 @@ def high_order_tuner(
             return jax.grad(loss)(trees.cast_like(point, params))
 
         if loss is not None:
-            own = gradient_at(params) if extra.get("grad") is None else extra["grad"]
+            own = own_gradient(extra, loss, params)
             chain = Chain.between(frame.widen(own), frame.widen(given))
-            nu = chain.thawed(nu, theta)
+            nu = chain.holding(nu, theta)
             if frame.box is not None:
                 # The caller's gradient was taken before a start outside the box was clipped.
                 is_stale = ~frame.is_inside() & ~chain.has_altered

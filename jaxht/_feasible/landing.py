@@ -29,7 +29,7 @@ PRESSURE = -3 / 8
 
 class Landing(NamedTuple):
     x: Array
-    share: Array  # of the step from the site that was kept
+    share: Array  # of the step from the site, if it was too long
 
 
 class _Search(NamedTuple):
@@ -67,7 +67,8 @@ def land(region: Region, site: Site, target: Array, is_active: Array, due: Array
         found = _search(region, site, box.clip(start), is_active, steps, last.goes_on).site
         is_feasible = region.is_within(found.rows, found.tolerances.most)
         is_kept = is_feasible | (~is_near & (jumps == 0))
-        best = trees.select(is_kept, Landing(found.x, last.share), last.best)
+        kept = jnp.where(is_near | (jumps < 0), last.share, 1)  # else the step is not at fault
+        best = trees.select(is_kept, Landing(found.x, kept), last.best)
         share = jnp.where(jumps < 0, SHORTENING * last.share, last.share)
         return _Try(best, share, ~is_feasible & (last.tries < most_tries), last.tries + 1)
 
