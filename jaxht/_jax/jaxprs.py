@@ -78,11 +78,13 @@ def trace_each(functions: Sequence[Callable[..., Any]], *example: Any) -> list[t
             groups.append([])
         else:
             groups[-1].append(equation)
-    invars, outvars, sections = iter(jaxpr.invars), iter(jaxpr.outvars), []
+    # Newer versions count constants among the inputs until their values are attached.
+    invars, outvars, sections = iter([*jaxpr.constvars, *jaxpr.invars]), iter(jaxpr.outvars), []
+    constvars = list(itertools.islice(invars, len(consts)))
     for equations, shape in zip(groups, shapes, strict=True):
         inputs = list(itertools.islice(invars, len(leaves)))
         outputs = [next(outvars) for _ in jax.tree.leaves(shape)]
-        sections.append((Section(jaxpr.constvars, consts, inputs, equations, outputs), shape))
+        sections.append((Section(constvars, consts, inputs, equations, outputs), shape))
     return sections
 
 
