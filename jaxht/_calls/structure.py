@@ -79,7 +79,8 @@ def _analysed(
     recipe: Recipe, layout: Layout, structure: Any, shapes: Any, known: list[np.ndarray | None]
 ) -> tuple[Sparsity | None, frozenset[int]]:
     """No sparsity is never wrong, so that finding rests on nothing."""
-    x, is_first_order = jax.ShapeDtypeStruct((layout.size,), layout.dtype), recipe.settings.method
+    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    is_first_order = recipe.settings.method is not None
     names = ("eq", "ineq") if is_first_order else ("fun", "eq", "ineq")
 
     def call(name: str, x: Array, *data: Any) -> Array:

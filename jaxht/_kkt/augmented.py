@@ -57,8 +57,8 @@ class Graph:
         # Taking an inequality first adds its term to H, so no variable is left with a tiny pivot.
         # A heavy term drowns the rest of H, though, so it waits where nothing has need of it.
         has_diagonal = np.count_nonzero(self.hessian.rows == self.hessian.columns) == size
-        is_matched = np.all(maximum_bipartite_matching(rows.matrix, "column") >= 0)
-        self.folds = sparsity.eq.shape[0] > 0 or not (has_diagonal and is_matched)
+        may_wait = has_diagonal and not sparsity.eq.shape[0]
+        self.folds = not (may_wait and all(maximum_bipartite_matching(rows.matrix, "column") >= 0))
         waiting = sparsity.eq if self.folds else rows
         is_early = np.arange(size + count) >= size + waiting.shape[0]
         # The pivot of a row that waits may be only δ, so each waits for a variable of its own.

@@ -116,9 +116,9 @@ class Products(NamedTuple):
         return trees.finite_or_zero(jax.vjp(self.problem.rows, self.x)[1](per_row)[0])
 
     def times(self, move: Array) -> Array:
-        rows, pull_back = jax.vjp(self.problem.rows, self.x)
         if self.problem.has_forward_mode:
             return trees.finite_or_zero(jax.jvp(self.problem.rows, (self.x,), (move,))[1])
+        rows, pull_back = jax.vjp(self.problem.rows, self.x)
         return trees.finite_or_zero(jax.vjp(pull_back, rows)[1]((move,))[0])
 
     def row_norms(self, column_scales: Array | None = None) -> Array:
