@@ -28,7 +28,7 @@ DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
 JAMMED, JAM_RISE = 0.1, 10
 FAINT = 10  # they stop when the duality gap is this many times the objective
 # δ falls after a step that took at most EASY_TRIES, rises after a harder one, and leaps after none.
-EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 8, 2, 100
+EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 4, 2, 100
 
 
 class Step(NamedTuple):
@@ -101,6 +101,8 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
     )  # fmt: skip
     noise = VALUE_ROUNDING * problem.eps * jnp.abs(value)
     noise += GAP_ROUNDING * sum_of(state.duals * here.gap_noise)
+    of_eq = here.interior.row_rounding(here.geometry, x)[: problem.eq.size]
+    noise += sum_of(jnp.abs(state.eq_multipliers) * of_eq)
     lengths, is_outside = here.interior.lengths, state.approach.is_on
     worst = trees.max_abs(jnp.concatenate(here.residuals) / here.interior.units.rows)
     is_tiny = trees.max_abs(move / lengths) <= problem.eps**0.5 * jnp.minimum(

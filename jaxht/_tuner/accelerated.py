@@ -137,13 +137,13 @@ def adapted(
 ) -> Momentum:
     """The N, β and ν for the third line at `point`, after a trial with this secant.
 
-    If the trial `is_shifted` by moving rows, neither a rise nor the secant says as much of N.
+    If the trial `is_shifted` by moving rows, its secant may understate N, so probing is slower.
     """
     old = momentum.normaliser
     had_momentum = momentum.beta < (BETA_AFTER_RESTART + _BETA_A_STEP_LATER) / 2
     is_probing = momentum.is_probing & (descends | (is_shifted & is_finite)) & (curvature < old / 2)
     # N falls only when momentum is dropped; falling under way destabilises it.
-    least = jnp.where(descends, old, jnp.where(had_momentum | is_shifted, old / 2, 2 * old))
+    least = jnp.where(descends, old, jnp.where(had_momentum, old / 2, 2 * old))
     least = jnp.where(is_probing, jnp.where(is_shifted, old / 2, old / MOST_CHANGE), least)
     normaliser = jnp.clip(
         jnp.where(is_finite, curvature, NON_FINITE_RISE * old), least, MOST_CHANGE * old
