@@ -14,7 +14,7 @@ from helpers import close, distance
 
 import jaxht
 from jaxht import Status, problems
-from jaxht._calls import chunks
+from jaxht._calls import chunks, placement, queue
 
 NESTEROV = problems.nesterov
 WEIGHTS = np.r_[np.geomspace(1, 300, 22), np.nan]
@@ -69,6 +69,7 @@ def test_chunks_and_devices_do_not_change_results(options, capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # other tests import it
     if "devices" in options:
         options = options | {"devices": jax.devices()}
+        monkeypatch.setattr(placement, "_own", tuple)  # as if they were accelerators
         assert len(jax.devices()) == 2
     found, plain = batch(**options), jax.jit(batch)(WEIGHTS)
     assert found.status.tolist() == [Status.SUCCESS] * 22 + [Status.NON_FINITE]
@@ -77,26 +78,39 @@ def test_chunks_and_devices_do_not_change_results(options, capsys, monkeypatch):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.parametrize(("method", "is_threaded"), [("accelerated_tuner", True), (None, False)])
-def test_chunks_run_side_by_side_unless_they_call_lapack(method, is_threaded, monkeypatch):
+def factorises_batches(x, target):
+    return distance(x, jnp.linalg.solve(jnp.eye(2) * (1 + target**2), jnp.ones(2))[0])
+
+
+@pytest.mark.parametrize("fun", [distance, factorises_batches])
+def test_chunks_use_every_core_unless_the_user_calls_lapack(fun, monkeypatch):
     side_by_side, calls = chunks._side_by_side, []
     monkeypatch.setattr(chunks, "cores", lambda: 3)
     monkeypatch.setattr(chunks, "_side_by_side", lambda *a: calls.append(side_by_side(*a)))
     targets = np.linspace(-2, 2, 23)
     found = jaxht.minimize_batch(
-        distance, 0.0, (targets,), (-1, 1), in_axes=(None, 0, None), method=method, chunk_size=4
+        fun, np.zeros(2), (targets,), (-1, 1), in_axes=(None, 0, None), chunk_size=4,
+        devices=jax.devices(),
+    )  # fmt: skip
+    assert found.success.all() and bool(calls) == (fun is distance)
+    close(found.x[:, 0], np.clip(targets, -1, 1) if fun is distance else 1 / (1 + targets**2))
+
+
+def test_slow_problems_are_set_aside_and_finished_later(monkeypatch):
+    resume, waiting = queue.Chunk._resume, []
+    monkeypatch.setattr(chunks, "cores", lambda: 2)
+    monkeypatch.setattr(
+        queue.Chunk, "_resume", lambda c, parked: (waiting.append(len(parked)), resume(c, parked))
     )
-    assert found.success.all() and bool(calls) == is_threaded
-    close(found.x, np.clip(targets, -1, 1))
-
-
-def test_cpu_devices_never_take_every_thread(monkeypatch):
-    monkeypatch.setenv("PJRT_NPROC", "2")
-    with pytest.warns(UserWarning, match="PJRT_NPROC=4"):
-        found = jaxht.minimize_batch(
-            distance, np.zeros(3), (np.arange(3.0),), devices=jax.devices()
-        )
-    close(found.x, [0, 1, 2])
+    normalisers = np.where(np.arange(60) % 7 == 3, 200.0, 4.0)
+    found = jaxht.minimize_batch(
+        lambda x, n: (x - 1) ** 2, 0.0, (normalisers,), in_axes=(None, 0, None), chunk_size=4,
+        method="high_order_tuner", gamma=1, beta=1, normaliser=lambda x, n: n, history=3,
+    )  # fmt: skip
+    assert max(waiting) > 1 and found.success.all()
+    # With γ = β = 1 the first step stays put, and the second is a gradient step.
+    close(found.history.x[:, 2], 2 / normalisers)
+    assert len(set(found.steps.tolist())) == 2
 
 
 def test_batched_bounds_constraints_and_a_progress_bar(capsys):

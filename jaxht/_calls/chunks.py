@@ -18,6 +18,7 @@ from jax import Array
 from jaxht._calls.arguments import Inputs, Request
 from jaxht._calls.flat import memory_limit
 from jaxht._calls.programs import Recipe, trace
+from jaxht._calls.queue import Chunk, Queue
 from jaxht._calls.rounds import Rounds
 from jaxht._calls.structure import with_sparsity
 from jaxht._jax.kernels import GROUP, enable_x64
@@ -26,8 +27,10 @@ from jaxht._solve.run import Run
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
 CHUNK_BYTES = 2**18, 2**21
+BARRIER_LANES = 32  # its steps are so costly that these are enough, and more would wait longer
 # Refilling costs about this many steps of a whole chunk.
-PATIENCE = 16.0
+PATIENCE = 16
+LAST_PATIENCE = 16  # times that, once nothing is waiting and only Ctrl-C needs control back
 
 
 class Batch(NamedTuple):
@@ -95,42 +98,10 @@ def _blank_results(shapes: Result, count: int) -> Result:
     return dataclasses.replace(jax.tree.map(blank, shapes), status=status)
 
 
-class _Queue:
-    def __init__(self, batch: Batch, problems: range) -> None:
-        self.batch, self.problems, self.started = batch, problems, 0
-
-    def take(self, most: int) -> np.ndarray:
-        """Places in `problems` that no lane has had yet."""
-        places = np.arange(self.started, min(self.started + most, len(self.problems)))
-        self.started += places.size
-        return places
-
-
-class _Chunk:
-    """A fixed number of lanes, and which problem each one holds."""
-
-    def __init__(self, run: Run, width: int) -> None:
-        self.run, self.slots, self.patience = run, np.zeros(width, int), PATIENCE
-        self.is_running = self.is_used = np.zeros(width, bool)
-
-    def refill(self, queue: _Queue) -> tuple[Any, ...]:
-        """The arguments of its next round; none if it has no more to do."""
-        vacant = np.flatnonzero(~self.is_running)
-        places, is_fresh = queue.take(vacant.size), np.zeros_like(self.is_running)
-        self.slots[vacant[: places.size]], is_fresh[vacant[: places.size]] = places, True
-        self.is_used = self.is_running | is_fresh
-        if not self.is_used.any():
-            return ()
-        if queue.started == len(queue.problems):  # nothing is waiting, so come back only for Ctrl-C
-            self.patience *= 4
-        inputs = queue.batch.take(queue.problems.start + self.slots)
-        return inputs, self.run, is_fresh, self.is_used, np.float32(self.patience)
-
-
 def _side_by_side(
     run: Callable[..., Any],
-    first: dict[_Chunk, tuple[Any, ...]],
-    queue: _Queue,
+    first: dict[Chunk, tuple[Any, ...]],
+    next_round: Callable[[Chunk], tuple[Any, ...]],
     keep: Callable[..., None],
 ) -> None:
     """One round uses about one core, and two run at once only if different threads start them."""
@@ -147,7 +118,7 @@ def _side_by_side(
             for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
                 chunk = pending.pop(future)
                 keep(chunk, future.result())
-                if arguments := chunk.refill(queue):
+                if arguments := next_round(chunk):
                     pending[pool.submit(finished, *arguments)] = chunk
 
 
@@ -170,35 +141,46 @@ def solve_range(
     if chunk_size is None and batch.recipe.sparsity and rounds.is_on_one_cpu:
         # Its kernels take no more at once, and more lanes only wait for each other's searches.
         chunk_size = GROUP
+    elif chunk_size is None and batch.recipe.is_barrier and rounds.is_on_one_cpu:
+        chunk_size = BARRIER_LANES
     width = _width(count, _bytes(run_shapes) + data_bytes, chunk_size, rounds.device_count)
 
-    queue = _Queue(batch, problems)
+    queue = Queue(count)
 
-    def new_chunk() -> _Chunk:
+    def next_round(chunk: Chunk) -> tuple[Any, ...]:
+        """Its arguments; none if the chunk has no more to do."""
+        chunk.refill(queue)
+        if not chunk.is_used.any():
+            return ()
+        inputs = batch.take(problems.start + chunk.slots)
+        wait = np.float32(PATIENCE * (LAST_PATIENCE if queue.is_empty else 1))
+        return inputs, chunk.run, chunk.is_fresh, chunk.is_used, wait
+
+    def new_chunk() -> Chunk:
         blank = jax.tree.map(lambda s: np.zeros((width, *s.shape), s.dtype), run_shapes)
-        return _Chunk(rounds.place(blank, "lanes"), width)
+        return Chunk(rounds.place(blank, "lanes"), width)
 
     try:
         with _progress_bar(count, progress) as report:
 
-            def keep(chunk: _Chunk, outputs: tuple[Run, Result, Array]) -> None:
+            def keep(chunk: Chunk, outputs: tuple[Run, Result, Array]) -> None:
                 chunk.run, found, running = outputs
                 chunk.is_running = np.asarray(running)
                 _store(results, found, chunk.slots, chunk.is_used, chunk.is_running)
                 report(int(np.sum(chunk.is_used & ~chunk.is_running)))
 
             first = new_chunk()
-            arguments = first.refill(queue)
+            arguments = next_round(first)
             threads = min(cores(), math.ceil(count / width)) if rounds.is_on_one_cpu else 1
             if threads > 1 and (run := rounds.for_threads(*arguments)):
                 others = [new_chunk() for _ in range(threads - 1)]
                 _side_by_side(
-                    run, {first: arguments} | {c: c.refill(queue) for c in others}, queue, keep
+                    run, {first: arguments} | {c: next_round(c) for c in others}, next_round, keep
                 )
             else:
                 while arguments:
                     keep(first, rounds.run(*arguments))
-                    arguments = first.refill(queue)
+                    arguments = next_round(first)
     except KeyboardInterrupt:
         left = np.count_nonzero(results.status == Status.INTERRUPTED)
         warnings.warn(f"Interrupted with {left} of {count} problems unfinished.", stacklevel=4)

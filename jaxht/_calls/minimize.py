@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxht._calls.arguments import Inputs, read_arguments
 from jaxht._calls.flat import Flat
-from jaxht._calls.programs import Recipe, program_for, trace
+from jaxht._calls.pieces import Pieces
+from jaxht._calls.programs import Recipe, is_enclosed, program_for, trace
 from jaxht._calls.structure import with_sparsity
 from jaxht._problem.result import Result
 from jaxht._solve import derivatives
@@ -77,7 +78,10 @@ def minimize(
         feasibility_tol=feasibility_tol, history=history,
     )  # fmt: skip
     recipe, inputs = trace(request, inputs, inputs)
-    return program_for(build_solver, with_sparsity(recipe, inputs, inputs))(inputs)
+    recipe = with_sparsity(recipe, inputs, inputs)
+    if is_enclosed(recipe, inputs):
+        return program_for(build_solver, recipe)(inputs)
+    return program_for(Pieces, recipe).solve(inputs)
 
 
 def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxht._calls.arguments import Inputs, Request, Settings
-from jaxht._jax.jaxprs import trace_each
+from jaxht._jax import compiler
+from jaxht._jax.jaxprs import is_staging, trace_each
 from jaxht._jax.templates import Lifter, Template
-from jaxht._jax.trees import Layout, PyTree
+from jaxht._jax.trees import Layout, PyTree, is_traced
 from jaxht._problem.sparsity import Sparsity
 
 KEPT_PROGRAMS = 32  # each holds megabytes of machine code
@@ -41,6 +42,19 @@ class Recipe:
     settings: Settings
     holds_tracers: bool
     sparsity: Sparsity | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.eq.output.size + self.ineq.output.size > 0
+
+    @property
+    def is_barrier(self) -> bool:
+        return self.settings.method is None and self.has_rows
+
+    def compiler_options(self, is_small: bool = False) -> compiler.Options:
+        """The other methods compile soon enough, and gain from what XLA hoists out of loops."""
+        usual = compiler.QUICK if self.is_barrier else {}
+        return compiler.usable(compiler.QUICKEST if is_small else usual)
 
 
 _NO_ROWS = Traced(Template((), (), (), ()), Layout.of(None))
@@ -81,6 +95,11 @@ def _check_output(name: str, output: PyTree) -> None:
         raise ValueError(
             f"{name} must return one number, not {jax.tree.map(lambda leaf: leaf.shape, output)}"
         )
+
+
+def is_enclosed(recipe: Recipe, inputs: Inputs) -> bool:
+    """Whether a transformation is at work, so that the host cannot run a loop."""
+    return recipe.holds_tracers or is_traced(inputs) or is_staging()
 
 
 def program_for(build: Callable[..., Program], recipe: Recipe, *static: Hashable) -> Program:

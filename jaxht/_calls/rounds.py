@@ -13,6 +13,7 @@ from jaxht._calls.arguments import Inputs
 from jaxht._calls.flat import Flat
 from jaxht._calls.programs import Recipe
 from jaxht._jax import trees
+from jaxht._jax.lapack import may_run_beside_itself
 from jaxht._problem.iterate import RUNNING
 from jaxht._problem.result import Result, Status
 from jaxht._solve.driver import Driver
@@ -25,12 +26,14 @@ class Rounds:
     def __init__(self, recipe: Recipe, mapped: tuple[bool, ...], devices: tuple[Any, ...]) -> None:
         self._mapped = mapped
         self.device_count = max(len(devices), 1)
-        self.is_on_one_cpu = not devices and jax.default_backend() == "cpu"
+        platform = devices[0].platform if devices else jax.default_backend()
+        self.is_on_one_cpu = platform == "cpu" and self.device_count == 1
         self._mesh = Mesh(np.array(devices), ("lanes",)) if devices else None
         # Its own `jit`, so that the calls below share one staging of the user's functions.
         self._flatten = jax.jit(lambda inputs: Flat.of(recipe, inputs))
         self._describe = jax.jit(self._start_and_conclude)
-        self.run = jax.jit(self._round, donate_argnums=1)
+        options = recipe.compiler_options() if platform == "cpu" else None
+        self.run = jax.jit(self._round, donate_argnums=1, compiler_options=options)
         self._for_threads: dict[Hashable, Any] = {}
 
     def _start_and_conclude(self, inputs: Inputs) -> tuple[Run, Result]:
@@ -43,15 +46,11 @@ class Rounds:
         return self._describe.eval_shape(example)
 
     def for_threads(self, *arguments: Any) -> Callable[..., Any] | None:
-        """`run`, compiled here under the caller's settings; None if two must not run at once.
-
-        LAPACK's batches wait for XLA's threads, and hang if other rounds occupy them all. Nor need
-        a user's callback be safe in threads. Both are custom calls.
-        """
+        """`run`, compiled here under the caller's settings; None if two must not run at once."""
         key = tuple(map(jax.typeof, jax.tree.leaves(arguments)))
         if key not in self._for_threads:
             lowered = self.run.lower(*arguments)
-            is_plain = "custom_call" not in lowered.as_text()
+            is_plain = may_run_beside_itself(lowered.as_text())
             self._for_threads[key] = lowered.compile() if is_plain else None
         return self._for_threads[key]
 

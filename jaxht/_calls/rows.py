@@ -87,9 +87,8 @@ class Rows(NamedTuple):
             Layout.of(params).eps,
         )
         traced = traced._replace(x0=None)
-        is_staged = trees.is_traced(jnp.zeros(()) + 0)
         return TracedRows(
-            recipe, plan, traced, _constant(recipe, plan, traced) if is_staged else None
+            recipe, plan, traced, _constant(recipe, plan, traced) if jaxprs.is_staging() else None
         )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core, linear_util
 from jax.interpreters import partial_eval
@@ -114,6 +115,23 @@ def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
         for parameter in jax.tree.leaves(equation.params, is_leaf=is_jaxpr):
             if is_jaxpr(parameter):
                 yield from primitive_names(parameter)
+
+
+def largest_array(jaxpr: Jaxpr) -> int:
+    """The most entries that any equation reads or writes, times the passes of scans around it."""
+
+    def of(equation: Equation) -> int:
+        inner = filter(is_jaxpr, jax.tree.leaves(equation.params, is_leaf=is_jaxpr))
+        passes = equation.params["length"] if equation.primitive.name == "scan" else 1
+        own = [getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars)]
+        return max([*own, *(passes * largest_array(body) for body in inner)], default=0)
+
+    return max(map(of, opened(jaxpr)[0].eqns), default=0)
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, even if no argument shows it."""
+    return isinstance(checkpoint_name(np.int32(0), _BOUNDARY), jax.core.Tracer)
 
 
 def is_jit(equation: Equation) -> bool:

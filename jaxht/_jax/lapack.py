@@ -1,13 +1,95 @@
-"""Cholesky's factorisation, in a form that reaches LAPACK."""
+"""Dense factorisations, which on a CPU never hand LAPACK a batch.
+
+jaxlib before 0.11 splits a batch of matrices over XLA's threads, and waits for them on one of those
+threads. Enough such calls at once hang for ever. So the lanes of a `vmap` take turns, or if they
+are many and the work is little, go through plain loops together.
+"""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxht._jax import columns
+
+# The most rows for which those loops beat a call for each lane.
+LOOPED_FACTOR, LOOPED_SOLVE = 16, 64
 
 
-# A function of its own: inlined in a very large one, the call can lose its attributes on the way to
-# XLA (jaxlib 0.10.2), which then finds no such routine.
-@jax.jit
+def _mappable(
+    function: Callable[..., Any], looped: Callable[..., Array] | None = None, most_rows: int = 0
+) -> Callable[..., Any]:
+    """`function(matrix)`, or a solve `function(matrix, rhs)`, whose matrix lanes may share."""
+    mappable = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))
+
+    @mappable.def_vmap
+    def _(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        together = jax.vmap(function, [0 if mapped else None for mapped in is_mapped])
+
+        def on_cpu(*arrays: Array) -> Any:
+            pairs = zip(arrays, is_mapped, strict=True)
+            own = [array if mapped else lax.broadcast(array, (size,)) for array, mapped in pairs]
+            if looped and own[0].shape[1] <= min(size, most_rows):
+                return jnp.moveaxis(looped(*(jnp.moveaxis(a, 0, -1) for a in own)), -1, 0)
+            return lax.map(lambda lane: mappable(*lane), own)
+
+        if is_mapped[0]:
+            results = lax.platform_dependent(*arrays, cpu=on_cpu, default=together)
+        else:
+            matrix, sides = arrays[0], jnp.moveaxis(arrays[1], 0, -1)
+            solved = mappable(matrix, sides.reshape(len(sides), -1))
+            results = jnp.moveaxis(solved.reshape(sides.shape), -1, 0)
+        return results, jax.tree.map(lambda _: True, results)
+
+    differentiable = jax.custom_jvp(lambda *arrays: mappable(*arrays))
+    differentiable.defjvp(functools.partial(jax.jvp, function))
+    # Inlined in a very large function, a call can lose its attributes on the way to XLA
+    # (jaxlib 0.10.2), which then finds no such routine.
+    return jax.jit(differentiable)
+
+
+# LAPACK stores by columns, so it is given transposes, which spares copies.
+_cholesky = _mappable(
+    lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False).T,
+    columns.cholesky,
+    LOOPED_FACTOR,
+)
+_cho_solve = _mappable(
+    lambda upper, rhs: jax.scipy.linalg.cho_solve((upper.T, True), rhs),
+    lambda upper, rhs: columns.backward(upper, columns.forward(upper, rhs)),
+    LOOPED_SOLVE,
+)
+solve_upper = _mappable(solve_triangular, columns.backward, LOOPED_SOLVE)
+solve_transposed = _mappable(
+    functools.partial(solve_triangular, trans="T"), columns.forward, LOOPED_SOLVE
+)
+eigh = _mappable(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+eigvalsh = _mappable(jnp.linalg.eigvalsh)
+full_pivoted_qr = _mappable(functools.partial(jax.scipy.linalg.qr, pivoting=True))
+pivoted_qr = _mappable(functools.partial(jax.scipy.linalg.qr, mode="economic", pivoting=True))
+
+
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of a symmetric matrix; NaN unless it is positive definite."""
-    # LAPACK stores by columns, so the transpose spares a copy.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    """The lower factor of a symmetric matrix; its last entry is NaN unless that is definite."""
+    return _cholesky(matrix).T
+
+
+def cho_solve(lower: Array, rhs: Array) -> Array:
+    return _cho_solve(lower.T, rhs)
+
+
+def may_run_beside_itself(module: str) -> bool:
+    """Whether this StableHLO calls out only to LAPACK, for single matrices.
+
+    A user's function may factorise batches of its own, or call back into code not safe in threads.
+    """
+    calls = re.findall(r"custom_call @(\w+).*: \(([^)]*)\) ->", module)
+    return len(calls) == module.count("custom_call @") and all(
+        name.startswith("lapack_") and not re.search(r"<(\d+x){3}", operands)
+        for name, operands in calls
+    )

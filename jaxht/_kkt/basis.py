@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxht._jax.lanes import as_shared_as, when
+from jaxht._jax.lapack import full_pivoted_qr, pivoted_qr, solve_transposed, solve_upper
 from jaxht._jax.reductions import any_of
 from jaxht._kkt.interface import Factors, Response, System
 from jaxht._kkt.jacobian import Jacobian
@@ -36,9 +35,7 @@ class RowBasis(NamedTuple):
         norms = Jacobian(matrix).row_norms()
         scales = 1 / jnp.where(norms > 0, norms, 1)
         count = min(matrix.shape)
-        q, r, pivots = jax.scipy.linalg.qr(
-            (matrix * scales[:, None]).T, mode="full" if full else "economic", pivoting=True
-        )
+        q, r, pivots = (full_pivoted_qr if full else pivoted_qr)((matrix * scales[:, None]).T)
         r = r[:count, :count]
         independent = jnp.abs(jnp.diagonal(r)) > jnp.finfo(r.dtype).eps ** exponent
         r = jnp.where(independent[:, None] & independent[None, :], r, jnp.eye(count, dtype=r.dtype))
@@ -58,11 +55,11 @@ class RowBasis(NamedTuple):
     def solve(self, residual: Array) -> Array:
         """The shortest v with J v = residual in the independent rows."""
         kept = jnp.where(self.independent, (residual * self.scales)[self.pivots], 0)
-        return self.span @ solve_triangular(self.r, kept, trans="T")
+        return self.span @ solve_transposed(self.r, kept)
 
     def multipliers(self, gradient: Array) -> Array:
         """The y that brings Jᵀy closest to `gradient`; zero in redundant rows."""
-        kept = solve_triangular(self.r, self.coordinates(gradient))
+        kept = solve_upper(self.r, self.coordinates(gradient))
         return self.scales * jnp.zeros_like(self.scales).at[self.pivots].add(kept)
 
 

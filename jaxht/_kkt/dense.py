@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import any_lane, when
-from jaxht._jax.lapack import cholesky
+from jaxht._jax.lapack import cho_solve, cholesky, eigh, solve_transposed
 from jaxht._jax.reductions import smallest
 from jaxht._kkt import least_squares
 from jaxht._kkt.basis import OrthogonalSpace, factors_of
@@ -71,8 +70,8 @@ class Dense:
             if soft_residual is not None:
                 gradient += system.soft.transposed_times(system.weights * soft_residual)
             if tangents is None:
-                return -cho_solve((factor, True), jnp.where(free, gradient, 0))
-            return -cho_solve((factor, True), tangents @ gradient) @ tangents
+                return -cho_solve(factor, jnp.where(free, gradient, 0))
+            return -cho_solve(factor, tangents @ gradient) @ tangents
 
         return factors_of(system, solve, added, metric, len(factor))
 
@@ -83,7 +82,7 @@ class Dense:
         def lowest(_: Array) -> Array:
             sizes = jnp.abs(jnp.diagonal(matrix))
             scales = lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-            values, vectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None, :])
+            values, vectors = eigh(scales[:, None] * matrix * scales[None, :])
             move = jnp.where(values[0] < 0, scales * vectors[:, 0], 0)
             return jnp.where(system.space.free, move if tangents is None else move @ tangents, 0)
 
@@ -127,7 +126,7 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
         tangents = jnp.diag(system.space.free.astype(metric.dtype))
     gram = _along(tangents, system._replace(curvature=None, diagonal=system.diagonal + metric))
     factor = cholesky(_with_rounding(gram, BALANCING_SHIFT))
-    balanced = solve_triangular(factor, tangents, lower=True)
+    balanced = solve_transposed(factor.T, tangents)
     return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
 
 

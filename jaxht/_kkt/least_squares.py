@@ -2,9 +2,8 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from jaxht._jax.lapack import cholesky
+from jaxht._jax.lapack import cho_solve, cholesky
 from jaxht._kkt.basis import factors_of
 from jaxht._kkt.interface import Factors, System
 
@@ -25,6 +24,6 @@ def factorise(system: System) -> Factors:
     def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
         move = -units * gradient
         residual = rows @ move + (0 if soft_residual is None else roots * soft_residual)
-        return units * (move - cho_solve((factor, True), residual) @ rows)
+        return units * (move - cho_solve(factor, residual) @ rows)
 
     return factors_of(system, solve)

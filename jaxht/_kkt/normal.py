@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxht._jax import trees
-from jaxht._jax.lapack import cholesky
+from jaxht._jax.lapack import cho_solve, cholesky
 from jaxht._kkt import krylov
 from jaxht._kkt.augmented import ROW_SHIFTS
 from jaxht._kkt.basis import RANK_EXPONENT
@@ -75,7 +74,7 @@ class DenseNormal:
 
     def solve(self, problem: Problem, matrix: Matrix, factor: Array, rhs: Array) -> Array:
         chosen = self._chosen(problem, matrix)
-        return jnp.zeros_like(rhs).at[chosen].set(cho_solve((factor, True), rhs[chosen]))
+        return jnp.zeros_like(rhs).at[chosen].set(cho_solve(factor, rhs[chosen]))
 
 
 class SparseNormal:

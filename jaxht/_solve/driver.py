@@ -82,36 +82,60 @@ class Driver:
         their costly ones together. Reviews are costly too, so lanes that seem done wait for all.
         """
 
-        def goes_on(loop: _Loop) -> Array:
-            is_wanted = any_lane(loop.due)
-            return is_wanted if patience is None else is_wanted & (loop.waited < patience)
-
-        def through(method: Method, index: int, loop: _Loop, may_step: Array) -> _Loop:
-            def is_due(run: Run) -> Array:
-                return _can_step(run) & (len(method.phases) == 1 or run.iterate.phase == index)
-
-            def step(loop: _Loop) -> _Loop:
-                run = self._step(method, method.phases[index], loop.run, loop.due)
-                idle = 0 if patience is None else share_of_lanes(~_can_step(run)) + LEAST_WAIT
-                return _Loop(run, is_due(run), loop.waited + idle)
-
-            return lax.while_loop(goes_on, step, loop._replace(due=is_due(loop.run) & may_step))
-
         def cycle(loop: _Loop) -> _Loop:
             method = self.method_in(loop.run.units)
             is_new = (loop.run.outcome == RUNNING) & (loop.run.reviewed_at == UNREVIEWED)
             for index in range(len(method.phases)):
-                loop = through(method, index, loop, ~any_lane(is_new))
+                loop = self._through(method, index, loop, ~any_lane(is_new), patience)
             run = loop.run
             is_waiting = (run.outcome == RUNNING) & run.is_paused
             is_urgent = any_lane(is_new | (is_waiting & (is_late(run) | has_moved_far(run))))
-            due = is_waiting & (is_urgent | ~goes_on(loop._replace(due=_can_step(run))))
-            run = self._review(method, run, due)
+            due = is_waiting & (is_urgent | ~_goes_on(loop._replace(due=_can_step(run)), patience))
+            history, run = run.history, run._replace(history=None)
+            run = when(due, lambda run: review(self.problem, self.options, method, run, due), run)
+            run = _with_first_row(method, run._replace(history=history))
             return _Loop(run, run.outcome == RUNNING, loop.waited)
 
-        return lax.while_loop(
-            goes_on, cycle, _Loop(run, run.outcome == RUNNING, jnp.float32(0))
-        ).run
+        first = _Loop(run, run.outcome == RUNNING, jnp.float32(0))
+        return lax.while_loop(lambda loop: _goes_on(loop, patience), cycle, first).run
+
+    def stepped(self, run: Run, phase: int | None) -> Run:
+        """For a host that runs the cycle: this phase's steps, or all up to the next review."""
+        method = self.method_in(run.units)
+
+        def through(run: Run) -> Run:
+            loop = _Loop(run, _can_step(run), jnp.float32(0))
+            for index in range(len(method.phases)) if phase is None else [phase]:
+                loop = self._through(method, index, loop, True, None)
+            return loop.run
+
+        is_one = phase is not None or len(method.phases) == 1
+        return through(run) if is_one else lax.while_loop(_can_step, through, run)
+
+    def reviewed(self, run: Run) -> Run:
+        method = self.method_in(run.units)
+        return _with_first_row(
+            method, review(self.problem, self.options, method, run, jnp.bool_(True))
+        )
+
+    def _through(
+        self,
+        method: Method,
+        index: int,
+        loop: _Loop,
+        may_step: Array | bool,
+        patience: Array | None,
+    ) -> _Loop:
+        def is_due(run: Run) -> Array:
+            return _can_step(run) & (len(method.phases) == 1 or run.iterate.phase == index)
+
+        def step(loop: _Loop) -> _Loop:
+            run = self._step(method, method.phases[index], loop.run, loop.due)
+            idle = 0 if patience is None else share_of_lanes(~_can_step(run)) + LEAST_WAIT
+            return _Loop(run, is_due(run), loop.waited + idle)
+
+        first = loop._replace(due=is_due(loop.run) & may_step)
+        return lax.while_loop(lambda loop: _goes_on(loop, patience), step, first)
 
     def _step(self, method: Method, phase: Phase, run: Run, due: Array) -> Run:
         iterate = phase.step(run.iterate, due)
@@ -138,13 +162,6 @@ class Driver:
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
         return _recorded(method, select_lanes(due, new, run))
 
-    def _review(self, method: Method, run: Run, due: Array) -> Run:
-        def reviewed(run: Run) -> Run:
-            return review(self.problem, self.options, method, run, due)
-
-        new = when(due, reviewed, run._replace(history=None))._replace(history=run.history)
-        return trees.select(new.steps == 0, _recorded(method, new), new) if run.history else new
-
     def conclude(self, run: Run) -> Solution:
         iterate, method = run.iterate, self.method_in(run.units)
         judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
@@ -170,6 +187,11 @@ class Driver:
             _kinks=jnp.int32(self.problem.kinks),
         )
         return Solution(result, active_ineq, run.units.x)
+
+
+def _goes_on(loop: _Loop, patience: Array | None) -> Array:
+    is_wanted = any_lane(loop.due)
+    return is_wanted if patience is None else is_wanted & (loop.waited < patience)
 
 
 def _can_step(run: Run) -> Array:
@@ -204,6 +226,11 @@ def _recorded(method: Method, run: Run) -> Run:
         _row(method, run.iterate),
     )
     return run._replace(history=history)
+
+
+def _with_first_row(method: Method, run: Run) -> Run:
+    """The first review completes the start, so the history's first row is written again."""
+    return trees.select(run.steps == 0, _recorded(method, run), run) if run.history else run
 
 
 def _choose_method(problem: Problem, options: Options) -> Callable[[Units], Method]:

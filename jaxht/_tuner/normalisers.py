@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
+from jaxht._jax.lapack import eigvalsh
 from jaxht._jax.modes import linearize_gradient, supports_forward_mode
 from jaxht._jax.trees import Layout, PyTree
 
@@ -50,7 +51,7 @@ def _dense_largest(
         axes = jnp.eye(layout.size, dtype=hessian.dtype)
         projector = jax.vmap(lambda axis: layout.flatten(along(layout.split(axis))))(axes)
         hessian = projector @ hessian @ projector.T
-    return hessian[0, 0] if layout.size == 1 else jnp.linalg.eigvalsh(hessian)[-1]
+    return hessian[0, 0] if layout.size == 1 else eigvalsh(hessian)[-1]
 
 
 class _Lanczos(NamedTuple):
@@ -91,4 +92,4 @@ def _lanczos_largest(
     carry = _Lanczos(zeros, start, jnp.zeros((), layout.dtype))
     _, (diagonal, coupling) = lax.scan(extend, carry, length=min(layout.size, LANCZOS_STEPS))
     band = jnp.diag(coupling[:-1], 1)
-    return jnp.linalg.eigvalsh(jnp.diag(diagonal) + band + band.T)[-1]
+    return eigvalsh(jnp.diag(diagonal) + band + band.T)[-1]

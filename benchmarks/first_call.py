@@ -1,0 +1,90 @@
+"""The wait for a first answer, beside version 0.1.0: `python -m benchmarks.first_call`."""
+
+import sys
+import tempfile
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxht
+from benchmarks import harness, models, release
+
+REPEATS = 3
+
+
+def box(weight: float) -> dict[str, Any]:
+    return {
+        "fun": lambda x: jnp.sum(100 * weight * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
+        "x0": np.zeros(4),
+        "bounds": (-1, 0.8),
+    }
+
+
+def hs71(weight: float) -> dict[str, Any]:
+    return {
+        "fun": lambda x: weight * x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],
+        "x0": np.array([1.0, 5, 5, 1]),
+        "bounds": (1, 5),
+        "eq": lambda x: x @ x - 40,
+        "ineq": lambda x: jnp.prod(x) - 25,
+    }
+
+
+def trajectory(weight: float) -> dict[str, Any]:
+    model = models.cart_pole(60)
+    return model._asdict() | {"fun": lambda z: weight * model.fun(z)}
+
+
+PROBLEMS = {problem.__name__: problem for problem in (box, hs71, trajectory)}
+
+
+def run_one(name: str, version: str, cache: str = "") -> None:
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with tempfile.TemporaryDirectory() as scratch:
+        package, problem = release.released(scratch) if version == "old" else jaxht, PROBLEMS[name]
+        jnp.zeros(1).block_until_ready()  # starts the back end
+
+        def call(given: dict[str, Any]) -> float:
+            result, seconds = harness.once(lambda: package.minimize(**given))
+            assert result.success
+            return seconds
+
+        given = problem(1.0)
+        first, warm = call(given), np.median([call(given) for _ in range(21)])
+        harness.emit(first=first, warm=warm, again=call(problem(1.01)))
+
+
+def row(name: str) -> list[str]:
+    runs = [
+        [harness.in_subprocess("first_call", name, version)[0] for version in ("old", "new")]
+        for _ in range(REPEATS)
+    ]
+    with tempfile.TemporaryDirectory() as cache:
+        cached = [harness.in_subprocess("first_call", name, "new", cache)[0] for _ in range(2)][1]
+
+    def both(key: str, unit: float = 1.0) -> list[float]:
+        return list(unit * np.median([[run[key] for run in pair] for pair in runs], axis=0))
+
+    old, new = both("first")
+    return [
+        name,
+        f"{old:.1f} / {new:.1f}",
+        f"{new / old:.2f}",
+        f"{cached['first']:.1f}",
+        "{:,.0f} / {:.0f}".format(*both("again", 1e3)),
+        "{:.1f} / {:.1f}".format(*both("warm", 1e3)),
+    ]
+
+
+if __name__ == "__main__":
+    harness.use_float64()
+    if sys.argv[1:]:
+        run_one(*sys.argv[1:])
+    else:
+        header = ["0.1.0 / now", "First call, s", "Ratio", "Now, from the cache, s"]
+        header += ["New lambdas, ms", "The same functions, ms"]
+        harness.report("first-call", header, [row(name) for name in PROBLEMS])

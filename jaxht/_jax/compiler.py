@@ -1,0 +1,37 @@
+"""Options for XLA's CPU compiler. Only a program that no other `jit` encloses may have any."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+Options = dict[str, Any]
+
+# The passes rewrite nested loops many times over, and the newer emitters take time and memory.
+QUICK: Options = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+# Starting a kernel on small arrays takes longer than running it, so optimising it gains little.
+QUICKEST: Options = QUICK | {"xla_backend_optimization_level": 0}
+SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens of microseconds
+
+
+def usable(options: Options) -> Options:
+    """Those that this version of XLA knows, and that the user has not set."""
+    if jax.default_backend() != "cpu":
+        return {}
+    given = os.environ.get("XLA_FLAGS", "")
+    wanted = tuple(option for option in options.items() if option[0] not in given)
+    return dict(wanted if _are_known(*wanted) else filter(_are_known, wanted))
+
+
+@functools.cache
+def _are_known(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
