@@ -1,5 +1,6 @@
 """The DC3 test set and AC optimal power flow: `python -m benchmarks.constrained_batches`."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -158,6 +159,6 @@ def power_flow_in_float32() -> None:
 
 if __name__ == "__main__":
     harness.use_float64()
-    dc3()
-    power_flow_scenarios()
-    power_flow_in_float32()
+    parts = {"dc3": dc3, "grid": power_flow_scenarios, "float32": power_flow_in_float32}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -37,7 +37,8 @@ def reaching(package: ModuleType, count: int, share: float) -> Callable[[], Any]
             effort, np.full(LINKS, 0.3), (targets,), (-1.5, 1.5), eq=miss, ineq=clearance,
             in_axes=(None, 0, None), progress=False,
         )  # fmt: skip
-        assert np.array_equal(result.success, ~is_hopeless)
+        assert not np.any(result.success & is_hopeless)
+        assert package is not jaxht or np.all(result.success | is_hopeless)
         return result
 
     return solve
@@ -54,18 +55,19 @@ def clearance(bends: Array, target: Array) -> Array:
 def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        packages = release.released(scratch), jaxht
+        old = release.released(scratch)
+        reaching(jaxht, 4000, 0)()  # compiles; all these sizes have chunks of one width
         for count, share in BATCHES:
-            runs = [reaching(package, count, share) for package in packages]
-            timings = harness.warm(*runs, repeats=1)
-            rows.append(
-                [
-                    f"{count:,}",
-                    f"{share:.0%}",
-                    *(f"{t.seconds / count * 1e6:,.0f}" for t in timings),
-                ]
-            )
-    harness.report("failures", ["Problems", "Out of reach", "0.1.0, µs each", "Now"], rows)
+            ours, theirs = reaching(jaxht, count, share), reaching(old, count, share)
+            is_quick = share < 0.1
+            timing = harness.warm(ours, repeats=3)[0] if is_quick else harness.once(ours)
+            cells = [f"{timing.seconds / count * 1e6:,.0f}", ""]
+            if is_quick:  # else 0.1.0 takes many minutes
+                if not share:
+                    theirs()
+                cells[1] = f"{harness.once(theirs).seconds / count * 1e6:,.0f}"
+            rows.append([f"{count:,}", f"{share:.0%}", *cells])
+    harness.report("failures", ["Problems", "Out of reach", "µs each", "0.1.0"], rows)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """Batches beside version 0.1.0, in one process: `python -m benchmarks.release`, in a git clone."""
 
+import functools
 import importlib
 import io
 import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -40,47 +42,78 @@ def released(folder: str) -> ModuleType:
 
 class Batch(NamedTuple):
     name: str
-    solve: Callable[..., Any]  # (package, *row) -> x
-    data: Any
+    given: dict[str, Any]  # to `minimize_batch`, with one start for each problem
     is_solved: Callable[[Any], bool]
     repeats: int
 
 
 def box_batch(family: families.Family) -> Batch:
-    def solve(package: ModuleType, *row: Any) -> Any:
-        bounds = family.lower, family.upper
-        return package.minimize(family.fun, family.x0, row, bounds, tol=peers.TOL).x
-
-    return Batch(
-        family.name, solve, family.data, lambda xs: box_batches.solved_share(family, xs) == 1, 15
-    )
+    starts = np.tile(family.x0, (len(family.data[0]), 1))
+    given = {"fun": family.fun, "x0": starts, "args": family.data, "tol": peers.TOL}
+    given["bounds"] = family.lower, family.upper
+    return Batch(family.name, given, lambda xs: box_batches.solved_share(family, xs) == 1, 7)
 
 
 def dc3_batch(name: str, best: float) -> Batch:
     data = families.DC3()
     fun = getattr(data, name)
 
-    def solve(package: ModuleType, start: Any, x: Any) -> Any:
-        return package.minimize(fun, start, (x,), eq=data.eq, ineq=data.ineq).x
-
     def is_solved(ys: Any) -> bool:
         return data.violation(ys) <= 1e-8 and abs(data.mean_objective(fun, ys) - best) <= 1e-6
 
-    return Batch(f"DC3, {name}", solve, (data.starts, data.X), is_solved, 5)
+    given = {"fun": fun, "x0": data.starts, "args": (data.X,), "eq": data.eq, "ineq": data.ineq}
+    return Batch(f"DC3, {name}", given, is_solved, 3)
+
+
+def processor_seconds(run: Callable[[], Any]) -> float:
+    jax.block_until_ready(run())
+    start = time.process_time()
+    jax.block_until_ready([run() for _ in range(3)])
+    return (time.process_time() - start) / 3
+
+
+def own_share(given: dict[str, Any], solve: Callable[[], jaxht.Result]) -> float:
+    """The processor time of the solve's evaluations and Hessian products alone, over its own."""
+    result, functions = solve(), [given[name] for name in ("fun", "eq", "ineq") if name in given]
+
+    def total(x: Any, args: Any) -> Any:
+        return sum(function(x, *args).sum() for function in functions)
+
+    def seconds(derivative: Any, repeats: int) -> float:
+        def one(row: Any) -> Any:
+            def again(_: Any, x: Any) -> Any:  # in a loop, so that its data stay in the cache
+                return x + 1e-30 * sum(
+                    leaf.sum() for leaf in jax.tree.leaves(derivative(x, row[1]))
+                )
+
+            return jax.lax.fori_loop(0, repeats, again, row[0])
+
+        program = jax.jit(lambda rows: jax.lax.map(one, rows, batch_size=64))
+        return processor_seconds(lambda: program((result.x, given["args"]))) / repeats
+
+    own = seconds(jax.value_and_grad(total), 16) * result.evaluations.mean()
+    own += seconds(jax.hessian(total), 2) * result.hessian_products.mean() / result.x.shape[1]
+    return float(own) / processor_seconds(solve)
 
 
 def row(batch: Batch, packages: list[ModuleType]) -> list[str]:
-    data = jax.device_put(batch.data)
+    x0, args = data = jax.device_put((batch.given["x0"], batch.given["args"]))
+    given = batch.given | {"x0": x0, "args": args}
+
+    def mapped(package: ModuleType) -> Callable[[], Any]:
+        solve = jax.vmap(lambda x0, args: package.minimize(**given | {"x0": x0, "args": args}))
+        return functools.partial(jax.jit(solve).lower(*data).compile(), *data)
+
+    chunked = [functools.partial(p.minimize_batch, **given, progress=False) for p in packages]
     with ThreadPoolExecutor(2) as pool:
-        compiling = [
-            pool.submit(jax.jit(jax.vmap(lambda *r, p=p: batch.solve(p, *r))).lower(*data).compile)
-            for p in packages
-        ]
-    runs = [lambda c=c: c.result()(*data) for c in compiling]
-    old, new = timings = harness.warm(*runs, repeats=batch.repeats)
-    assert all(batch.is_solved(np.asarray(timing.output)) for timing in timings)
-    cells = [f"{timing.seconds / len(data[0]) * 1e6:,.0f}" for timing in timings]
-    return [batch.name, *cells, f"{new.seconds / old.seconds:.2f}"]
+        compiling = pool.map(mapped, packages)
+        runs = [*compiling, *chunked]
+    timings = harness.warm(*runs, repeats=batch.repeats)
+    assert all(batch.is_solved(np.asarray(timing.output.x)) for timing in timings)
+    times = [timing.seconds / len(x0) * 1e6 for timing in timings]
+    cells = [f"{old:,.0f} / {new:,.0f}" for old, new in (times[:2], times[2:])]
+    speed = min(times[::2]) / min(times[1::2])
+    return [batch.name, *cells, f"{speed:.2f}×", f"{own_share(given, chunked[1]):.0%}"]
 
 
 if __name__ == "__main__":
@@ -91,4 +124,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         both = [released(scratch), jaxht]
         rows = [row(batch, both) for batch in batches]
-    harness.report("release", ["µs a problem, one `vmap`", "0.1.0", "Now", "Ratio"], rows)
+    header = ["µs a problem, 0.1.0 / now", "One `vmap`", "`minimize_batch`"]
+    harness.report("release", [*header, "Speed, best against best", "The user's functions"], rows)

@@ -39,7 +39,10 @@ def run_large(kind: str, size: int) -> None:
     result, seconds = harness.once(lambda: program(*inputs))
     work = int(result.evaluations + result.hessian_products)
     status = jaxht.Status(int(result.status)).name
+    gradient, args = jax.jit(jax.grad(problem["fun"])), jax.device_put(inputs[1])
+    (bare,) = harness.warm(lambda: gradient(result.x, *args), repeats=51)
     harness.emit(
+        bare=bare.seconds,
         status=status,
         seconds=seconds,
         steps=int(result.steps),
@@ -110,6 +113,7 @@ def main() -> None:
                     r["steps"],
                     f"{r['seconds']:.2f}",
                     f"{per_unit:.2f}",
+                    f"{r['bare'] * 1e3:.2f}",
                     f"{r['peak']:.0f}",
                 ]
             )
@@ -120,12 +124,15 @@ def main() -> None:
         "Steps",
         "Seconds",
         "ms a gradient or product",
+        "ms a bare gradient",
         "Peak MB",
     ]
     harness.report("scaling", header, rows)
-    derivatives()
 
 
 if __name__ == "__main__":
     harness.use_float64()
-    run_large(sys.argv[1], int(sys.argv[2])) if sys.argv[1:] else main()
+    if sys.argv[2:]:
+        run_large(sys.argv[1], int(sys.argv[2]))
+    else:
+        derivatives() if sys.argv[1:] == ["derivatives"] else main()

@@ -31,16 +31,18 @@ GROUPS = {
     ],
 }
 MOST_STEPS = 1000
+SECONDS_FOR_IPOPT = 60  # for both strategies, since its own limit waits for a factorisation's end
 SECONDS_TO_PREPARE = 150  # for jaxht's compilation and first solve
 
 
-def run_one(name: str) -> None:
+def run_one(name: str, *, has_peers: bool) -> None:
     harness.use_float64()
     with harness.machine(alone=False):
         model = sparse_problems.model_of(name)
         case, x0 = sparse_problems.flattened(name, model), jax.device_put(model.x0)
         solve = jax.jit(lambda x0: jaxht.minimize(model.fun, x0, *model[2:], max_steps=MOST_STEPS))
-        ipopts = sparse_problems.ipopts(case)
+        ipopts = sparse_problems.ipopts(case) if has_peers else {}
+        signal.alarm(SECONDS_FOR_IPOPT)
         answers = {strategy: ipopt() for strategy, ipopt in ipopts.items()}
         harness.emit(ipopt_solves=any(answer.is_optimal(case) for answer in answers.values()))
         signal.alarm(SECONDS_TO_PREPARE)
@@ -48,10 +50,10 @@ def run_one(name: str) -> None:
         signal.alarm(0)
         runs: dict[str, Callable[[], Any]] = {"jaxht": lambda: solve(x0), **ipopts}
         answers = {"jaxht": Answer.of(result), **answers}
-        runs["pounce"] = sparse_problems.pounce(
-            case, min(STRATEGIES, key=lambda s: (not answers[s].success, answers[s].steps))
-        )
-        answers["pounce"] = runs["pounce"]()
+        if has_peers:
+            best = min(STRATEGIES, key=lambda s: (not answers[s].success, answers[s].steps))
+            runs["pounce"] = sparse_problems.pounce(case, best)
+            answers["pounce"] = runs["pounce"]()
         is_solved = {label: answer.is_optimal(case) for label, answer in answers.items()}
     with harness.machine(alone=True):
         seconds = {label: [harness.once(runs[label]).seconds] for label in runs if is_solved[label]}
@@ -76,10 +78,18 @@ def cells(record: dict[str, Any]) -> list[Any]:
     return [f"{record['value']:.7g}", record["steps"], f"{record['seconds'] * 1e3:,.0f}"]
 
 
+def records_of(name: str) -> list[dict[str, Any]]:
+    if records := harness.in_subprocess("sparse", name):
+        return records
+    records = harness.in_subprocess("sparse", name, "alone")  # IPOPT ran out of time
+    unfinished = {"seconds": np.inf, "steps": "out of time"}
+    return records + [unfinished] * 2 * (len(records) > 1)
+
+
 def main(group: str) -> None:
     rows, pairs, by_ipopt = [], [], 0
     with ThreadPoolExecutor(2) as pool:
-        found = pool.map(lambda name: harness.in_subprocess("sparse", name), GROUPS[group])
+        found = pool.map(records_of, GROUPS[group])
         for name, (outline, *records) in zip(GROUPS[group], found, strict=True):
             print(name, records, file=sys.stderr, flush=True)
             label = name.split(":")[0]
@@ -124,4 +134,7 @@ def main(group: str) -> None:
 
 
 if __name__ == "__main__":
-    (main if sys.argv[1] in GROUPS else run_one)(sys.argv[1])
+    if sys.argv[1] in GROUPS:
+        main(sys.argv[1])
+    else:
+        run_one(sys.argv[1], has_peers=not sys.argv[2:])

@@ -1,6 +1,5 @@
 """Sweeps and large batches: `python -m benchmarks.sweeps`."""
 
-import os
 import sys
 from typing import Any
 
@@ -25,10 +24,17 @@ def grid_of(*shape: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-def run_sweep(shape: tuple[int, ...], steps: int, loss: Any = NESTEROV.loss) -> jaxht.SweepResult:
+def run_sweep(shape: tuple[int, ...], steps: int) -> jaxht.SweepResult:
     gammas, betas, starts = grid_of(*shape)
     return jaxht.sweep(
-        loss, starts, gammas, betas, NESTEROV.bounds, tol=0, max_steps=steps, progress=False
+        NESTEROV.loss,
+        starts,
+        gammas,
+        betas,
+        NESTEROV.bounds,
+        tol=0,
+        max_steps=steps,
+        progress=False,
     )
 
 
@@ -43,24 +49,18 @@ def against_bare_loop(steps: int = 500) -> list[Any]:
 
         return lax.fori_loop(0, steps, step, (start, start))[0]
 
-    traces = []
-
-    def counted(theta: Array) -> Array:
-        traces.append(None)
-        return NESTEROV.loss(theta)
-
     shape = (64, 64, 16)
     flat, loop = (
         [axis.ravel() for axis in np.meshgrid(*grid_of(*shape), indexing="ij")],
         jax.jit(jax.vmap(bare)),
     )
-    mine, theirs = harness.warm(lambda: run_sweep(shape, steps, counted), lambda: loop(*flat))
+    mine, theirs = harness.warm(lambda: run_sweep(shape, steps), lambda: loop(*flat), repeats=3)
     assert np.all(mine.output.steps == steps)
     np.testing.assert_allclose(mine.output.x.ravel(), theirs.output, atol=1e-10)
     return [
         f"64×64×16 sweep, {steps} steps, against a bare `vmap` loop",
         f"{mine.seconds:.2f} s against {theirs.seconds:.2f} s: "
-        f"{mine.seconds / theirs.seconds:.2f}× the time, with {len(traces)} trace",
+        f"{mine.seconds / theirs.seconds:.2f}× the time",
     ]
 
 
@@ -102,21 +102,6 @@ def against_plain_vmap(label: str, slow_every: int | None) -> list[Any]:
     ]
 
 
-def two_devices() -> None:
-    os.environ["PJRT_NPROC"] = "4"  # spare threads: see docs/batches.md
-    jax.config.update("jax_num_cpu_devices", 2)
-    family = families.pendulum_control(16_384)
-
-    def on(count: int) -> Any:
-        return lambda: jaxht.minimize_batch(
-            family.fun, family.x0, family.data, (family.lower, family.upper),
-            in_axes=(None, 0, None), devices=jax.devices()[:count], progress=False,
-        )  # fmt: skip
-
-    one, two = harness.warm(on(1), on(2), repeats=3)
-    harness.emit(one=one.seconds, two=two.seconds)
-
-
 def main() -> None:
     rows = [against_bare_loop()]
     for label, shape, counts in (
@@ -129,20 +114,12 @@ def main() -> None:
         )
         rows.append([f"Peak memory of the process, {label} sweep", ", ".join(cells)])
     rows += [against_plain_vmap("1 in 100 slow", 100), against_plain_vmap("all alike", None)]
-    (seconds,) = harness.in_subprocess("sweeps", "devices")
-    rows.append([
-        "16,384 pendulum problems on two CPU devices",
-        f"{seconds['two']:.2f} s against {seconds['one']:.2f} s on one: "
-        f"{seconds['one'] / seconds['two']:.2f}× as fast",
-    ])  # fmt: skip
     harness.report("sweeps", ["Work", "Measured"], rows)
 
 
 if __name__ == "__main__":
     harness.use_float64()
-    if sys.argv[1:] == ["devices"]:
-        two_devices()
-    elif sys.argv[1:]:
+    if sys.argv[1:]:
         run_sweep(tuple(map(int, sys.argv[2:])), int(sys.argv[1]))
         harness.emit(peak=harness.peak_megabytes())
     else:

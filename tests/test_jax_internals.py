@@ -7,7 +7,7 @@ import pytest
 from helpers import close
 from jax import lax
 
-from jaxht._jax import jaxprs, lanes, modes, reductions, tangents
+from jaxht._jax import compiler, jaxprs, lanes, lapack, modes, reductions, tangents
 from jaxht._jax.templates import Lifter
 
 X = np.array([0.5, 2.0, -1.0])
@@ -116,3 +116,40 @@ def test_reductions_have_derivatives():
 
     values = np.linspace(0, 1, 200)
     close(jax.grad(both)(values), 2 * values + (values == 1))
+
+
+def test_staging_is_seen_without_a_traced_argument():
+    seen = []
+    jax.jit(lambda: seen.append(jaxprs.is_staging()))()
+    assert seen == [True] and not jaxprs.is_staging()
+
+
+def test_compiler_options_leave_out_what_is_unknown_or_set_by_the_user(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=cse")
+    wanted = {
+        "xla_no_such": 1,
+        "xla_disable_hlo_passes": "dce",
+        "xla_backend_optimization_level": 0,
+    }
+    assert compiler.usable(wanted) == {"xla_backend_optimization_level": 0}
+
+
+@pytest.mark.parametrize(("lanes", "size"), [(3, 5), (3, 11), (300, 9)])
+def test_mapped_factorisations_agree_with_numpy(lanes, size):
+    rng = np.random.default_rng(0)
+    roots, sides = rng.normal(size=(lanes, size, size)), rng.normal(size=(lanes, 2, size))
+    matrices = roots @ roots.transpose(0, 2, 1) + np.eye(size)
+    matrices[0, 2, 2] = -1
+
+    @jax.jit
+    @jax.vmap
+    def solved(matrix, sides):
+        factor = lapack.cholesky(matrix)
+        return factor, jax.vmap(lambda side: lapack.cho_solve(factor, side))(sides)
+
+    factors, found = solved(matrices, sides)
+    assert np.isnan(factors[0, -1, -1]) and np.isnan(found[0]).all()
+    close(factors[1:], np.linalg.cholesky(matrices[1:]), 1e-12)
+    close(found[1:] @ matrices[1:], sides[1:], 1e-11)
+    module = solved.lower(matrices, sides).as_text()
+    assert lapack.may_run_beside_itself(module) == (lanes <= lapack.MOST_IN_TURN)

@@ -22,11 +22,13 @@ from jaxht._calls.queue import Chunk, Queue
 from jaxht._calls.rounds import Rounds
 from jaxht._calls.structure import with_sparsity
 from jaxht._jax.kernels import GROUP, enable_x64
+from jaxht._jax.lapack import MOST_IN_TURN, TINY
+from jaxht._jax.trees import Layout
 from jaxht._problem.result import Result, Status
 from jaxht._solve.run import Run
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
-CHUNK_BYTES = 2**18, 2**21
+CHUNK_BYTES, FEWEST_LANES = (2**18, 2**21), 16
 BARRIER_LANES = 32  # its steps are so costly that these are enough, and more would wait longer
 # Refilling costs about this many steps of a whole chunk.
 PATIENCE = 16
@@ -73,14 +75,24 @@ def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def _width(count: int, lane_bytes: int, chunk_size: int | None, device_count: int) -> int:
+def _most_lanes(recipe: Recipe, size: int) -> float:
+    """On a CPU, where more would only wait for each other's searches."""
+    if recipe.sparsity:
+        return GROUP  # its kernels take no more at once
+    if recipe.is_barrier:
+        return BARRIER_LANES
+    rows = recipe.eq.output.size + recipe.ineq.output.size
+    return MOST_IN_TURN if max(size, rows) > TINY else math.inf
+
+
+def _width(count: int, lane_bytes: int, chunk_size: int | None, devices: int, most: float) -> int:
     """Lanes in a chunk: few enough that the last slow problems do not hold up the whole batch."""
-    per_device = math.ceil(count / device_count)
+    per_device = math.ceil(count / devices)
     if chunk_size is not None:
-        return device_count * min(per_device, math.ceil(chunk_size / device_count))
-    least, most = (limit // lane_bytes for limit in CHUNK_BYTES)
-    width = max(min(max(per_device // 8, least, 16), most), 1)
-    return device_count * math.ceil(per_device / math.ceil(per_device / width))
+        return devices * min(per_device, math.ceil(chunk_size / devices))
+    least, fitting = (limit // lane_bytes for limit in CHUNK_BYTES)
+    width = max(min(max(per_device // 8, least, FEWEST_LANES), fitting, most), 1)
+    return devices * math.ceil(per_device / math.ceil(per_device / width))
 
 
 def _blank_results(shapes: Result, count: int) -> Result:
@@ -138,13 +150,10 @@ def solve_range(
     ]
     batch = batch._replace(inputs=jax.tree.unflatten(structure, own))
     data_bytes = _bytes([leaf[0] for leaf, s in zip(own, batch.strides, strict=True) if s])
-    if chunk_size is None and batch.recipe.sparsity and rounds.is_on_one_cpu:
-        # Its kernels take no more at once, and more lanes only wait for each other's searches.
-        chunk_size = GROUP
-    elif chunk_size is None and batch.recipe.is_barrier and rounds.is_on_one_cpu:
-        chunk_size = BARRIER_LANES
-    width = _width(count, _bytes(run_shapes) + data_bytes, chunk_size, rounds.device_count)
-
+    size = Layout.of_shapes(result_shapes.x).size
+    most = _most_lanes(batch.recipe, size) if rounds.is_on_one_cpu else math.inf
+    lane_bytes = _bytes(run_shapes) + data_bytes
+    width = _width(count, lane_bytes, chunk_size, rounds.device_count, most)
     queue = Queue(count)
 
     def next_round(chunk: Chunk) -> tuple[Any, ...]:

@@ -6,7 +6,6 @@ cores while the next is traced, and with options that an enclosed program may no
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -86,19 +85,21 @@ class Pieces:
         # A box's two phases alternate often, and are small, so they are one piece.
         phases = [0, 1] if self._recipe.has_rows else [None]
         steps = [functools.partial(self._steps, phase) for phase in phases]
-        start, review = functools.partial(self._start), functools.partial(self._review)
+        pieces: list[Any] = [self._start, self._review, *steps]
+        start, review = pieces[:2]
         bundle = jax.eval_shape(start, inputs)
         size = jaxprs.largest_array(jax.jit(steps[-1]).trace(inputs, bundle).jaxpr)
         options = self._recipe.compiler_options(size <= compiler.SMALL_ARRAY)
-        programs = {f: jax.jit(f, compiler_options=options) for f in (start, review, *steps)}
+        programs = {piece: jax.jit(piece, compiler_options=options) for piece in pieces}
         with ThreadPoolExecutor() as pool:
 
-            def begun(piece: Callable[..., Any]) -> Any:
+            def begun(piece: Any) -> Any:
                 given = (inputs,) if piece is start else (inputs, bundle)
                 return pool.submit(programs[piece].lower(*given).compile)
 
+            # The largest goes first. Calls then find the results in JAX's own cache.
             for compiling in list(map(begun, [steps[-1], review, *steps[:-1], start])):
-                compiling.result()  # which the programs then find in JAX's own cache
+                compiling.result()
         return list(programs.values())
 
     def _start(self, inputs: Inputs) -> _Bundle:

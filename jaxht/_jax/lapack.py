@@ -1,8 +1,8 @@
-"""Dense factorisations, which on a CPU never hand LAPACK a batch.
+"""Dense factorisations, which on a CPU do not hand LAPACK the lanes of a chunk as a batch.
 
-jaxlib before 0.11 splits a batch of matrices over XLA's threads, and waits for them on one of those
-threads. Enough such calls at once hang for ever. So the lanes of a `vmap` take turns, or if they
-are many and the work is little, go through plain loops together.
+jaxlib 0.10 splits a batch of matrices over XLA's threads, and waits for them on one of those
+threads. With a chunk on each core, that hangs for ever. So lanes take turns, or if their matrices
+are tiny, go through plain loops together.
 """
 
 import functools
@@ -17,12 +17,12 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxht._jax import columns
 
-# The most rows for which those loops beat a call for each lane.
-LOOPED_FACTOR, LOOPED_SOLVE = 16, 64
+TINY = 8  # rows, up to which those loops beat a call for each lane
+MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and no chunk is as wide
 
 
 def _mappable(
-    function: Callable[..., Any], looped: Callable[..., Array] | None = None, most_rows: int = 0
+    function: Callable[..., Any], looped: Callable[..., Array] | None = None
 ) -> Callable[..., Any]:
     """`function(matrix)`, or a solve `function(matrix, rhs)`, whose matrix lanes may share."""
     mappable = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))
@@ -34,8 +34,10 @@ def _mappable(
         def on_cpu(*arrays: Array) -> Any:
             pairs = zip(arrays, is_mapped, strict=True)
             own = [array if mapped else lax.broadcast(array, (size,)) for array, mapped in pairs]
-            if looped and own[0].shape[1] <= min(size, most_rows):
+            if looped and own[0].shape[1] <= TINY:
                 return jnp.moveaxis(looped(*(jnp.moveaxis(a, 0, -1) for a in own)), -1, 0)
+            if looped and size > MOST_IN_TURN:
+                return together(*arrays)
             return lax.map(lambda lane: mappable(*lane), own)
 
         if is_mapped[0]:
@@ -57,17 +59,13 @@ def _mappable(
 _cholesky = _mappable(
     lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False).T,
     columns.cholesky,
-    LOOPED_FACTOR,
 )
 _cho_solve = _mappable(
     lambda upper, rhs: jax.scipy.linalg.cho_solve((upper.T, True), rhs),
     lambda upper, rhs: columns.backward(upper, columns.forward(upper, rhs)),
-    LOOPED_SOLVE,
 )
-solve_upper = _mappable(solve_triangular, columns.backward, LOOPED_SOLVE)
-solve_transposed = _mappable(
-    functools.partial(solve_triangular, trans="T"), columns.forward, LOOPED_SOLVE
-)
+solve_upper = _mappable(solve_triangular, columns.backward)
+solve_transposed = _mappable(functools.partial(solve_triangular, trans="T"), columns.forward)
 eigh = _mappable(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 eigvalsh = _mappable(jnp.linalg.eigvalsh)
 full_pivoted_qr = _mappable(functools.partial(jax.scipy.linalg.qr, pivoting=True))

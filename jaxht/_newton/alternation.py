@@ -23,7 +23,7 @@ _TUNER, _FACE = 0, 1
 
 # A round of the tuner costs about as much as a face step. In gradients, a direct step costs an
 # overhead, one a variable for the Hessian, and up to two more a variable for its factors.
-STEP_OVERHEAD, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 4, 64, 3
+STEP_OVERHEAD, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 8, 20, 3
 TRUNCATED_ROUND = 100
 LONGEST_ROUND = 8  # times the first, after face steps that fail
 FIRST_DAMPING = 1e-6  # of the diagonal: nearly Newton's step, yet regular
