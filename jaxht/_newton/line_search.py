@@ -29,7 +29,7 @@ DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
 JAMMED, JAM_RISE = 0.1, 10
 FAINT = 10  # they stop when the duality gap is this many times the objective
 # δ falls after a step that took at most EASY_TRIES, rises after a harder one, and leaps after none.
-EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 4, 2, 100
+EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 8, 2, 100
 
 
 class Step(NamedTuple):
