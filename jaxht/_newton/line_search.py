@@ -20,7 +20,6 @@ HALVINGS = 3  # after these the model is far off, and steps are quartered
 LEAST_KEPT, MOST_KEPT = 1e-4, 1e-2  # limits on the share of a gap that a step must leave
 KEPT_FOR_BENDS = 0.05  # and the share that a unit move leaves, for its way back to curved rows
 SHORTFALL_LEEWAY = 0.1  # of the residual that a step closes or leaves, whichever is less
-NEARLY_MET = 1e-4  # of their sizes; rows this near are closed whole, even by a shortened step
 LONGEST_MOVE = 100  # times the size of x, where nothing else ends a ray
 VALUE_ROUNDING, GAP_ROUNDING = 16, 4  # rounding errors by which the merit may rise
 DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
@@ -115,9 +114,8 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
         length = jnp.where(last.tries > 0, shorter, last.length)
         predicted = state.gaps + length * ray.d_gaps
         eq, deficit = here.residuals
-        left = jnp.where(worst < NEARLY_MET, 0, 1 - length)
-        leeway = SHORTFALL_LEEWAY * jnp.minimum(length, left) * worst
-        short = Shortfall(is_outside, left * eq, left * deficit, leeway)
+        leeway = SHORTFALL_LEEWAY * jnp.minimum(length, 1 - length) * worst
+        short = Shortfall(is_outside, (1 - length) * eq, (1 - length) * deficit, leeway)
         trial = retract(target, x + length * move, predicted, short, due & ~last.accepted)
         improves = is_outside & (
             trial.is_feasible | approach.improves(here, trial, predicted, length)
