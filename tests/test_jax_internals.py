@@ -153,3 +153,8 @@ def test_mapped_factorisations_agree_with_numpy(lanes, size):
     close(found[1:] @ matrices[1:], sides[1:], 1e-11)
     module = solved.lower(matrices, sides).as_text()
     assert lapack.may_run_beside_itself(module) == (lanes <= lapack.MOST_IN_TURN)
+
+
+def test_asking_about_staging_inside_a_function_does_not_split_it():
+    ((section, _),) = jaxprs.trace_each([lambda x: 2 * x if jaxprs.is_staging() else x], X)
+    assert section.eqns[-1].primitive.name == "mul"

@@ -131,7 +131,7 @@ def largest_array(jaxpr: Jaxpr) -> int:
 
 def is_staging() -> bool:
     """Whether a `jit` or a loop is being traced, even if no argument shows it."""
-    return isinstance(checkpoint_name(np.int32(0), _BOUNDARY), jax.core.Tracer)
+    return isinstance(checkpoint_name(np.int32(0), "jaxht: a probe"), jax.core.Tracer)
 
 
 def is_jit(equation: Equation) -> bool:

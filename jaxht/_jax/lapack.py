@@ -18,7 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxht._jax import columns
 
 TINY = 8  # rows, up to which those loops beat a call for each lane
-MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and no chunk is as wide
+MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and chunks keep within it
 
 
 def _mappable(
