@@ -1,13 +1,16 @@
 """Each internal or experimental API that `_jax/` leans on. A failure means that JAX has moved."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from helpers import close
 from jax import lax
 
-from jaxht._jax import compiler, jaxprs, lanes, lapack, modes, reductions, tangents
+from jaxht._jax import blas, compiler, jaxprs, lanes, lapack, modes, reductions, tangents
 from jaxht._jax.templates import Lifter
 
 X = np.array([0.5, 2.0, -1.0])
@@ -158,3 +161,23 @@ def test_mapped_factorisations_agree_with_numpy(lanes, size):
 def test_asking_about_staging_inside_a_function_does_not_split_it():
     ((section, _),) = jaxprs.trace_each([lambda x: 2 * x if jaxprs.is_staging() else x], X)
     assert section.eqns[-1].primitive.name == "mul"
+
+
+def test_many_right_sides_are_solved_in_groups():
+    rng = np.random.default_rng(0)
+    upper, sides = np.triu(rng.random((40, 40))) + 3 * np.eye(40), rng.normal(size=(61, 40))
+    solved = jax.jit(jax.vmap(lambda side: lapack.solve_upper(upper, side)))(sides)
+    close(solved @ upper.T, sides, 1e-12)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere SciPy may have no OpenBLAS to find")
+def test_blas_threads_are_held_to_one_and_given_back():
+    def count():
+        pools = threadpoolctl.threadpool_info()
+        return next(p["num_threads"] for p in pools if "scipy.libs" in p["filepath"])
+
+    with threadpoolctl.threadpool_limits(2):
+        with pytest.raises(KeyboardInterrupt), blas.single_threaded(), blas.single_threaded():
+            assert count() == 1
+            raise KeyboardInterrupt
+        assert count() == 2

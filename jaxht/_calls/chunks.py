@@ -21,6 +21,7 @@ from jaxht._calls.programs import Recipe, trace
 from jaxht._calls.queue import Chunk, Queue
 from jaxht._calls.rounds import Rounds
 from jaxht._calls.structure import with_sparsity
+from jaxht._jax import blas
 from jaxht._jax.kernels import GROUP, enable_x64
 from jaxht._jax.lapack import MOST_IN_TURN, TINY
 from jaxht._jax.trees import Layout
@@ -81,18 +82,22 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
         return GROUP  # its kernels take no more at once
     if recipe.is_barrier:
         return BARRIER_LANES
-    rows = recipe.eq.output.size + recipe.ineq.output.size
-    return MOST_IN_TURN if max(size, rows) > TINY else math.inf
+    return MOST_IN_TURN if max(size, recipe.row_count) > TINY else math.inf
 
 
-def _width(count: int, lane_bytes: int, chunk_size: int | None, devices: int, most: float) -> int:
+def _width(
+    count: int, lane_bytes: int, chunk_size: int | None, devices: int, threads: int, most: float
+) -> int:
     """Lanes in a chunk: few enough that the last slow problems do not hold up the whole batch."""
     per_device = math.ceil(count / devices)
     if chunk_size is not None:
         return devices * min(per_device, math.ceil(chunk_size / devices))
     least, fitting = (limit // lane_bytes for limit in CHUNK_BYTES)
     width = max(min(max(per_device // 8, least, FEWEST_LANES), fitting, most), 1)
-    return devices * math.ceil(per_device / math.ceil(per_device / width))
+    turns = math.ceil(per_device / width)
+    if turns > threads:  # so that no core is idle during the last
+        turns += -turns % threads
+    return devices * math.ceil(per_device / turns)
 
 
 def _blank_results(shapes: Result, count: int) -> Result:
@@ -124,7 +129,7 @@ def _side_by_side(
         with enable_x64(has_x64):  # a new thread does not inherit this
             return jax.block_until_ready(run(*arguments))
 
-    with futures.ThreadPoolExecutor(len(first)) as pool:
+    with blas.single_threaded(), futures.ThreadPoolExecutor(len(first)) as pool:
         pending = {pool.submit(finished, *arguments): chunk for chunk, arguments in first.items()}
         while pending:
             for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
@@ -153,7 +158,8 @@ def solve_range(
     size = Layout.of_shapes(result_shapes.x).size
     most = _most_lanes(batch.recipe, size) if rounds.is_on_one_cpu else math.inf
     lane_bytes = _bytes(run_shapes) + data_bytes
-    width = _width(count, lane_bytes, chunk_size, rounds.device_count, most)
+    most_threads = cores() if rounds.is_on_one_cpu else 1
+    width = _width(count, lane_bytes, chunk_size, rounds.device_count, most_threads, most)
     queue = Queue(count)
 
     def next_round(chunk: Chunk) -> tuple[Any, ...]:
@@ -180,7 +186,7 @@ def solve_range(
 
             first = new_chunk()
             arguments = next_round(first)
-            threads = min(cores(), math.ceil(count / width)) if rounds.is_on_one_cpu else 1
+            threads = min(most_threads, math.ceil(count / width))
             if threads > 1 and (run := rounds.for_threads(*arguments)):
                 others = [new_chunk() for _ in range(threads - 1)]
                 _side_by_side(

@@ -91,7 +91,9 @@ class OnRows(NamedTuple):
 
     def first_fields(self) -> tuple[Array, ...]:
         """What the state holds beyond that of a box."""
-        return jnp.zeros(self.rows.row_count, self.frame.dtype), self._violation(self.frame.params)
+        return jnp.zeros(self.rows.recipe.row_count, self.frame.dtype), self._violation(
+            self.frame.params
+        )
 
     def fields(self, updates: PyTree, y: Array) -> tuple[Array, ...]:
         return y, self._violation(optax.apply_updates(self.frame.params, updates))
@@ -105,8 +107,8 @@ def lines_for(frame: Frame, rows: Rows | None, gain: str, state: Any, args: Any)
     if rows is None:
         return InBox(frame, gain), None
     traced, count = rows.traced(frame.params, args), state.multipliers.size
-    if traced.row_count != count:
-        raise ValueError(f"constraint_args give {traced.row_count} rows, but the state has {count}")
+    if (given := traced.recipe.row_count) != count:
+        raise ValueError(f"constraint_args give {given} rows, but the state has {count}")
     return OnRows(frame, traced), frame.widen(state.multipliers)
 
 

@@ -83,7 +83,7 @@ class Pieces:
 
     def _compiled(self, inputs: Inputs) -> list[Any]:
         # A box's two phases alternate often, and are small, so they are one piece.
-        phases = [0, 1] if self._recipe.has_rows else [None]
+        phases = [0, 1] if self._recipe.row_count else [None]
         steps = [functools.partial(self._steps, phase) for phase in phases]
         pieces: list[Any] = [self._start, self._review, *steps]
         start, review = pieces[:2]

@@ -44,12 +44,12 @@ class Recipe:
     sparsity: Sparsity | None = None
 
     @property
-    def has_rows(self) -> bool:
-        return self.eq.output.size + self.ineq.output.size > 0
+    def row_count(self) -> int:
+        return self.eq.output.size + self.ineq.output.size
 
     @property
     def is_barrier(self) -> bool:
-        return self.settings.method is None and self.has_rows
+        return self.settings.method is None and self.row_count > 0
 
     def compiler_options(self, is_small: bool = False) -> compiler.Options:
         """The other methods compile soon enough, and gain from what XLA hoists out of loops."""

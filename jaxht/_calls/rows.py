@@ -78,7 +78,7 @@ class Rows(NamedTuple):
         inputs = Inputs(part.leaves(params), data, box)
         request = request._replace(eq=of_part(self.eq), ineq=of_part(self.ineq))
         recipe, traced = trace(request, inputs, inputs)
-        if not recipe.eq.output.size + recipe.ineq.output.size:  # one row that always holds
+        if not recipe.row_count:  # one row that always holds
             return self._replace(eq=lambda *_: 0.0).traced(params, args)
         recipe = with_sparsity(recipe, traced, traced)
         plan = _Plan(
@@ -122,10 +122,6 @@ class TracedRows(NamedTuple):
     plan: _Plan
     inputs: Inputs
     constant: Constant | None
-
-    @property
-    def row_count(self) -> int:
-        return self.recipe.eq.output.size + self.recipe.ineq.output.size
 
     def run(
         self, step: Callable[..., Any], box: Box | None, *arrays: Any, **static: Hashable

@@ -30,8 +30,8 @@ class _Finding(NamedTuple):
 
 def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
     """The recipe with its patterns, if they pay. `example` has the shapes of a single problem."""
-    layout, rows = Layout.of(example.x0), recipe.eq.output.size + recipe.ineq.output.size
-    if not choice.may_be_sparse(layout.size, rows, recipe.settings.method is not None):
+    layout = Layout.of(example.x0)
+    if not choice.may_be_sparse(layout.size, recipe.row_count, recipe.settings.method is not None):
         return recipe
     args = tuple(jax.tree.leaves(example.args))
     data, structure = jax.tree.flatten((args, inputs.constants))

@@ -10,8 +10,8 @@ def cholesky(matrix: Array) -> Array:
     index = jnp.arange(size, dtype=jnp.int32)
 
     def eliminate(j: Array, work: Array) -> Array:
-        row = _at(work, j)
-        pivot = _at(row, j)
+        row = entry_at(work, j)
+        pivot = entry_at(row, j)
         row = jnp.where(
             index[:, None] >= j, row / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))[None], 0
         )
@@ -38,13 +38,13 @@ def _substituted(upper: Array, rhs: Array, axis: int) -> Array:
 
     def substitute(step: Array, work: Array) -> Array:
         j = size - 1 - step if axis else step
-        line = jnp.expand_dims(_at(upper, j, axis), between)
-        known = (_at(work, j) / _at(line, j))[None]
+        line = jnp.expand_dims(entry_at(upper, j, axis), between)
+        known = (entry_at(work, j) / entry_at(line, j))[None]
         is_left = index < j if axis else index > j
         return jnp.where(index == j, known, jnp.where(is_left, work - line * known, work))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), substitute, rhs)
 
 
-def _at(array: Array, index: Array, axis: int = 0) -> Array:
+def entry_at(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -19,13 +19,16 @@ from jaxht._jax import columns
 
 TINY = 8  # rows, up to which those loops beat a call for each lane
 MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and chunks keep within it
+# A solve for this many entries wakes OpenBLAS's own threads, which then spin on the cores that XLA
+# needs. They pay only for matrices of more rows than the second figure.
+THREADED_FROM, THREADS_PAY_ABOVE = 1024, 200
 
 
 def _mappable(
     function: Callable[..., Any], looped: Callable[..., Array] | None = None
 ) -> Callable[..., Any]:
     """`function(matrix)`, or a solve `function(matrix, rhs)`, whose matrix lanes may share."""
-    mappable = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))
+    mappable = jax.custom_batching.custom_vmap(lambda *arrays: _unthreaded(function, *arrays))
 
     @mappable.def_vmap
     def _(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
@@ -53,6 +56,20 @@ def _mappable(
     # Inlined in a very large function, a call can lose its attributes on the way to XLA
     # (jaxlib 0.10.2), which then finds no such routine.
     return jax.jit(differentiable)
+
+
+def _unthreaded(function: Callable[..., Any], matrix: Array, *sides: Array) -> Any:
+    """On a CPU, a small solve takes its right sides a few at a time."""
+    if not sides or sides[0].size < THREADED_FROM or len(matrix) > THREADS_PAY_ABOVE:
+        return function(matrix, *sides)
+
+    def in_groups(matrix: Array, rhs: Array) -> Array:
+        rows, count = rhs.shape
+        groups = -(-count // ((THREADED_FROM - 1) // rows))
+        padded = jnp.pad(rhs.T, ((0, -count % groups), (0, 0))).reshape(groups, -1, rows)
+        return lax.map(lambda part: function(matrix, part.T).T, padded).reshape(-1, rows)[:count].T
+
+    return lax.platform_dependent(matrix, *sides, cpu=in_groups, default=function)
 
 
 # LAPACK stores by columns, so it is given transposes, which spares copies.

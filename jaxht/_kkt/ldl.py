@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxht._jax import kernels
+from jaxht._jax.columns import entry_at
 from jaxht._kkt.elimination import Elimination
-from jaxht._kkt.schedule import Schedule, Term, get, put, repeat, tables
+from jaxht._kkt.schedule import Schedule, Term, put, repeat, tables
 from jaxht._kkt.sparse_jacobian import sums, take
 
 # A list of all updates is the faster while columns are short, but takes 16 bytes for each.
@@ -85,13 +86,15 @@ class LDL:
         visits, targets = tables(slots, columns[slots], tops), tables(waiting + rows)[0]
 
         def visit(index: Array, work: Array) -> Array:
-            slot, column, top = (get(table, index) for table in visits)
-            work = put(work, slot, get(work, slot) + get(work, waiting + column))
-            multiplier = get(work, slot) / get(work, below + column)
+            slot, column, top = (entry_at(table, index) for table in visits)
+            work = put(work, slot, entry_at(work, slot) + entry_at(work, waiting + column))
+            multiplier = entry_at(work, slot) / entry_at(work, below + column)
 
             def update(source: Array, work: Array) -> Array:
-                target = get(targets, source)
-                return put(work, target, get(work, target) - multiplier * get(work, source))
+                target = entry_at(targets, source)
+                return put(
+                    work, target, entry_at(work, target) - multiplier * entry_at(work, source)
+                )
 
             work = lax.fori_loop(top, slot + 1, update, work)
             return put(work, waiting + column, jnp.zeros_like(multiplier))

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxht._jax.columns import entry_at
+
 # `term(work, read, *sources)`, where `read(array, source)` gives the array's entries there.
 Term = Callable[..., Array]
 
@@ -28,9 +30,9 @@ class Schedule(NamedTuple):
 
         def update(step: Array, work: Array) -> Array:
             place = count - 1 - step if self.is_backward else step
-            target = get(targets, place)
-            indices = (place if source is None else get(source, place) for source in sources)
-            return put(work, target, get(work, target) - term(work, get, *indices))
+            target = entry_at(targets, place)
+            indices = (place if source is None else entry_at(source, place) for source in sources)
+            return put(work, target, entry_at(work, target) - term(work, entry_at, *indices))
 
         return repeat(count, update, work) if count else work
 
@@ -65,10 +67,6 @@ def tables(*indices: np.ndarray) -> list[Array]:
 
 def repeat(count: int, body: Callable[[Array, Array], Array], start: Array) -> Array:
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, start)
-
-
-def get(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def put(array: Array, index: Array, value: Array) -> Array:
