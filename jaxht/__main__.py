@@ -46,8 +46,14 @@ def draw(runs: dict[Example, dict[str, np.ndarray]], grid: jaxht.SweepResult, fo
     for number, (example, shown) in enumerate(zip(runs, (20, 150), strict=True), start=1):
         ax = None
         for name, thetas in runs[example].items():
-            ax = plot.iterates(thetas[: shown + 1], example.bounds, label=name, ax=ax)
+            thetas = thetas[: shown + 1]
+            (lost,) = np.nonzero(~np.isfinite(jax.vmap(example.loss)(thetas)))
+            last = lost[0] if lost.size else shown
+            ax = plot.iterates(thetas[: last + 1], example.bounds, label=name, ax=ax)
+            if lost.size:
+                ax.plot(last, thetas[last], "kx", label=f"{name} leaves the domain")
         assert ax is not None
+        ax.legend()
         normaliser = "Hessian N" if example.normaliser is None else f"N = {example.normaliser:g}"
         gains = f"γ = {example.gamma:g}, β = {example.beta:g}, {normaliser}"
         ax.set_title(f"{example.name}\n{gains} (our choice, not certified)")

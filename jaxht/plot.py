@@ -1,5 +1,6 @@
 """Pictures of a solve or a sweep. Each function draws on `ax`, or a new one, and returns it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,10 @@ except ImportError as error:
     ) from error
 
 __all__ = ["convergence", "heat_map", "iterates", "path"]
+
+# A picture's width over that of what it shows: whole curves, or a path that needs surroundings.
+MARGIN, PATH_MARGIN = 1.15, 1.6
+SEARCHED = 4, 16  # times the path's width, within which a closed curve is shown whole
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -83,19 +88,25 @@ def path(
     args: tuple[Any, ...] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """The path of a vector of two variables, on the contours of `fun` and the constraints."""
+    """The path of a vector of two variables, on the contours of `fun` and the constraints.
+
+    A constraint whose curve closes near the path, such as a circle, is shown whole.
+    """
     points = _points(run)
     if points.shape[1] != 2:
         raise ValueError(f"run must have two variables, not {points.shape[1]}")
     ax = _axes(ax)
-    reach = 0.8 * np.ptp(points, axis=0).max() or 1.0
-    middle = (points.min(axis=0) + points.max(axis=0)) / 2
-    across, up = np.meshgrid(*(np.linspace(m - reach, m + reach, 150) for m in middle))
-    grid = np.stack([across.ravel(), up.ravel()], axis=1)
 
-    def surfaces(function: Callable[..., Any]) -> np.ndarray:
+    def surfaces_on(function: Callable[..., Any], across: Any, up: Any) -> np.ndarray:
+        grid = np.stack([across.ravel(), up.ravel()], axis=1)
         values = jax.vmap(lambda x: jnp.hstack(jax.tree.leaves(function(x, *args))))(grid)
         return np.asarray(values).T.reshape(-1, *across.shape)
+
+    rows = [functools.partial(surfaces_on, given) for given in (eq, ineq) if given]
+    shown = np.concatenate([points, *(_closed_curves(surfaces, points) for surfaces in rows)])
+    across, up = _window(shown, MARGIN if len(shown) > len(points) else PATH_MARGIN)
+    grid = np.stack([across.ravel(), up.ravel()], axis=1)
+    surfaces = functools.partial(surfaces_on, across=across, up=up)
 
     sides = split_bounds(bounds)
     lower, upper = (
@@ -115,6 +126,26 @@ def path(
     ax.set(xlabel="x₁", ylabel="x₂", aspect="equal")
     ax.legend()
     return ax
+
+
+def _window(points: np.ndarray, margin: float) -> list[np.ndarray]:
+    reach = margin / 2 * (np.ptp(points, axis=0).max() or 1.0)
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    return list(np.meshgrid(*(np.linspace(m - reach, m + reach, 150) for m in middle)))
+
+
+def _closed_curves(surfaces: Callable[..., np.ndarray], points: np.ndarray) -> np.ndarray:
+    """Points that surround each row's zero curve, if that closes near the path."""
+    found: dict[int, np.ndarray] = {}
+    for margin in SEARCHED:
+        across, up = _window(points, margin)
+        cell = across[0, 1] - across[0, 0]
+        for row, is_above in enumerate(surfaces(across, up) > 0):
+            is_inside = is_above != is_above[0, 0]
+            if not is_inside[[0, -1]].any() and not is_inside[:, [0, -1]].any():
+                inside = np.stack([across[is_inside], up[is_inside]], axis=1)
+                found.setdefault(row, np.concatenate([inside - cell, inside + cell]))
+    return np.concatenate([points[:0], *found.values()])
 
 
 def heat_map(grid: SweepResult, *, ax: Axes | None = None) -> Axes:

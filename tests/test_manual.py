@@ -112,3 +112,11 @@ def test_plots_draw_the_history_on_the_given_axes():
     assert len(plot.convergence(result, ax=axes[2]).lines[0].get_xdata()) == result.steps + 1
     with pytest.raises(ValueError, match="history"):
         plot.convergence(jax.tree.map(lambda leaf: leaf[None], result))
+
+
+def test_a_path_shows_a_closed_constraint_whole_and_does_not_chase_an_open_one():
+    arc = np.array([[0.6, 3.2], [0.3, 3.05], [0.0, 3.0]])
+    ax = plot.path(arc, problems.circle_objective, eq=problems.circle_constraint)
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    assert -2 < left < -1 and 1 < right < 2 and 2 < bottom < 3 and 5 < top < 6
+    assert np.ptp(plot.path(arc, problems.circle_objective, eq=lambda x: x[1] - 3).get_xlim()) < 1

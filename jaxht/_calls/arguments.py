@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxht._calls import checks
-from jaxht._calls.bounds import read_bounds, split_bounds
+from jaxht._calls.bounds import read_bounds
+from jaxht._calls.forms import Forms, Given, plain
+from jaxht._calls.tables import Table
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
-from jaxht._problem.result import Multipliers, Result
+from jaxht._problem.result import Multipliers
 from jaxht._tuner.gains import is_positive
 
 METHODS = (None, "accelerated_tuner", "high_order_tuner")
@@ -43,6 +45,7 @@ class Settings(NamedTuple):
     gain: str
     curvature: str | None  # a normaliser given by name
     history: int
+    verbose: bool = False
 
 
 class Request(NamedTuple):
@@ -54,6 +57,7 @@ class Request(NamedTuple):
     normaliser: Callable[..., Any] | None
     fixed_args: tuple[Any, ...]
     settings: Settings
+    aux: Callable[..., Any] | None = None
 
     def call(self, name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
         fixed = iter(self.fixed_args)
@@ -81,25 +85,29 @@ def read_arguments(
     nu0: PyTree = None,
     feasibility_tol: Any = None,
     history: bool | int = False,
+    constraints: Any = (),
+    has_aux: bool = False,
+    verbose: bool = False,
+    args_axes: Any = None,
     **unknown: Any,
-) -> tuple[Request, Inputs]:
+) -> tuple[Request, Inputs, Forms]:
     """Check all that does not depend on shapes, which a batch has only after it is mapped."""
     if unknown:
         raise TypeError(f"{next(iter(unknown))} is not an option of minimize")
-    for name, function in (("fun", fun), ("eq", eq), ("ineq", ineq)):
-        if not callable(function) and (name == "fun" or function is not None):
-            raise TypeError(f"{name} must be a function of (x, *args), not {function!r}")
     _check_method(method, gamma=gamma, beta=beta, normaliser=normaliser, nu0=nu0, gain=gain)
-    multipliers = None
-    if isinstance(x0, Result):
-        x0, multipliers = x0.x, x0.multipliers
-    x0 = trees.read_floats(x0, "x0")
+    checks.check_flag("has_aux", has_aux)
+    checks.check_flag("verbose", verbose)
+    optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
+    functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
+    given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
+    given, forms = plain(given, constraints, has_aux, args_axes)
+    functions, x0, args, bounds, nu0, multipliers = given
     if not trees.is_traced(x0) and not all(np.isfinite(v).all() for v in jax.tree.leaves(x0)):
         raise ValueError("x0 contains NaN or an infinity")
     dtype = trees.working_dtype(x0)
 
     if max_steps is None:
-        is_newton = method is None and (eq is not None or ineq is not None)
+        is_newton = method is None and ("eq" in functions or "ineq" in functions)
         max_steps = 1000 if is_newton else 10_000
     else:
         checks.check_number("max_steps", max_steps, lambda n: (n >= 0) & (n % 1 == 0), "a count")
@@ -111,13 +119,14 @@ def read_arguments(
     def number(value: Any, dtype: Any = dtype) -> Any:
         return None if value is None else _strongly_typed(value, dtype)
 
-    data, fixed_args = split_args(args if isinstance(args, tuple) else (args,), dtype)
+    data, fixed_args = split_args(args, dtype)
     is_constant = not (callable(normaliser) or isinstance(normaliser, str))
-    has_bounds = any(side is not None for side in split_bounds(bounds))
+    has_bounds = any(side is not None for side in bounds)
     curvature = normaliser if isinstance(normaliser, str) else None
-    settings = Settings(has_bounds, method, gain, curvature, _history_rows(history, max_steps))
-    normaliser_fn = normaliser if callable(normaliser) else None
-    request = Request(fun, eq, ineq, normaliser_fn, fixed_args, settings)
+    rows = _history_rows(history, max_steps)
+    settings = Settings(has_bounds, method, gain, curvature, rows, bool(verbose))
+    absent: dict[str, Any] = dict.fromkeys(("eq", "ineq", "normaliser"))
+    request = Request(**absent | functions, fixed_args=fixed_args, settings=settings)
     inputs = Inputs(
         x0=x0,
         args=data,
@@ -130,15 +139,15 @@ def read_arguments(
         gamma=number(gamma),
         beta=number(beta),
         normaliser=number(normaliser) if is_constant else None,
-        nu0=None if nu0 is None else trees.read_floats(nu0, "nu0"),
-        multipliers=multipliers if eq is not None or ineq is not None else None,
+        nu0=nu0,
+        multipliers=multipliers,
     )
-    return request, inputs
+    return request, inputs, forms
 
 
 def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
     if not isinstance(method, str | None) or method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}")
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}. None replaces SciPy's.")
     checks.check_gain(gain)
     if method != "high_order_tuner":
         given = [name for name, value in tuner_options.items() if value is not None]
@@ -175,9 +184,10 @@ def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tupl
         is_weak = type(leaf) is float or (
             getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.floating)
         )
-        if is_weak or isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if is_weak or (is_array and not isinstance(leaf, Table)):
             data.append(_strongly_typed(leaf, dtype) if is_weak else leaf)
-        elif hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
+        elif not is_array and hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
             raise TypeError(f"args holds a {type(leaf).__name__}: convert it to an array")
         else:
             data.append(None)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxht._calls import checks
 from jaxht._calls.arguments import Inputs, read_arguments
 from jaxht._calls.chunks import Batch
+from jaxht._calls.models import split_start
 from jaxht._calls.placement import solve_batch
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
@@ -56,13 +57,13 @@ def minimize_batch(
     >>> print(result.x.round(3))
     [0.  0.5 1. ]
     """
-    request, inputs = read_arguments(fun, x0, args, bounds, **options)
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
         raise ValueError(f"in_axes must have one entry each for x0, args and bounds: {in_axes!r}")
     start_axis, args_axes, bounds_axes = in_axes
+    request, inputs, forms = read_arguments(fun, x0, args, bounds, args_axes=args_axes, **options)
     if isinstance(bounds_axes, tuple):
         bounds_axes = Box(*bounds_axes)
-    axes = {"args": args_axes, "box": bounds_axes}
+    axes = {"args": forms.args_axes(args_axes, start_axis), "box": bounds_axes}
     strides = _strides(inputs, axes | dict.fromkeys(("x0", "nu0", "multipliers"), start_axis))
     leaves = jax.tree.leaves(inputs)
     counts = {len(leaf) for leaf, stride in zip(leaves, strides, strict=True) if stride}
@@ -70,9 +71,8 @@ def minimize_batch(
         raise ValueError(
             f"in_axes={in_axes} must select leading axes of one length, not {sorted(counts)}"
         )
-    return solve_batch(
-        Batch.of(request, inputs, strides, counts.pop()), chunk_size, devices, progress
-    )
+    batch = Batch.of(request, inputs, strides, counts.pop())
+    return forms.restored(solve_batch(batch, chunk_size, devices, progress), start_axis == 0)
 
 
 def _strides(inputs: Inputs, axes: dict[str, Any]) -> tuple[int, ...]:
@@ -155,8 +155,8 @@ def sweep(
     >>> grid.steps.shape, grid.best()
     ((2, 2, 2), (1.0, 1.0))
     """
-    starts = trees.read_floats(starts, "starts")
-    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    variables, _ = split_start(starts, "starts")
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(variables)}
     if len(counts) != 1 or () in counts:
         raise ValueError("starts must stack the starts along a leading axis of every leaf")
     gamma, beta = (
@@ -164,24 +164,25 @@ def sweep(
     )
     checks.check_gamma(gamma, ndim=1)
     checks.check_beta(beta, ndim=1)
-    gamma, beta = (jnp.asarray(g, trees.working_dtype(starts)) for g in (gamma, beta))
+    gamma, beta = (jnp.asarray(g, trees.working_dtype(variables)) for g in (gamma, beta))
     shape = (len(gamma), len(beta), counts.pop()[0])
     if 0 in shape:
         raise ValueError("gamma and beta must not be empty")
-    request, inputs = read_arguments(
+    request, inputs, forms = read_arguments(
         fun, starts, bounds=bounds, method="high_order_tuner", gamma=1, beta=1, nu0=nu0, **options
     )
     if any(leaf.shape[:1] != shape[2:] for leaf in jax.tree.leaves(inputs.nu0)):
         raise ValueError("nu0 must hold one point for each start")
     inputs = inputs._replace(gamma=gamma, beta=beta)
-    per_field = {"gamma": shape[1] * shape[2], "beta": shape[2], "x0": 1, "nu0": 1}
+    of_starts = _strides(inputs, {"x0": 0, "nu0": 0, "args": forms.args_axes(None, 0)})
     strides = tuple(
-        per_field.get(field, 0)
-        for field, part in inputs._asdict().items()
-        for _ in jax.tree.leaves(part)
+        of_start + shape[2] * (of_beta + shape[1] * of_gamma)
+        for of_start, of_beta, of_gamma in zip(
+            of_starts, _strides(inputs, {"beta": 0}), _strides(inputs, {"gamma": 0}), strict=True
+        )
     )
     flat = solve_batch(
         Batch.of(request, inputs, strides, math.prod(shape)), chunk_size, devices, progress
     )
     grid = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
-    return SweepResult(**vars(grid), gamma=gamma, beta=beta)
+    return SweepResult(**vars(forms.restored(grid, is_start_mapped=True)), gamma=gamma, beta=beta)

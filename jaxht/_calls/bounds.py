@@ -11,28 +11,57 @@ from jax import Array, lax
 from jaxht._jax.trees import PyTree, is_numbers, is_traced
 from jaxht._problem.box import Box, is_valid
 
-_FORM = "bounds must be a tuple (lower, upper)"
-_PAIRS = "for a list of (min, max) pairs, pass bounds=tuple(map(list, zip(*pairs)))"
+_FOR_TWO = "For two variables, write bounds=([lower0, lower1], [upper0, upper1])."
 
 
 def split_bounds(bounds: Any) -> tuple[Any, Any]:
-    """The two sides of `bounds`, refusing anything that may be a list of pairs."""
+    """The two sides of `bounds`. Two (min, max) pairs are refused, since they look like sides."""
     if bounds is None:
         return None, None
+    is_matrix = getattr(bounds, "ndim", 0) == 2 and bounds.shape[1] == 2
+    is_sequence = isinstance(bounds, tuple | list)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        # scipy.optimize.Bounds stores a scalar as an array of length one.
-        lower, upper = (s[0] if np.shape(s) == (1,) else s for s in (bounds.lb, bounds.ub))
-        return lower, upper
-    is_two = isinstance(bounds, tuple | list) and len(bounds) == 2
-    if not is_two:
-        raise ValueError(f"{_FORM}; {_PAIRS}")
-    pair_types = (tuple, list) if isinstance(bounds, list) else (tuple,)
-    if all(type(side) in pair_types and len(side) == 2 and is_numbers(side) for side in bounds):
-        raise ValueError(
-            f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. "
-            f"Write bounds=([lower0, lower1], [upper0, upper1]); {_PAIRS}"
-        )
-    return bounds[0], bounds[1]
+        sides = [bounds.lb, bounds.ub]
+    elif (is_matrix or is_sequence) and len(bounds) == 2:
+        if is_matrix or _may_be_two_pairs(bounds):
+            raise ValueError(
+                f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. {_FOR_TWO}"
+            )
+        return bounds[0], bounds[1]
+    elif is_matrix:
+        sides = [_by_position(bounds)[:, side] for side in (0, 1)]
+    elif is_sequence and bounds and all(map(_is_pair, bounds)):
+        sides = [list(side) for side in zip(*bounds, strict=True)]
+    else:
+        raise ValueError("bounds must be a tuple (lower, upper), or a list of (min, max) pairs")
+    # As in SciPy, one pair serves for all variables.
+    lower, upper = (_by_position(s)[0] if _is_single(s) else s for s in sides)
+    return lower, upper
+
+
+def _by_position(array: Any) -> Any:
+    return getattr(array, "iloc", array)
+
+
+def _is_single(side: Any) -> bool:
+    return len(side) == 1 if isinstance(side, list) else np.shape(side) == (1,)
+
+
+def _is_pair(entry: Any) -> bool:
+    if not isinstance(entry, tuple | list):
+        return getattr(entry, "shape", None) == (2,)
+    return len(entry) == 2 and all(
+        side is None or np.isscalar(side) or getattr(side, "shape", None) == () for side in entry
+    )
+
+
+def _may_be_two_pairs(bounds: Any) -> bool:
+    """A list of tuples is how SciPy's users write pairs, so it is refused even if it is traced."""
+    is_list = isinstance(bounds, list)
+    if is_list and all(type(entry) is tuple and _is_pair(entry) for entry in bounds):
+        return True
+    kinds = (tuple, list) if is_list else (tuple,)
+    return all(type(entry) in kinds and len(entry) == 2 and is_numbers(entry) for entry in bounds)
 
 
 def read_bounds(bounds: Any, point: PyTree) -> Box:

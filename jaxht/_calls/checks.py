@@ -1,12 +1,55 @@
-"""Errors that name the argument, for numbers and options."""
+"""Errors that name the argument, for numbers, options and functions."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxht._jax.trees import is_traced
 from jaxht._tuner.gains import is_fraction, is_positive
+
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_WAY_OUT = (
+    "Write it with jax.numpy in place of NumPy or math, and with jnp.where in place of if, min and "
+    "max. Wrap other code in jax.pure_callback, with a jax.custom_vjp for its gradient."
+)
+
+
+def named(name: str, function: Any) -> Callable[..., Any]:
+    """The function, with an error that names it if JAX cannot trace it."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {function!r}")
+
+    def call(*args: Any, **keywords: Any) -> Any:
+        try:
+            return function(*args, **keywords)
+        except (TypeError, ValueError, IndexError) as error:
+            # NumPy raises a ValueError of its own where JAX has refused to give it a number.
+            cause = error.__cause__ if type(error) is ValueError else error
+            if not isinstance(cause, _NEEDS_A_VALUE):
+                raise
+            own = getattr(function, "__name__", type(function).__name__)
+            raise TypeError(f"{name} ({own}) cannot be traced by JAX. {_WAY_OUT}") from cause
+
+    return call
+
+
+def check_real(name: str, output: Any) -> None:
+    dtypes = (getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(output))
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
+        raise TypeError(f"{name} returns complex numbers; it must be real")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, int | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
 
 
 def check_number(name: str, value: Any, holds: Any, wanted: str, ndim: int = 0) -> None:

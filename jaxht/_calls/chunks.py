@@ -24,7 +24,7 @@ from jaxht._calls.structure import with_sparsity
 from jaxht._jax import blas
 from jaxht._jax.kernels import GROUP, enable_x64
 from jaxht._jax.lapack import MOST_IN_TURN, TINY
-from jaxht._jax.trees import Layout
+from jaxht._jax.trees import Layout, is_key
 from jaxht._problem.result import Result, Status
 from jaxht._solve.run import Run
 
@@ -74,6 +74,11 @@ def cores() -> int:
 
 def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _on_host(leaf: Any) -> Any:
+    """Where taking rows is quickest. NumPy cannot hold a typed key."""
+    return leaf if is_key(leaf) else np.asarray(leaf)
 
 
 def _most_lanes(recipe: Recipe, size: int) -> float:
@@ -150,7 +155,7 @@ def solve_range(
         return results
     leaves, structure = jax.tree.flatten(batch.inputs)
     own = [
-        np.asarray(leaf) if s else rounds.place(leaf)
+        _on_host(leaf) if s else rounds.place(leaf)
         for leaf, s in zip(leaves, batch.strides, strict=True)
     ]
     batch = batch._replace(inputs=jax.tree.unflatten(structure, own))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxht._calls import checks
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 
@@ -52,7 +53,7 @@ def bind_loss(extra: dict[str, Any], params: PyTree) -> Loss | None:
         return None
     loss = _with_named(extra["value_fn"], extra)
     try:
-        shape = jax.eval_shape(loss, params)
+        shape = jax.eval_shape(checks.named("value_fn", loss), params)
     except Exception as error:
         if is_masked(params):
             raise ValueError(

@@ -44,6 +44,8 @@ class Flat:
     problem: Problem
     options: Options
     x0: Array
+    aux_data: Any  # its constants and args
+    aux: Traced | None = static()
     layout: Layout = static()
     eq_layout: Layout = static()
     ineq_layout: Layout = static()
@@ -64,10 +66,15 @@ class Flat:
         problem = Problem(
             stage(recipe.fun, ()), eq, ineq, box, recipe.settings.has_bounds, layout.eps, sparsity
         )
+        if not problem.has_forward_mode:  # its Hessian is then taken in reverse mode twice
+            problem = problem.transposable()
         options = _options(recipe.settings, inputs, layout, ineq.size)
         if recipe.normaliser is not None:
             options = dataclasses.replace(options, normaliser=stage(recipe.normaliser, ()))
-        return cls(problem, options, x0, layout, recipe.eq.output, recipe.ineq.output)
+        aux_data = recipe.aux and (inputs.constants, inputs.args)
+        return cls(
+            problem, options, x0, aux_data, recipe.aux, layout, recipe.eq.output, recipe.ineq.output
+        )
 
     def restore(self, result: Result) -> Result:
         """Give a result over flat vectors the user's structures and dtypes."""
@@ -76,9 +83,11 @@ class Flat:
             fields = {name: getattr(history, name) for name in ("x", "nu", "a", "b")}
             shaped = {k: layout.unflatten(v) for k, v in fields.items() if v is not None}
             history = dataclasses.replace(history, **shaped)
+        x = layout.unflatten(result.x)
         return dataclasses.replace(
             result,
-            x=layout.unflatten(result.x),
+            x=x,
+            aux=self._aux_at(x),
             active_bounds=layout.split(result.active_bounds),
             multipliers=Multipliers(
                 layout.unflatten(flat.bounds),
@@ -87,6 +96,13 @@ class Flat:
             ),
             history=history,
         )
+
+    def _aux_at(self, x: Any) -> Any:
+        if self.aux is None:
+            return None
+        constants, args = self.aux_data
+        leaves = self.aux.template(constants, [*jax.tree.leaves(x), *args])
+        return jax.tree.unflatten(self.aux.output.structure, leaves)
 
 
 def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int) -> Options:
@@ -122,4 +138,5 @@ def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int
         gain=settings.gain,
         curvature=settings.curvature,
         history=settings.history,
+        verbose=settings.verbose,
     )

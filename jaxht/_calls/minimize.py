@@ -34,6 +34,9 @@ def minimize(
     nu0: chex.ArrayTree | None = None,
     feasibility_tol: ArrayLike | None = None,
     history: bool | int = False,
+    constraints: Any = (),
+    has_aux: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`, with `eq(x, *args) = 0` and `ineq(x, *args) >= 0`.
 
@@ -43,12 +46,14 @@ def minimize(
 
     Args:
         fun: The objective, which returns one number.
-        x0: The start, any pytree of floats; it is clipped to the bounds. An earlier `Result` gives
-            a warm start from its point and multipliers.
+        x0: The start, any pytree of floats; it is clipped to the bounds. In an Equinox or Flax NNX
+            module, leaves that are not floats stay fixed. An earlier `Result` gives a warm start
+            from its point and multipliers.
         args: Extra arguments. The functions are traced at each call, and the solver is compiled
             again only if they have changed in more than their arrays and floats.
-        bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`; or a
-            `scipy.optimize.Bounds`.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`; a
+            `scipy.optimize.Bounds`; or (min, max) pairs, unless there are two. pandas objects,
+            here and in `args`, are put in the order of the labels of `x0`.
         eq, ineq: Constraints, which return any pytree of arrays.
         method: None for the best we have, "accelerated_tuner" for gradients only, or
             "high_order_tuner" for the paper's algorithms.
@@ -61,6 +66,10 @@ def minimize(
         feasibility_tol: The largest `violation` that counts as feasible; less for small rows.
             By default 1e-8, or 1e-4 in float32, or as near to that as rounding allows.
         history: True to keep every step, or the number of rows to keep from the start.
+        constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or a list of
+            them, beside `eq` and `ineq`. They do not get `args`, and their `jac` is ignored.
+        has_aux: Whether `fun` returns `(value, aux)`. `result.aux` is then that at `result.x`.
+        verbose: Whether to print a line for each step. A batch prints one line in all.
 
     >>> import jax.numpy as jnp, jaxht
     >>> result = jaxht.minimize(
@@ -72,16 +81,17 @@ def minimize(
     >>> bool(result.success), [round(float(share), 3) for share in result.x]
     (True, [0.75, 0.25, 0.0])
     """
-    request, inputs = read_arguments(
+    request, inputs, forms = read_arguments(
         fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
         gamma=gamma, beta=beta, normaliser=normaliser, gain=gain, nu0=nu0,
         feasibility_tol=feasibility_tol, history=history,
+        constraints=constraints, has_aux=has_aux, verbose=verbose,
     )  # fmt: skip
     recipe, inputs = trace(request, inputs, inputs)
     recipe = with_sparsity(recipe, inputs, inputs)
     if is_enclosed(recipe, inputs):
-        return program_for(build_solver, recipe)(inputs)
-    return program_for(Pieces, recipe).solve(inputs)
+        return forms.restored(program_for(build_solver, recipe)(inputs))
+    return forms.restored(program_for(Pieces, recipe).solve(inputs))
 
 
 def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:

@@ -19,6 +19,7 @@ from jaxht._calls.programs import Recipe
 from jaxht._jax import compiler, jaxprs
 from jaxht._problem.iterate import RUNNING
 from jaxht._problem.result import Result
+from jaxht._solve import printing
 from jaxht._solve.driver import Driver
 from jaxht._solve.run import Run
 
@@ -79,6 +80,8 @@ class Pieces:
             else:
                 bundle, upcoming = steps[stage % len(steps)](inputs, bundle)
             stage = int(jax.device_get(upcoming))
+        if self._recipe.settings.verbose:
+            printing.print_end(result)
         return result
 
     def _compiled(self, inputs: Inputs) -> list[Any]:

@@ -1,5 +1,6 @@
 """Where a batch runs: under a transformation, on local devices, or across hosts."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from jaxht._calls.programs import is_enclosed, program_for
 from jaxht._calls.rounds import Rounds
 from jaxht._jax.hosts import gather_from_hosts
 from jaxht._problem.result import Result
+from jaxht._solve import printing
 
 
 def solve_batch(
@@ -28,12 +30,17 @@ def solve_batch(
     if is_enclosed(batch.recipe, batch.inputs):
         solve = jax.vmap(program_for(build_solver, batch.recipe), (batch.axes(),))
         return solve(batch.take(np.arange(batch.size)))
-    mapped = tuple(stride > 0 for stride in batch.strides)
-    rounds = program_for(Rounds, batch.recipe, mapped, _own(devices or ()))
+    mapped, settings = tuple(stride > 0 for stride in batch.strides), batch.recipe.settings
+    quiet = dataclasses.replace(batch.recipe, settings=settings._replace(verbose=False))
+    rounds = program_for(Rounds, quiet, mapped, _own(devices or ()))
     hosts = {device.process_index for device in devices or ()}
     if len(hosts) > 1:
-        return _solve_across_hosts(rounds, batch, chunk_size, progress, hosts)
-    return jax.device_put(solve_range(rounds, batch, range(batch.size), chunk_size, progress))
+        result = _solve_across_hosts(rounds, batch, chunk_size, progress, hosts)
+    else:
+        result = jax.device_put(solve_range(rounds, batch, range(batch.size), chunk_size, progress))
+    if settings.verbose:
+        printing.print_end(result)
+    return result
 
 
 def _own(devices: Sequence[Any]) -> tuple[Any, ...]:

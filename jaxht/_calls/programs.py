@@ -10,11 +10,11 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxht._calls import checks
 from jaxht._calls.arguments import Inputs, Request, Settings
-from jaxht._jax import compiler
+from jaxht._jax import compiler, loops
 from jaxht._jax.jaxprs import is_staging, trace_each
 from jaxht._jax.templates import Lifter, Template
 from jaxht._jax.trees import Layout, PyTree, is_traced
@@ -39,6 +39,7 @@ class Recipe:
     eq: Traced
     ineq: Traced
     normaliser: Traced | None
+    aux: Traced | None
     settings: Settings
     holds_tracers: bool
     sparsity: Sparsity | None = None
@@ -59,17 +60,34 @@ class Recipe:
 
 _NO_ROWS = Traced(Template((), (), (), ()), Layout.of(None))
 # Each with what stands in for it when it is not given.
-_FUNCTIONS: dict[str, Any] = {"fun": None, "eq": _NO_ROWS, "ineq": _NO_ROWS, "normaliser": None}
+_FUNCTIONS: dict[str, Any] = {
+    "fun": None,
+    "eq": _NO_ROWS,
+    "ineq": _NO_ROWS,
+    "normaliser": None,
+    "aux": None,
+}
 
 
 def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, Inputs]:
     """The recipe, and the inputs that it takes. `example` has the shapes of a single problem."""
     names = [name for name in _FUNCTIONS if getattr(request, name) is not None]
     calls = [functools.partial(request.call, name) for name in names]
+    sections = trace_each(calls, example.x0, example.args)
+    # Inside `shard_map`, x must vary wherever the problem does, or its gradient would be summed.
+    axes = loops.varying_axes(inputs._replace(args=())).union(
+        *(
+            loops.axes_of(aval)
+            for name, (_, output) in zip(names, sections, strict=True)
+            for aval in jax.tree.leaves(output)
+            if name != "aux"
+        )
+    )
+    if axes:
+        sections = trace_each(calls, loops.varied(example.x0, axes), example.args)
+        inputs = loops.varied(inputs._replace(args=()), axes)._replace(args=inputs.args)
     lifter, traced = Lifter(), dict(_FUNCTIONS)
-    for name, (jaxpr, output) in zip(
-        names, trace_each(calls, example.x0, example.args), strict=True
-    ):
+    for name, (jaxpr, output) in zip(names, sections, strict=True):
         _check_output(name, output)
         traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
     recipe = Recipe(
@@ -87,14 +105,14 @@ def _snapshot(leaf: Any) -> Any:
 
 
 def _check_output(name: str, output: PyTree) -> None:
-    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(output)):
-        raise TypeError(f"{name} returns complex numbers; it must be real")
+    if name != "aux":
+        checks.check_real(name, output)
     if name in ("fun", "normaliser") and not (
         jax.tree_util.all_leaves([output]) and output.size == 1
     ):
-        raise ValueError(
-            f"{name} must return one number, not {jax.tree.map(lambda leaf: leaf.shape, output)}"
-        )
+        shapes = jax.tree.map(lambda leaf: leaf.shape, output)
+        hint = ". To return more beside it, pass has_aux=True." if isinstance(output, tuple) else ""
+        raise ValueError(f"{name} must return one number, not {shapes}{hint}")
 
 
 def is_enclosed(recipe: Recipe, inputs: Inputs) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxht._calls.checks import check_number
+from jaxht._calls.checks import check_number, named
 from jaxht._feasible.partition import Partition, complete
 from jaxht._jax import trees
 from jaxht._jax.modes import has_constant_jacobian
@@ -104,7 +104,7 @@ class Reduction:
             raise ValueError(f"independent must hold distinct positions from 0 to {size - 1}")
 
     def _rows(self, x: Array, *args: Any) -> Array:
-        return trees.flatten(self._h(self._layout.unflatten(x), *args), x.dtype)
+        return trees.flatten(named("h", self._h)(self._layout.unflatten(x), *args), x.dtype)
 
     def _has_one_matrix(self, args: tuple[Any, ...]) -> bool:
         is_data = (isinstance(a, Array | np.ndarray | float) for a in jax.tree.leaves(args))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxht._calls import checks
 from jaxht._calls.arguments import Inputs, Request, Settings, split_args
 from jaxht._calls.bounds import broadcast_box, read_bounds
 from jaxht._calls.extras import is_masked
@@ -46,11 +47,10 @@ class Rows(NamedTuple):
     def read(
         cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str = "coordinate"
     ) -> "Rows | None":
-        for name, function in (("eq", eq), ("ineq", ineq)):
-            if function is not None and not callable(function):
-                raise TypeError(
-                    f"{name} must be a function of (params, *constraint_args), not {function!r}"
-                )
+        eq, ineq = (
+            None if function is None else checks.named(name, function)
+            for name, function in (("eq", eq), ("ineq", ineq))
+        )
         if eq is not None or ineq is not None:
             return cls(eq, ineq, args, bounds, gain)
         if not isinstance(args, tuple) or args:

@@ -14,11 +14,10 @@ from jax import Array
 from jaxht._calls.arguments import Inputs
 from jaxht._calls.flat import flat_function
 from jaxht._calls.programs import KEPT_PROGRAMS, Recipe
-from jaxht._jax import dependence
+from jaxht._jax import dependence, modes
 from jaxht._jax.trees import Layout
 from jaxht._kkt import choice
 from jaxht._problem.sparsity import Pattern, Sparsity, jacobian_pattern
-from jaxht._problem.staged import Staged
 
 KEPT_FINDINGS = 8  # for each recipe
 
@@ -95,11 +94,12 @@ def _analysed(
 
     def probe(x: Array, *data: Any) -> None:
         nonlocal has_hessian, has_forward_mode
-        whole = Staged.of(lambda at: lagrangian(at, *data), x)
-        has_hessian, has_forward_mode = whole.has_hessian(x), whole.has_forward_mode
+        whole = jax.jit(lambda at: lagrangian(at, *data))
+        has_forward_mode = modes.has_forward_mode(whole, x)
+        has_hessian = is_first_order or modes.has_hessian(whole, x, has_forward_mode)
 
     jax.eval_shape(probe, x, *shapes)
-    if not has_hessian and not is_first_order:
+    if not has_hessian:
         return None, frozenset()
     sources: frozenset[int] = frozenset()
 

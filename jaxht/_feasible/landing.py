@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxht._feasible.projection import SHARE_OF_AIM, Wish, project
 from jaxht._feasible.region import Region, Site
 from jaxht._feasible.restoration import jumped
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import sum_of
 from jaxht._problem.box import Box
@@ -78,7 +78,7 @@ def land(region: Region, site: Site, target: Array, is_active: Array, due: Array
 
     def searched(_: Landing) -> Landing:
         first = _Try(Landing(site.x, 0 * one), one, due, jnp.int32(0))
-        return lax.while_loop(lambda last: last.goes_on, attempt, first).best
+        return loops.while_loop(lambda last: last.goes_on, attempt, first).best
 
     return when(due, searched, Landing(target, one))
 
@@ -127,7 +127,7 @@ def _search(
     first = _Search(
         site, steps > STEPS_FROM_NEAR, region.least_shift, pressure, goes_on, jnp.int32(1)
     )
-    return lax.while_loop(lambda last: last.goes_on, step, first)
+    return loops.while_loop(lambda last: last.goes_on, step, first)
 
 
 def _wish(region: Region, site: Site, is_active: Array, pressure: Array, damping: Array) -> Wish:

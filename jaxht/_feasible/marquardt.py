@@ -8,9 +8,9 @@ pinned, and drops out otherwise.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.interface import System
@@ -109,7 +109,7 @@ def step(problem: Problem, model: Linearisation, box: Box, damping: Array, due: 
 
     straight = jnp.zeros_like(model.rows)
     start = Attempt(model.x, model.rows, damping, jnp.bool_(False), jnp.int32(0), straight)
-    return lax.while_loop(goes_on, attempt, start)
+    return loops.while_loop(goes_on, attempt, start)
 
 
 def _with_slacks(model: Linearisation, box: Box) -> tuple[Array, Array, Box]:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
+from jaxht._jax.lapack import pivoted_qr
 from jaxht._kkt.basis import RowBasis
 
 NEWTON_STEPS = 60  # counting halvings, of which a dead end takes 20
@@ -28,7 +29,7 @@ class Partition(NamedTuple):
         basis = RowBasis.of(jacobian)
         kept = (jacobian * basis.scales[:, None])[basis.pivots]
         kept = jnp.where(basis.independent[:, None], kept, 0)
-        _, columns = jax.scipy.linalg.qr(kept, mode="r", pivoting=True)
+        columns = pivoted_qr(kept)[2]
         return cls(basis.pivots, columns[: len(kept)], basis.independent)
 
     def block(self, jacobian: Array) -> Array:
@@ -84,7 +85,7 @@ def complete(
             return _Newton(z, error, length, steps + 1)
 
         error = trees.max_abs(equations(start))
-        return lax.while_loop(
+        return loops.while_loop(
             lambda c: (c.error > AIM * tol) & (c.length > SHORTEST_STEP) & (c.steps < NEWTON_STEPS),
             iterate,
             _Newton(start, error, jnp.ones_like(error), jnp.int32(0)),

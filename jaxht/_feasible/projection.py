@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._feasible.region import Factored, Region, Site
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import any_of, sum_of
 from jaxht._problem.box import Box
 
@@ -103,7 +103,7 @@ class _Projector:
         )
         due &= self.is_above(self.start, ROUNDING * self.eps)
         first = _Round(self.start, self.site.factored, shift, none, due, zero, zero, zero)
-        done = lax.while_loop(lambda last: last.goes_on, self.improve, first)
+        done = loops.while_loop(lambda last: last.goes_on, self.improve, first)
         return Projection(
             done.dual.multipliers, self.site._replace(factored=done.factored), done.turns
         )
@@ -168,7 +168,7 @@ class _Projector:
         rate = rate_at(dual)
         one, due = jnp.ones_like(rate), due & (rate < 0) & (rate > -jnp.inf)
         first = _Bracket(dual, 0 * one, one, one, due, jnp.int32(1))
-        found = lax.while_loop(lambda last: last.goes_on, attempt, first)
+        found = loops.while_loop(lambda last: last.goes_on, attempt, first)
         return found.best, found.short > 0
 
     def change(self, old: _Dual, new: _Dual) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ alone the gaps that are nearly closed.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxht._feasible.interior import Geometry, Interior
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, any_of
 from jaxht._kkt.interface import Factors
@@ -135,7 +135,7 @@ def retract(target: Target, x: Array, predicted: Array, short: Shortfall, due: A
 
     hoped, still = Landing(x, short.eq, short.ineq, predicted, jnp.bool_(False)), jnp.zeros_like(x)
     start = _Return(hoped, predicted, jnp.zeros_like(short.leeway), still, still, due, jnp.int32(0))
-    return lax.while_loop(goes_on, correct, start).landing
+    return loops.while_loop(goes_on, correct, start).landing
 
 
 def _by_secant(plain: Array, last: _Return, lengths: Array) -> Array:

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxht._jax import loops
+
 
 def cholesky(matrix: Array) -> Array:
     """The upper factor U, with UᵀU = `matrix`. From a pivot that is not positive on, it is NaN."""
@@ -19,7 +21,7 @@ def cholesky(matrix: Array) -> Array:
         left = jnp.where(place > j, work - row[:, None] * row[None], work)
         return jnp.where(place == j, row[None], left)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, matrix)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, matrix)
 
 
 def forward(upper: Array, rhs: Array) -> Array:
@@ -43,7 +45,7 @@ def _substituted(upper: Array, rhs: Array, axis: int) -> Array:
         is_left = index < j if axis else index > j
         return jnp.where(index == j, known, jnp.where(is_left, work - line * known, work))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), substitute, rhs)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(size), substitute, loops.varied_like(rhs, upper))
 
 
 def entry_at(array: Array, index: Array, axis: int = 0) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxht._jax import jaxprs
 from jaxht._jax.jaxprs import Equation, Jaxpr
-from jaxht._jax.trees import is_traced
+from jaxht._jax.trees import is_key, is_traced
 
 # A rule's own rules give the next derivative. Most soon repeat; others are followed this far, which
 # covers a third derivative of the solution.
@@ -56,7 +56,7 @@ class Fingerprinter:
         if is_traced(value):
             self.saw_tracer = True
             return Identity(value)
-        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             return value.dtype, self.array(jax.random.key_data(value))
         array = np.asarray(value)
         if array.dtype == object:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxht._jax.loops import varied, varying_axes
 from jaxht._jax.trees import select
 
 Carry = TypeVar("Carry")
@@ -20,6 +21,16 @@ def _mean_over_lanes(share: Array) -> Array:
 @_mean_over_lanes.def_vmap
 def _mean_over_lanes_rule(size: int, is_mapped: list[bool], share: Array) -> tuple[Array, bool]:
     return _mean_over_lanes(jnp.sum(share) / max(size, 1) if is_mapped[0] else share), False
+
+
+@jax.custom_batching.custom_vmap
+def sum_over_lanes(value: Array) -> Array:
+    return value
+
+
+@sum_over_lanes.def_vmap
+def _sum_over_lanes_rule(size: int, is_mapped: list[bool], value: Array) -> tuple[Array, bool]:
+    return sum_over_lanes(jnp.sum(value, axis=0, dtype=value.dtype)), False
 
 
 def share_of_lanes(condition: Array) -> Array:
@@ -49,7 +60,9 @@ def select_lanes(is_due: Array, new: Carry, old: Carry) -> Carry:
     (new_leaves, structure), old_leaves = jax.tree.flatten(new), jax.tree.leaves(old)
     changed = [i for i, leaf in enumerate(new_leaves) if leaf is not old_leaves[i]]
     chosen = _select_leaves(
-        is_due, [new_leaves[i] for i in changed], [old_leaves[i] for i in changed]
+        is_due,
+        varied([new_leaves[i] for i in changed], varying_axes((is_due, old))),
+        [old_leaves[i] for i in changed],
     )
     for index, leaf in zip(changed, chosen, strict=True):
         new_leaves[index] = leaf
@@ -75,6 +88,10 @@ def _as_shared_as_rule(
 
 def when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Carry:
     """`change(value) if condition else value`; a mapped `lax.cond` would always run `change`."""
+    axes = varying_axes((condition, value))
+    value = varied(value, axes)
     return lax.cond(
-        any_lane(condition), lambda: select_lanes(condition, change(value), value), lambda: value
+        any_lane(condition),
+        lambda: select_lanes(condition, change(value), value),
+        lambda: value,
     )

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax.jaxprs import primitive_names
+from jaxht._jax.loops import varied_like
+from jaxht._jax.tangents import is_zero
 from jaxht._jax.trees import PyTree
 
 
@@ -17,13 +18,63 @@ def linearize_gradient(
 ) -> Callable[[PyTree], PyTree]:
     """The Hessian-vector product at x. Reverse mode serves as well, the Hessian being symmetric."""
     if forward:
-        return jax.linearize(gradient, x)[1]
+        push_forward = jax.linearize(gradient, x)[1]
+        return lambda vector: push_forward(varied_like(vector, x))
     pull_back = jax.vjp(gradient, x)[1]
-    return lambda vector: pull_back(vector)[0]
+    return lambda vector: pull_back(varied_like(vector, x))[0]
 
 
-def supports_forward_mode(function: Callable[[PyTree], Any], x: PyTree) -> bool:
-    return not any("custom_vjp" in n for n in primitive_names(jax.make_jaxpr(function)(x)))
+def pull_back_itself(function: Callable[[PyTree], Any], x: PyTree) -> PyTree:
+    """Raises JAX's own error where there is no reverse mode."""
+    value, pull_back = jax.vjp(function, x)
+    return pull_back(value)
+
+
+def has_reverse_mode(function: Callable[[PyTree], Any], x: PyTree) -> bool:
+    return _works(functools.partial(pull_back_itself, function), x)
+
+
+def has_forward_mode(function: Callable[[PyTree], Any], x: PyTree) -> bool:
+    return _works(lambda at: _on_a_batch(lambda v: jax.jvp(function, (at,), (v,))[1], at), x)
+
+
+def has_hessian(function: Callable[[Array], Array], x: Array, forward: bool) -> bool:
+    gradient = jax.grad(lambda at: jnp.sum(function(at)))
+    return _works(lambda at: _on_a_batch(linearize_gradient(gradient, at, forward), at), x)
+
+
+def _on_a_batch(linear: Callable[[PyTree], PyTree], like: PyTree) -> PyTree:
+    """JAX objects to forward mode on a `custom_vjp` only once that is mapped or compiled."""
+    return jax.vmap(linear)(jax.tree.map(lambda leaf: leaf[None], like))
+
+
+def _works(trial: Callable[[PyTree], Any], x: PyTree) -> bool:
+    try:
+        jax.eval_shape(trial, x)
+    except Exception:  # each primitive refuses in its own way
+        return False
+    return True
+
+
+def reversible(function: Callable[..., Array], is_deep: bool) -> Callable[..., Array]:
+    """Reverse mode for a function of arrays that has only forward mode, through its Jacobian.
+
+    If it `is_deep`, its derivatives have reverse mode too, at the cost of forming each one whole.
+    """
+    wrapped = jax.custom_jvp(lambda *arrays: function(*arrays))
+
+    def rule(arrays: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+        value = wrapped(*arrays)
+        total = jnp.zeros_like(value)
+        for index, change in enumerate(changes):
+            if not is_zero(change) and jnp.issubdtype(change.dtype, jnp.floating):
+                jacobian = jax.jacfwd(function, index)
+                entries = (reversible(jacobian, True) if is_deep else jacobian)(*arrays)
+                total += jnp.tensordot(entries, change.astype(value.dtype), change.ndim)
+        return value, total
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def has_constant_jacobian(function: Callable[..., Array], x: Array, *varying: PyTree) -> bool:
@@ -35,7 +86,7 @@ def has_constant_jacobian(function: Callable[..., Array], x: Array, *varying: Py
 
     def pulled_back(point: Array, *rest: PyTree) -> Array:
         value, pull_back = jax.vjp(lambda y: function(y, *rest), point)
-        return pull_back(jnp.ones(value.shape, value.dtype))[0]
+        return pull_back(varied_like(jnp.ones(value.shape, value.dtype), value))[0]
 
     stacked = jax.tree.map(functools.partial(jnp.expand_dims, axis=0), (x, *varying))
     try:

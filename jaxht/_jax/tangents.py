@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -19,7 +18,9 @@ def is_zero(tangents: PyTree) -> bool:
 def zeros_like(tree: PyTree) -> PyTree:
     def zero(value: Array) -> Any:
         is_float = jnp.issubdtype(value.dtype, jnp.floating)
-        return jnp.zeros_like(value) if is_float else np.zeros(value.shape, jax.dtypes.float0)
+        return (
+            jnp.zeros_like(value) if is_float else SymbolicZero(jax.typeof(value).to_tangent_aval())
+        )
 
     return jax.tree.map(zero, tree)
 

@@ -30,6 +30,16 @@ def is_numbers(value: Any) -> bool:
     )
 
 
+def is_inexact(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, float | complex)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def widest_dtype(dtypes: Iterable[Any]) -> np.dtype:
     """The dtype that arithmetic is done in: never narrower than float32."""
     return np.dtype(np.float64 if any(d == np.float64 for d in dtypes) else np.float32)

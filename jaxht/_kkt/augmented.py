@@ -17,7 +17,7 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import count_of
 from jaxht._kkt import colouring
 from jaxht._kkt.elimination import Elimination
@@ -155,7 +155,7 @@ class Augmented:
             return due & ~last.is_definite & (last.tries < DAMPING_TRIES)
 
         blank = jnp.zeros(ldl.factor_size(zero.dtype), zero.dtype)
-        return lax.while_loop(
+        return loops.while_loop(
             has_failed, attempt, Factored(blank, zero, jnp.bool_(False), jnp.int32(0))
         )
 
@@ -175,7 +175,7 @@ class Augmented:
         x = graph.ldl.solve(factored.factor, rhs)
         if not is_rough:
             start = _Refined(x, factored.is_definite, jnp.int32(0))
-            x = lax.while_loop(lambda r: r.is_moving & (r.rounds < REFINEMENTS), refine, start).x
+            x = loops.while_loop(lambda r: r.is_moving & (r.rounds < REFINEMENTS), refine, start).x
         return jnp.where(factored.is_definite, x, jnp.nan)
 
 

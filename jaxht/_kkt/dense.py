@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.lanes import any_lane, when
 from jaxht._jax.lapack import cho_solve, cholesky, eigh, solve_transposed
 from jaxht._jax.reductions import smallest
@@ -188,5 +188,5 @@ def _damped(
         return (last.tries == 0) | (any_lane(last.has_failed) & (last.tries < DAMPING_TRIES))
 
     start = _Attempt(jnp.zeros_like(matrix).ravel(), damping.first, jnp.bool_(False), jnp.int32(0))
-    done = lax.while_loop(goes_on, attempt, start)
+    done = loops.while_loop(goes_on, attempt, start)
     return done.factor.reshape(matrix.shape).T, done.damping

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxht._jax import loops
 
 Operator = Callable[[Array], Array]
 
@@ -45,7 +47,7 @@ def conjugate_gradients(
         return Krylov(solution, residual, direction, square, state.products + 1, is_convex)
 
     start = Krylov(jnp.zeros_like(rhs), rhs, rhs, square, jnp.int32(0), jnp.bool_(True))
-    return lax.while_loop(unfinished, iterate, start)
+    return loops.while_loop(unfinished, iterate, start)
 
 
 SCALE_PROBES = 4  # enough for a row's norm within a factor of two, mostly
@@ -80,7 +82,7 @@ def row_scales(
         return squares + operator(signs) ** 2
 
     zeros = jnp.zeros_like(like, shape=rows)
-    norms = jnp.sqrt(lax.fori_loop(0, SCALE_PROBES, add_probe, zeros) / SCALE_PROBES)
+    norms = jnp.sqrt(loops.fori_loop(0, SCALE_PROBES, add_probe, zeros) / SCALE_PROBES)
     known = (norms > 0) & (norms < jnp.inf)
     count = jnp.maximum(jnp.sum(known.astype(like.dtype)), 1)
     logs = jnp.log(jnp.where(known, norms, 1))

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxht._jax import loops
 from jaxht._jax.reductions import all_of, any_of
 from jaxht._problem.box import Box, is_blocked
 
@@ -43,4 +44,4 @@ def pinned_step(
         return _Pins(target, held, has_changed, pins.rounds + 1)
 
     start = _Pins(x, held, due, jnp.int32(0))
-    return lax.while_loop(lambda p: p.has_changed & (p.rounds < PIN_ROUNDS), repin, start).target
+    return loops.while_loop(lambda p: p.has_changed & (p.rounds < PIN_ROUNDS), repin, start).target

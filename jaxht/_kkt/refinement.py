@@ -7,9 +7,9 @@ both are checked here against products with the system itself.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import all_of
 from jaxht._kkt.interface import Answer, Factors, System
 from jaxht._kkt.krylov import generic_vector
@@ -79,7 +79,7 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
     start = _Refinement(
         jnp.zeros_like(gradient), jnp.zeros_like(residual), unknown, jnp.bool_(True), jnp.int32(0)
     )
-    done = lax.while_loop(goes_on, refine, start)
+    done = loops.while_loop(goes_on, refine, start)
     answer = Answer(done.move, done.multipliers)
     return spoilt_unless(is_within(done, ACCEPTED), answer)
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.lanes import when
 from jaxht._kkt import colouring
 from jaxht._kkt.augmented import VARIABLE_SHIFT, Augmented, Graph
@@ -110,7 +110,7 @@ class Sparse:
 
         def search(_: Array) -> Array:
             start = _Search(generic_vector(metric), jnp.bool_(False), jnp.int32(0))
-            found = lax.while_loop(goes_on, iterate, start)
+            found = loops.while_loop(goes_on, iterate, start)
             return jnp.where(found.is_found, (matrix.scales * found.move)[:size], 0)
 
         return when(is_damped, search, jnp.zeros_like(system.diagonal))

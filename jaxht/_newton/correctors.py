@@ -7,9 +7,9 @@ longer step, and aims those products back into a band around μ.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._kkt.interface import Factors
 from jaxht._newton.barrier_state import Here
 from jaxht._newton.direction import (
@@ -68,7 +68,7 @@ def lengthened(here: Here, factors: Factors, way: Direction, due: Array) -> Dire
 
     start = measured(way, here.gap_change(way.move), jnp.int32(0))
     slope = merit_slope(here, way, start.d_gaps)
-    return lax.while_loop(goes_on, correct, start).way
+    return loops.while_loop(goes_on, correct, start).way
 
 
 def _shift(here: Here, last: _Correction) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt import krylov
 from jaxht._kkt.interface import Backend, Hessian, System
@@ -86,7 +86,7 @@ def direct_step(
         )
 
     start = FaceStep(point, damping, jnp.bool_(False), jnp.int32(0), jnp.int32(x.size))
-    return lax.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
+    return loops.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
 
 
 def truncated_step(
@@ -105,7 +105,7 @@ def truncated_step(
         )
 
     start = FaceStep(point, reduction, jnp.bool_(False), jnp.int32(0), products)
-    return lax.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
+    return loops.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
 
 
 def _truncated_move(

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxht._feasible.retraction import Shortfall, Target, retract
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import sum_of
 from jaxht._kkt.interface import Factors
 from jaxht._newton import approach
@@ -129,7 +129,7 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
         return _Backtrack(jnp.where(accepted, trial.x, x), length, accepted, last.tries + 1)
 
     start = _Backtrack(x, ray.longest, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(lambda b: due & ~b.accepted & (b.tries < BACKTRACKS), attempt, start)
+    return loops.while_loop(lambda b: due & ~b.accepted & (b.tries < BACKTRACKS), attempt, start)
 
 
 def _next_damping(here: Here, damping: Array, ray: _Ray, found: _Backtrack) -> Array:

@@ -1,9 +1,9 @@
 """The second-order check on a box, and the way off a saddle."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of
 from jaxht._kkt.interface import Backend, Hessian, System
@@ -58,4 +58,4 @@ def leave(problem: Problem, units: Units, start: FaceStep, downhill: Array, due:
         point = trees.select(accepted, trial, step.point)
         return step._replace(point=point, accepted=accepted, evaluations=step.evaluations + 1)
 
-    return lax.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)
+    return loops.while_loop(lambda s: due & ~s.accepted & (s.evaluations < TRIES), attempt, start)

@@ -39,6 +39,7 @@ class Options:
     gain: str = static()
     curvature: str | None = static()
     history: int = static()
+    verbose: bool = static()
 
     @property
     def minds_units(self) -> bool:

@@ -59,6 +59,14 @@ class Problem:
         found = self.fun.program.kinks | self.eq.program.kinks | self.ineq.program.kinks
         return sum(1 << KINKS.index(name) for name in found)
 
+    def has_hessian(self) -> bool:
+        parts = self.fun, self.eq, self.ineq
+        return all(part.has_hessian(self.box.lower, self.has_forward_mode) for part in parts)
+
+    def transposable(self) -> "Problem":
+        parts = {name: getattr(self, name).transposable() for name in ("fun", "eq", "ineq")}
+        return dataclasses.replace(self, **parts)
+
     def rows(self, x: Array) -> Array:
         """The equalities, then the inequalities."""
         return jnp.concatenate([self.eq(x), self.ineq(x)])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxht._jax.trees import PyTree, is_traced
+from jaxht._jax.trees import PyTree, is_inexact, is_traced
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -62,17 +62,19 @@ _MESSAGES = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Multipliers:
-    """Lagrange multipliers, signed so that ∇f = ∇eqᵀ·eq + ∇ineqᵀ·ineq + bounds.
+    """Lagrange multipliers, signed so that ∇f = ∇eqᵀ·eq + ∇ineqᵀ·ineq + bounds + Σ∇cᵀ·constraints.
 
     Attributes:
         bounds: Like x. Positive at a lower bound, negative at an upper one.
         eq: Like the output of `eq`, or None.
         ineq: Like the output of `ineq`, or None. Never negative.
+        constraints: A vector for each of `constraints`, signed like `bounds`; or None.
     """
 
     bounds: PyTree
     eq: PyTree
     ineq: PyTree
+    constraints: list[Any] | None = dataclasses.field(default=None, kw_only=True)
 
 
 @public
@@ -119,6 +121,7 @@ class Result:
         active_bounds: Like x: -1 where the lower bound is active, 1 for the upper, else 0.
         multipliers: See `Multipliers`.
         history: See `History`; None unless asked for.
+        aux: With `has_aux`, what `fun` returns beside its value at x.
     """
 
     x: PyTree
@@ -133,8 +136,10 @@ class Result:
     active_bounds: PyTree
     multipliers: Multipliers
     history: History | None
-    # Bits of KINKS. Results pickled without it take this default.
-    _kinks: Array | None = dataclasses.field(default=None, kw_only=True)
+    # Results that were pickled without these fields take their defaults.
+    aux: PyTree = dataclasses.field(default=None, kw_only=True)
+    _kinks: Array | None = dataclasses.field(default=None, kw_only=True)  # bits of KINKS
+    _labels: Any = dataclasses.field(default=(), kw_only=True, metadata={"static": True})  # of x0
 
     @property
     def message(self) -> str:
@@ -166,10 +171,14 @@ class Result:
             return f"{name}(shape={np.shape(self.status)}: {tally})"
         rows: dict[str, Any] = {
             "status": f"{Status(int(self.status)).name}: {self.message}",
-            "x": jax.tree.map(np.asarray, self.x) if not is_traced(self.x) else self.x,
+            "x": jax.tree.map(_shown, self.x) if not is_traced(self.x) else self.x,
             "fun": self.fun,
             "steps": self.steps,
             "optimality": self.optimality,
             "violation": self.violation,
         }
         return "\n".join([f"{name}(", *(f"  {k:>10}: {v}" for k, v in rows.items()), ")"])
+
+
+def _shown(leaf: Any) -> Any:
+    return np.asarray(leaf) if is_inexact(leaf) else leaf

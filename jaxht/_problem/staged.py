@@ -1,16 +1,16 @@
 """A user's function, traced once, with everything it closes over made an explicit input."""
 
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax import jaxprs
+from jaxht._jax import jaxprs, loops, modes
 from jaxht._jax.kinks import kinks_of
-from jaxht._jax.modes import has_constant_jacobian, linearize_gradient
 
 
 @jax.tree_util.register_dataclass
@@ -27,11 +27,16 @@ class Staged:
         cls, function: Callable[[Array], Array], example: Array, pattern: Any = None
     ) -> "Staged":
         # `jax.closure_convert` would leave out the data that `vmap` maps over.
-        closed = jax.make_jaxpr(function)(example)
-        return cls(list(closed.consts), _Program(closed.jaxpr), pattern)
+        closed = jax.make_jaxpr(lambda x: loops.varied_like(function(x), x))(example)
+        data, program = list(closed.consts), _Program(closed.jaxpr)
+        if program.size:
+            call = functools.partial(program.call, data)
+            program.has_forward_mode = modes.has_forward_mode(call, example)
+            program.has_reverse_mode = modes.has_reverse_mode(call, example)
+        return cls(data, program.made_reversible(is_deep=False), pattern)
 
     def __call__(self, x: Array) -> Array:
-        return self.program.call(self.data, x)
+        return self.program.call(self.data, loops.varied(x, self.program.axes))
 
     @property
     def size(self) -> int:
@@ -39,22 +44,25 @@ class Staged:
 
     @property
     def has_forward_mode(self) -> bool:
-        return not any("custom_vjp" in name for name in self.program.primitives)
+        return self.program.has_forward_mode
 
-    def has_hessian(self, x: Array) -> bool:
-        """False where a derivative rule calls code that JAX cannot differentiate."""
-        if not any("callback" in name or "ffi" in name for name in self.program.primitives):
-            return True
-        gradient = jax.grad(lambda point: jnp.sum(self(point)))
-        try:
-            jax.eval_shape(lambda: linearize_gradient(gradient, x, self.has_forward_mode)(x))
-        except (ValueError, NotImplementedError):
-            return False
-        return True
+    @property
+    def has_gradient(self) -> bool:
+        return self.program.has_forward_mode or self.program.has_reverse_mode
+
+    def has_hessian(self, x: Array, forward: bool) -> bool:
+        known = self.program.has_hessian
+        if forward not in known:
+            known[forward] = not self.size or modes.has_hessian(self, x, forward)
+        return known[forward]
+
+    def transposable(self) -> "Staged":
+        """With reverse mode for its derivatives too."""
+        return dataclasses.replace(self, program=self.program.made_reversible(is_deep=True))
 
     def is_linear(self, x: Array) -> bool:
         if self.program.is_linear is None:
-            self.program.is_linear = has_constant_jacobian(self, x)
+            self.program.is_linear = modes.has_constant_jacobian(self, x)
         return self.program.is_linear
 
     def jacobian(self, x: Array) -> Array:
@@ -66,8 +74,18 @@ class _Program:
     """Runs a jaxpr through `jit`, so that JAX derives each of its transformations once."""
 
     def __init__(self, jaxpr: Any) -> None:
-        self.primitives = frozenset(jaxprs.primitive_names(jaxpr))
+        self.axes = loops.axes_of(jaxpr.invars[-1].aval)
         self.kinks = kinks_of(jaxpr)
-        self.is_linear: bool | None = None
         self.size = jaxpr.outvars[0].aval.size
-        self.call = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
+        self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
+        self.has_forward_mode = self.has_reverse_mode = True
+        self.has_hessian: dict[bool, bool] = {}  # by whether its outer derivative is forward
+        self.is_linear: bool | None = None
+
+    def made_reversible(self, is_deep: bool) -> "_Program":
+        if self.has_reverse_mode or not self.has_forward_mode:
+            return self
+        wrapped = modes.reversible(lambda x, *data: self._plain(list(data), x), is_deep)
+        program = copy.copy(self)
+        program.call, program.has_hessian = jax.jit(lambda data, x: wrapped(x, *data)), {}
+        return program

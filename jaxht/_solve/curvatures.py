@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.interface import Hessian
 from jaxht._kkt.krylov import Operator, generic_vector
@@ -79,7 +79,7 @@ def _response(product: Operator, lengths: Array, count: int, first: Array | int 
         image = product(lengths * (jnp.sign(noise) + noise) / 2)
         return jnp.maximum(largest, jnp.abs(trees.finite_or_zero(image)))
 
-    return lax.fori_loop(0, count, probe, jnp.zeros_like(lengths))
+    return loops.fori_loop(0, count, probe, jnp.zeros_like(lengths))
 
 
 def _probed_diagonal(product: Operator, lengths: Array) -> Array:
@@ -89,7 +89,7 @@ def _probed_diagonal(product: Operator, lengths: Array) -> Array:
         response = _response(product, scales, SWEEP_PROBES, PROBES + SWEEP_PROBES * index)
         return jnp.where(response > 0, jnp.sqrt(scales) * lax.rsqrt(response), scales)
 
-    scales = lax.fori_loop(0, SWEEPS, sweep, lengths)
+    scales = loops.fori_loop(0, SWEEPS, sweep, lengths)
     diagonal = _response(product, scales, PROBES) / scales
     mean = trees.geometric_mean(diagonal)
     return jnp.where((diagonal > mean / EVEN) & (diagonal < mean * EVEN), mean, diagonal)

@@ -44,7 +44,8 @@ class _Root(NamedTuple):
         return cls(result.x, y, result.active_bounds, active, solution.units)
 
     def lagrangian(self, problem: Problem, point: Answer) -> Array:
-        value, (x, y) = problem.fun(point.move), point
+        problem, (x, y) = problem.transposable(), point
+        value = problem.fun(x)
         return value - y @ jnp.where(self.active, problem.rows(x), 0) if y.size else value
 
     def on_bounds(self, problem: Problem) -> Array:

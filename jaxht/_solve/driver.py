@@ -1,13 +1,14 @@
 """The loop that runs every method: steps, reviews, history and the result."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, modes, trees
 from jaxht._jax.lanes import any_lane, select_lanes, share_of_lanes, when
 from jaxht._newton import alternation, barrier
 from jaxht._problem.iterate import RUNNING, Iterate, Method, Phase
@@ -15,6 +16,7 @@ from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import History, Result, Status
 from jaxht._problem.units import Units
+from jaxht._solve import printing
 from jaxht._solve.progress import Progress
 from jaxht._solve.review import has_moved_far, is_late, review
 from jaxht._solve.run import UNREVIEWED, Run, are_valid, first_point
@@ -48,7 +50,10 @@ class Driver:
         self.method_in = _choose_method(problem, options)
 
     def solve(self, x0: Array) -> Solution:
-        return self.conclude(self.advance(self.start(x0)))
+        solution = self.conclude(self.advance(self.start(x0)))
+        if self.options.verbose:
+            printing.show_end(solution.result)
+        return solution
 
     def start(self, x0: Array) -> Run:
         units, (point, evaluations) = Units.unknown(self.problem), first_point(self.problem, x0)
@@ -97,7 +102,7 @@ class Driver:
             return _Loop(run, run.outcome == RUNNING, loop.waited)
 
         first = _Loop(run, run.outcome == RUNNING, jnp.float32(0))
-        return lax.while_loop(lambda loop: _goes_on(loop, patience), cycle, first).run
+        return loops.while_loop(lambda loop: _goes_on(loop, patience), cycle, first).run
 
     def stepped(self, run: Run, phase: int | None) -> Run:
         """For a host that runs the cycle: this phase's steps, or all up to the next review."""
@@ -110,7 +115,7 @@ class Driver:
             return loop.run
 
         is_one = phase is not None or len(method.phases) == 1
-        return through(run) if is_one else lax.while_loop(_can_step, through, run)
+        return through(run) if is_one else loops.while_loop(_can_step, through, run)
 
     def reviewed(self, run: Run) -> Run:
         method = self.method_in(run.units)
@@ -135,11 +140,13 @@ class Driver:
             return _Loop(run, is_due(run), loop.waited + idle)
 
         first = loop._replace(due=is_due(loop.run) & may_step)
-        return lax.while_loop(lambda loop: _goes_on(loop, patience), step, first)
+        return loops.while_loop(lambda loop: _goes_on(loop, patience), step, first)
 
     def _step(self, method: Method, phase: Phase, run: Run, due: Array) -> Run:
         iterate = phase.step(run.iterate, due)
         new = run._replace(iterate=iterate, steps=run.steps + 1)
+        if self.options.verbose:
+            printing.show_step(new.steps, iterate)
 
         def judged(run: Run) -> Run:
             judge = Judge(self.problem, self.options, run.units, iterate, method.evidence(iterate))
@@ -234,19 +241,26 @@ def _with_first_row(method: Method, run: Run) -> Run:
 
 
 def _choose_method(problem: Problem, options: Options) -> Callable[[Units], Method]:
-    like = problem.box.lower
-    has_hessian = all(part.has_hessian(like) for part in (problem.fun, problem.eq, problem.ineq))
+    """Without second derivatives, the default is the accelerated tuner."""
+    _check_gradients(problem)
     is_paper = options.method == "high_order_tuner"
-    if not has_hessian and is_paper and options.normaliser is None:
+    if is_paper and options.normaliser is None and not problem.has_hessian():
         raise TypeError("fun has no second derivative in JAX: give a constant normaliser")
-    if not problem.is_constrained:
-        if options.method is None and has_hessian:
-            return lambda units: alternation.method(problem, options, units)
-        return lambda units: on_box.method(problem, options, units)
-    if options.method is not None:
-        return lambda units: on_rows.method(problem, options, units)
-    if not has_hessian:
-        raise TypeError(
-            "fun, eq or ineq has no second derivative in JAX: use method='accelerated_tuner'"
-        )
-    return lambda units: barrier.method(problem, options, units)
+    if options.method is None and problem.has_hessian():
+        method = barrier.method if problem.is_constrained else alternation.method
+    else:
+        method = on_rows.method if problem.is_constrained else on_box.method
+    return functools.partial(method, problem, options)
+
+
+def _check_gradients(problem: Problem) -> None:
+    for name, part in (("fun", problem.fun), ("eq", problem.eq), ("ineq", problem.ineq)):
+        if part.has_gradient:
+            continue
+        try:
+            modes.pull_back_itself(part, problem.box.lower)
+        except Exception as error:
+            raise TypeError(
+                f"{name} has no derivative in JAX, in forward or in reverse mode. Give a callback "
+                "a jax.custom_vjp. A while_loop beside a custom_vjp needs one too."
+            ) from error

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._kkt.krylov import generic_vector
 from jaxht._problem.problem import Problem
 
@@ -37,7 +37,8 @@ def sampled(
             values, function(problem.box.clip(x + places[index] * span)), index, 0
         )
 
-    return lax.fori_loop(0, count, sample, jnp.zeros((len(PLACES), *shape), x.dtype))
+    blank = loops.varied_like(jnp.zeros((len(PLACES), *shape), x.dtype), x)
+    return loops.fori_loop(0, count, sample, blank)
 
 
 def noise_of(samples: Array) -> Array:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxht._jax import trees
+from jaxht._jax import loops, trees
 from jaxht._jax.reductions import all_of, any_of
 from jaxht._problem.box import is_valid
 from jaxht._problem.iterate import Iterate
@@ -78,5 +78,5 @@ def first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
         return (last.tries == 0) | ((last.tries == 1) & ~last.is_regular & may_move)
 
     blank = jax.tree.map(jnp.zeros_like, Point(x, x[0], x))
-    found = lax.while_loop(goes_on, attempt, _Candidate(blank, jnp.bool_(False), jnp.int32(0)))
+    found = loops.while_loop(goes_on, attempt, _Candidate(blank, jnp.bool_(False), jnp.int32(0)))
     return found.point, found.tries

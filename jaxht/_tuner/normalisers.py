@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._jax.lapack import eigvalsh
-from jaxht._jax.modes import linearize_gradient, supports_forward_mode
+from jaxht._jax.loops import varied_like
+from jaxht._jax.modes import has_forward_mode, linearize_gradient
 from jaxht._jax.trees import Layout, PyTree
 
 DENSE_BY_DEFAULT = 256  # beyond it, an eigendecomposition costs more than Lanczos's products
@@ -32,7 +33,7 @@ def curvature_normaliser(
             f"normaliser='hessian' would form a {size} x {size} matrix; use normaliser='lanczos'"
         )
     dense = kind == "hessian" or (kind is None and size <= DENSE_BY_DEFAULT)
-    forward = supports_forward_mode(loss, theta)
+    forward = has_forward_mode(loss, theta)
     largest = (_dense_largest if dense else _lanczos_largest)(loss, theta, forward, along)
     return 1 + jnp.maximum(largest, 0), size if dense else min(size, LANCZOS_STEPS)
 
@@ -89,7 +90,7 @@ def _lanczos_largest(
     zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, layout.dtype), theta)
     noise = layout.split(jax.random.normal(jax.random.key(0), (layout.size,), layout.dtype))
     start, _ = normalise(project(jax.tree.map(jnp.add, zeros, noise)), 0.0)
-    carry = _Lanczos(zeros, start, jnp.zeros((), layout.dtype))
+    carry = varied_like(_Lanczos(zeros, start, jnp.zeros((), layout.dtype)), theta)
     _, (diagonal, coupling) = lax.scan(extend, carry, length=min(layout.size, LANCZOS_STEPS))
     band = jnp.diag(coupling[:-1], 1)
     return eigvalsh(jnp.diag(diagonal) + band + band.T)[-1]

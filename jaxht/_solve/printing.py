@@ -1,0 +1,49 @@
+"""What `verbose=True` prints: a line for each step of one solve, and a line at the end.
+
+Values are summed over the lanes first, since a mapped callback would be compiled once a lane.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxht._jax.lanes import sum_over_lanes
+from jaxht._problem.iterate import Iterate
+from jaxht._problem.result import Result, Status
+
+
+def show_step(steps: Array, iterate: Iterate) -> None:
+    value = iterate.point.value
+    row = 1, steps, value, iterate.optimality, iterate.violation
+    totals = sum_over_lanes(jnp.stack([jnp.asarray(entry, value.dtype) for entry in row]))
+    lax.cond(totals[0] == 1, lambda: jax.debug.callback(_print_step, totals[1:]), lambda: None)
+
+
+def _print_step(row: Any) -> None:
+    line = "step {:>4.0f}  fun {: .8e}  optimality {:8.2e}  violation {:8.2e}"
+    print(line.format(*np.asarray(row)), flush=True)
+
+
+def show_end(result: Result) -> None:
+    """Inside a program."""
+    is_status = jnp.arange(len(Status), dtype=jnp.int32) == result.status
+    counts, steps = is_status.astype(jnp.int32), result.steps.astype(jnp.float32)
+    jax.debug.callback(_print_end, sum_over_lanes(counts), sum_over_lanes(steps))
+
+
+def print_end(result: Result) -> None:
+    """On the host."""
+    _print_end(np.bincount(np.ravel(result.status)), np.sum(np.asarray(result.steps)))
+
+
+def _print_end(counts: Any, steps: Any) -> None:
+    tally = {Status(code).name: int(n) for code, n in enumerate(np.asarray(counts)) if n}
+    total = sum(tally.values())
+    if total == 1:
+        print(f"{next(iter(tally))} after {int(steps)} steps", flush=True)
+    elif total:
+        statuses = ", ".join(f"{n} {name}" for name, n in tally.items())
+        print(f"{total} problems: {statuses}; {float(steps) / total:.1f} steps each", flush=True)
