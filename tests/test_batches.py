@@ -96,6 +96,7 @@ def test_chunks_use_every_core_unless_the_user_calls_lapack(fun, monkeypatch):
     close(found.x[:, 0], np.clip(targets, -1, 1) if fun is distance else 1 / (1 + targets**2))
 
 
+@pytest.mark.portable
 def test_slow_problems_are_set_aside_and_finished_later(monkeypatch):
     resume, waiting = queue.Chunk._resume, []
     monkeypatch.setattr(chunks, "cores", lambda: 2)
@@ -113,6 +114,7 @@ def test_slow_problems_are_set_aside_and_finished_later(monkeypatch):
     assert len(set(found.steps.tolist())) == 2
 
 
+@pytest.mark.slow
 def test_batched_bounds_constraints_and_a_progress_bar(capsys):
     uppers = np.array([[0.2, 9], [9, 9], [9, 0.1]])
     found = jaxht.minimize_batch(
@@ -123,6 +125,7 @@ def test_batched_bounds_constraints_and_a_progress_bar(capsys):
     assert "problems" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_batch_is_differentiable_in_a_closed_over_value():
     def total(shift):
         return jaxht.minimize_batch(

@@ -118,6 +118,7 @@ def test_nothing_is_evaluated_outside_the_box(method):
 
 
 @every_method
+@pytest.mark.slow_except("default")
 def test_each_lane_matches_its_solo_run(method):
     def fun(x, weight):
         return x[0] ** 2 + weight * (x[1] - x[0] ** 2 - 0.5) ** 2
@@ -173,6 +174,7 @@ def test_a_large_problem_goes_matrix_free():
     close(np.minimum(jax.grad(energy)(result.x), result.x - floor), 0, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_million_variables():
     result = jaxht.minimize(distance, np.zeros(10**6), (np.linspace(-2, 2, 10**6),), (-1, 1))
     assert result.success

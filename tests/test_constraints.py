@@ -69,6 +69,7 @@ def test_awkward_linear_equalities(method):
 
 
 @every_method
+@pytest.mark.slow_except("default")
 def test_each_failure_has_its_status(method):
     once = [[1, 1], [0, 0]], [1, 0]
     boxed_out = linear(method, *once, bounds=([2, 0], INF))
@@ -118,6 +119,7 @@ def _cuts(x, target):
 
 @every_method
 @hypothesis.given(seed=strategies.integers(0, 10**6))
+@pytest.mark.slow_except("default", "accelerated")
 def test_every_iterate_is_feasible_from_the_first_feasible_one(method, seed):
     start, target = np.random.default_rng(seed).normal(size=(2, 4))
     SEEN.clear()
@@ -154,6 +156,7 @@ def _sums_to_one(x, *_):
 
 
 @pytest.mark.parametrize("size", [40, 10_000])
+@pytest.mark.slow_except("10000")
 def test_simplex_and_warm_start(size):
     target = np.random.default_rng(0).normal(size=size) / 10
     options = {"bounds": (0, None), "eq": _sums_to_one}

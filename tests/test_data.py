@@ -85,6 +85,7 @@ def test_only_the_floats_of_an_equinox_module_move():
     assert result.x.power == 2 and result.x.places.tolist() == [1, 0] and "SUCCESS" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_batch_of_modules_has_its_own_fixed_arrays():
     models = Picker(jnp.ones((2, 2)), jnp.array([[0, 1], [1, 0]]), 1, jnp.negative)
     result = jaxht.minimize_batch(lambda m: distance(m(), jnp.array([3.0, 4])), models)
@@ -141,7 +142,8 @@ def test_a_while_loop_is_minimised_and_its_solution_has_a_gradient():
     close(jax.value_and_grad(solve)(4.0), [1, -1 / 4])
 
 
-@pytest.mark.parametrize("row", [square, pytest.param(foreign_square, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("row", [square, foreign_square], ids=["reverse", "callback"])
+@pytest.mark.slow_except("reverse")
 def test_a_forward_only_objective_meets_a_reverse_only_row(row):
     result = jaxht.minimize(lambda x: root(x[0] + 5), [0.3, 1], eq=lambda x: row(x) - 1)
     assert result.success

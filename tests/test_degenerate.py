@@ -27,6 +27,7 @@ def test_negative_curvature_that_the_bounds_block_is_no_saddle():
     assert result.success and result.fun == 0
 
 
+@pytest.mark.slow_except("sparse")
 def test_a_constrained_maximum_is_left(on_each_backend):
     """From a symmetric start, every gradient is symmetric too."""
     result = jaxht.minimize(
@@ -36,6 +37,7 @@ def test_a_constrained_maximum_is_left(on_each_backend):
     close(result.fun, -3)
 
 
+@pytest.mark.slow
 def test_the_top_of_a_sphere_is_left_unless_steps_run_out():
     def solve(steps):
         top = np.array([0.0, 0.0, 1.0])
@@ -46,6 +48,7 @@ def test_the_top_of_a_sphere_is_left_unless_steps_run_out():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow_except("float32")
 def test_a_curved_equality_as_two_inequalities(dtype):
     @jax.jit
     def solve(radius):
@@ -63,6 +66,7 @@ def test_a_curved_equality_as_two_inequalities(dtype):
 
 
 @pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.slow_except("eq")
 def test_a_constraint_with_no_derivative_at_the_start(kind):
     ball = {kind: lambda x: 2 - jnp.linalg.norm(x)}
     result = jaxht.minimize(lambda x: distance(x, np.array([3.0, 4.0])), np.zeros(2), **ball)
@@ -85,6 +89,7 @@ def test_a_stall_on_a_kink_names_it_and_nothing_smooth():
     assert not result.success and "uses `abs`, and" in result.message
 
 
+@pytest.mark.slow
 def test_a_failed_first_phase_leaves_no_damping_behind():
     weights, total = np.array([1, 3, 6.0]), 9e8
     result = jaxht.minimize(
@@ -97,6 +102,7 @@ def test_a_failed_first_phase_leaves_no_damping_behind():
     close(result.x / total, np.array([6, 2, 1]) / 9)
 
 
+@pytest.mark.slow
 def test_a_ray_of_solutions_is_not_followed():
     """Any x[1] above exp(x[0]) will do, and the barrier would like it as large as can be."""
     result = jaxht.minimize(

@@ -12,6 +12,7 @@ import jaxht
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow_except("default")
 def test_interior_and_active_bounds_by_args_closure_and_bound(method):
     def solve(data):
         a, b, upper = data
@@ -84,6 +85,7 @@ def test_second_derivatives():
     close(jax.jit(jax.hessian(solve))(2.0), -0.25)
 
 
+@pytest.mark.slow
 def test_a_large_box_against_finite_differences():
     def loss(pull):
         def fun(x):
@@ -110,6 +112,7 @@ def test_a_failed_or_flat_solve_gives_nan():
     assert np.isnan(derivative(1.0, 1.0, 1)) and np.isnan(derivative(1.0, 0.0, 100))
 
 
+@pytest.mark.slow_except("dense")
 def test_first_and_second_derivatives_against_finite_differences(on_each_backend):
     """The solution is planted, with a curved equality, and an active and an idle of each other."""
     size, step = 6, 1e-3
@@ -189,6 +192,7 @@ def test_curvatures_ten_decades_apart(size):
     np.testing.assert_allclose(jax.jacrev(solve)(1.0), 1 / weights / np.sum(1 / weights), 1e-6)
 
 
+@pytest.mark.slow
 def test_one_weak_direction_that_is_no_axis():
     """Its share of the right side is 1e-10, which a single Krylov solve would never see."""
     weak = np.cos(np.arange(900.0))
@@ -204,6 +208,7 @@ def test_one_weak_direction_that_is_no_axis():
     close(jax.jacfwd(solve)(0.0), 1 + weak, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_vertex_of_a_concave_objective(on_each_backend):
     def solve(room):
         def cuts(x):
@@ -224,6 +229,7 @@ def test_data_that_is_not_differentiated_may_be_singular():
     close(jax.jit(jax.hessian(solve))(3.0), 2)
 
 
+@pytest.mark.slow_except("sparse")
 def test_what_has_no_derivative_is_nan(on_each_backend):
     @jax.jit
     def tangent(curvature, change):

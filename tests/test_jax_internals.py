@@ -13,6 +13,7 @@ from jax import lax
 from jaxht._jax import blas, compiler, jaxprs, lanes, lapack, modes, reductions, tangents
 from jaxht._jax.templates import Lifter
 
+pytestmark = pytest.mark.portable
 X = np.array([0.5, 2.0, -1.0])
 
 

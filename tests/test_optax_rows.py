@@ -80,6 +80,7 @@ def test_an_orthonormal_layer_in_float32_beside_a_free_leaf(name, shape):
     close(path["b"][-1], 2, 1e-3)
 
 
+@pytest.mark.portable
 def test_a_full_turn_round_a_circle():
     opt = jaxht.high_order_tuner(1.0, 0.9, eq=lambda x: x @ x - 1)
 

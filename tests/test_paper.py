@@ -132,6 +132,7 @@ def test_certified_gains_are_slow_and_acceleration_is_not():
     assert not jaxht.is_certified(0.1, 1.0, bounded=False)
 
 
+@pytest.mark.slow
 def test_the_local_hessian_is_no_smoothness_bound():
     def sharp(x):
         return jnp.logaddexp(30 * x, -30 * x)

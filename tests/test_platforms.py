@@ -40,10 +40,6 @@ PROBLEMS = {
         for solve, size in ((in_box, 300), (on_sphere, 3), (on_chain, 400))
     },
 }
-CASES = [
-    pytest.param(name, marks=() if name in ("box", "dense", "sparse") else pytest.mark.slow)
-    for name in PROBLEMS
-]
 
 
 def with_gradient(solve):
@@ -56,7 +52,8 @@ def over_devices(function, **specs):
     return jax.jit(jax.shard_map(function, mesh=mesh, **specs))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow_except("box", "dense", "sparse")
 def test_solves_and_their_gradients_lower_for_accelerators(name):
     solve, size = PROBLEMS[name]
     export = jax.export.export(jax.jit(with_gradient(solve)), platforms=["cuda", "tpu"])
@@ -76,13 +73,15 @@ def test_the_accelerators_qr_reveals_rank_and_leaves_zero_rows_alone(shape):
     assert pivots[0] == np.argmax(np.linalg.norm(matrix, axis=0))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow_except("box")
 def test_solves_and_their_gradients_pass_the_checks_of_shard_map(name):
     solve, size = PROBLEMS[name]
     mapped = over_devices(jax.vmap(with_gradient(solve)))
     assert mapped.lower(np.ones((4, size))).out_info[1].shape == (4, size)
 
 
+@pytest.mark.portable
 def test_each_device_solves_its_own_problem():
     def nearest(target):
         return jaxht.minimize(distance, np.zeros(3), (target,), (0, None), lambda x, _: x.sum() - 1)

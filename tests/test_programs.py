@@ -116,6 +116,7 @@ def test_python_numbers_and_arrays_share_a_program():
     assert len(compiled) <= len(kinds) * 2 and sum(compiled) < solver  # only casts of scalars
 
 
+@pytest.mark.slow
 def test_structure_that_looks_like_data_compiles_again():
     for power in (2.0, 3.0):
         found = jaxht.minimize(lambda x, p=power: x**p - 3 * x, 2.0, bounds=(0.1, 9), **QUICK)

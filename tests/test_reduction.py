@@ -13,6 +13,7 @@ def lower_half(theta):
 
 
 @pytest.mark.parametrize("p", [None, lower_half])
+@pytest.mark.slow_except("lower_half")
 def test_the_reduced_circle_in_an_optax_loop(p):
     loss = jaxht.Reduction(problems.circle_constraint, [0, 3], p=p).wrap(problems.circle_objective)
     for derivative in (jax.grad, jax.hessian):

@@ -38,7 +38,9 @@ TUTORIAL = {
 }
 
 
-@pytest.mark.parametrize("form", ["objects", pytest.param("dicts", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.parametrize("form", TUTORIAL)
+@pytest.mark.slow_except("objects")
 def test_the_tutorial_agrees_with_scipy(form):
     given = {"bounds": Bounds([0, -0.5], [1.0, 2.0]), "constraints": TUTORIAL[form]}
     theirs = scipy.optimize.minimize(valley, [0.5, 0], method="SLSQP", tol=1e-14, **given)
@@ -47,6 +49,7 @@ def test_the_tutorial_agrees_with_scipy(form):
     close(ours.x, theirs.x)
 
 
+@pytest.mark.portable
 def test_every_form_combines_and_each_has_its_multipliers():
     def solve(start, cap):
         return jaxht.minimize(
@@ -85,6 +88,7 @@ def test_traced_limits_and_args_have_derivatives():
     close(jax.jit(jax.jacrev(solve))(jnp.array([-np.inf, 1, 3])), [[0, 1, 0], [0, 0, 1], [0, 0, 0]])
 
 
+@pytest.mark.portable
 def test_a_sparse_matrix_stays_sparse(monkeypatch):
     recipes, real = [], pieces.Pieces.__init__
     monkeypatch.setattr(
@@ -175,6 +179,7 @@ def test_aux_is_taken_at_the_result_and_is_batched():
         jaxht.minimize(with_misses, np.zeros(3), (TARGET,))
 
 
+@pytest.mark.slow
 def test_aux_has_derivatives():
     def miss(target):
         return jaxht.minimize(with_misses, np.zeros(3), (target,), (0, 1), has_aux=True).aux["miss"]
@@ -188,6 +193,7 @@ def quietly(target, verbose=False):
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.portable
 def test_verbose_prints_each_step(transform, capsys):
     result = jax.block_until_ready(transform(lambda target: quietly(target, True))(TARGET))
     jax.effects_barrier()

@@ -39,7 +39,7 @@ def on_arcs(targets):
 
 
 def sparsity_of(*arguments, **options):
-    request, inputs = read_arguments(*arguments, **options)
+    request, inputs, _ = read_arguments(*arguments, **options)
     recipe, inputs = trace(request, inputs, inputs)
     return structure.with_sparsity(recipe, inputs, inputs).sparsity
 
@@ -55,6 +55,7 @@ def dtype(request):
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow_except("float32")
 def test_curved_redundant_rows_are_solved_and_stay_feasible(dtype):
     result = onto_arcs(ABOVE.astype(dtype), history=60)
     assert result.success
@@ -136,6 +137,7 @@ def test_warm_starts_in_a_closed_loop_save_steps():
     close(controls[-10:], -states[-10:] @ GAIN)
 
 
+@pytest.mark.slow
 def test_the_convex_fit_of_concave_data_is_a_line():
     """Every row is active, and their multipliers grow as the square of their number."""
     times = np.linspace(0, 1, 2000)
@@ -163,6 +165,7 @@ def test_a_far_start_at_which_the_objective_is_flat():
     close(result.x["level"], 10 - 0.2 * step * np.arange(knots + 1), 1e-6)
 
 
+@pytest.mark.slow
 def test_equalities_may_hold_variables_on_their_bounds():
     """A mass with drag starts at rest at 0, may not go back, and should get as far as it can."""
     knots, step = 200, 0.01

@@ -10,6 +10,7 @@ import jaxht
 from jaxht import problems, theory
 
 
+@pytest.mark.slow
 def test_the_circles_lower_half_is_convex_and_its_upper_half_is_not():
     f, h = problems.circle_objective, problems.circle_constraint
     lower, upper = (theory.check_convexity(f, h, [0, z], (-0.95, 0.95)) for z in (3, 5))
@@ -67,6 +68,7 @@ def test_each_direction_is_judged_by_its_own_scale():
     assert not report.holds["l convex"] and not report.holds["L convex"]
 
 
+@pytest.mark.slow
 def test_curvature_that_cancels_exactly_is_not_refuted_by_rounding():
     report = theory.check_convexity(
         lambda x: 0.1 * x[0] ** 2 - 0.3 * x[1], lambda x: x[0] ** 2 / 3 - x[1], [0, 0], (-1, 1)

@@ -22,6 +22,7 @@ DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("kind", ["box", "both"])
 @hypothesis.settings(max_examples=8)
 @hypothesis.given(seed=strategies.integers(0, 10**6))
+@pytest.mark.slow_except("both-float32", "box-float64")
 def test_rescaling_changes_neither_answer_nor_status(kind, dtype, seed):
     for decades in (0, differential.DECADES[dtype]):  # the same problems, in two sets of units
         drawn = differential.draw(seed, kind, decades, differential.CHUNK)
@@ -158,6 +159,7 @@ def test_rounding_inside_the_objective_is_measured():
 
 
 @pytest.mark.parametrize("kind", ["box", "rows"])
+@pytest.mark.slow_except("box")
 def test_derivatives_do_not_depend_on_units(kind):
     @jax.jit
     @jax.jacfwd
@@ -174,6 +176,7 @@ def test_derivatives_do_not_depend_on_units(kind):
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_a_power_grid_in_float32():
     from benchmarks.power_flow import PUBLISHED_COSTS, Grid
 
@@ -189,6 +192,7 @@ def test_a_power_grid_in_float32():
     assert result.fun == pytest.approx(PUBLISHED_COSTS["case30_ieee"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bounded_objective_is_never_unbounded():
     def solve(fun, start, limit):
         return jaxht.minimize(fun, start, bounds=(-limit, limit))

@@ -54,11 +54,13 @@ class Constraint(NamedTuple):
     def of_rows(self, multiplier: Any) -> list[Any]:
         """The inverse of `multiplier`."""
         xp: Any = jnp if trees.is_traced(multiplier) else np
-        y = xp.asarray(multiplier)
+        y = xp.asarray(0.0 if multiplier is None else multiplier)
         return list(map(_picked, (y, xp.maximum(y, 0), xp.maximum(-y, 0)), self.masks))
 
     def fits(self, multiplier: Any) -> bool:
-        return multiplier is not None and self.masks[0].shape in ((), np.shape(multiplier)[-1:])
+        if multiplier is None:
+            return not np.any(self.masks)
+        return self.masks[0].shape in ((), np.shape(multiplier)[-1:])
 
 
 def _picked(values: Any, mask: np.ndarray) -> Any:
