@@ -33,10 +33,12 @@ def paths() -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    figure, (plane, errors) = pyplot.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-    grid = np.meshgrid(np.linspace(-1.3, 1.5, 400), np.linspace(-0.6, 1.4, 400))
+    figure, (plane, errors) = pyplot.subplots(
+        1, 2, figsize=(9, 2.8), width_ratios=(2, 1), layout="constrained"
+    )
+    grid = np.meshgrid(np.linspace(-1.5, 4.3, 800), np.linspace(-0.6, 1.8, 400))
     plane.contourf(*grid, np.minimum(*crescent(grid)), [0, 9], colors="#cfe8cf")
-    plane.contour(*grid, cost(grid), 12, colors="0.85", linewidths=0.6)
+    plane.contour(*grid, cost(grid) ** 0.5, 12, colors="0.85", linewidths=0.6)
     for (name, points), colour in zip(paths().items(), ("tab:blue", "tab:red"), strict=True):
         plane.plot(*points.T, ".-", color=colour, label=name)
         errors.plot(np.maximum(-np.minimum(*crescent(points.T)), 0), ".-", color=colour, label=name)

@@ -47,7 +47,7 @@ def test_labels_that_cannot_be_matched_are_refused(name, given):
 
 def test_a_frame_is_an_array_and_has_named_columns():
     frame = pd.DataFrame({"t": [0.0, 1, 2], "y": [1.0, 3, 5], "site": list("xyz")})
-    weights = pd.DataFrame(np.eye(3))
+    weights = pd.DataFrame(np.eye(3), dtype="Float64")
 
     def misfit(line, data, weights):
         miss = line[0] + line[1] * data["t"] - data.y.values

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from helpers import METHODS, close, distance, on_simplex
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxht
-from jaxht._jax import householder
+from jaxht._jax import qr
 
 
 def in_box(target, **options):
@@ -61,16 +62,23 @@ def test_solves_and_their_gradients_lower_for_accelerators(name):
     assert "stablehlo.while" in module and "lapack_" not in module
 
 
+@pytest.mark.portable
+def test_an_exported_solve_runs_on_a_cpu():
+    solve, target = jax.jit(lambda target: on_sphere(target).x), np.array([0.0, 3, 4])
+    exported = jax.export.export(solve, platforms=["cpu", "cuda"])(target)
+    close(exported.call(target), target / 5)
+
+
 @pytest.mark.parametrize("shape", [(7, 4), (3, 5)])
 def test_the_accelerators_qr_reveals_rank_and_leaves_zero_rows_alone(shape):
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1]))
     matrix[-1] = 0
-    q, r, pivots = jax.jit(householder.pivoted_qr, static_argnums=1)(matrix, True)
+    q, r, pivots = jax.jit(qr.by_reflections, static_argnums=1)(matrix, True)
     close(q @ r, matrix[:, pivots], 1e-13)
     close(q.T @ q, np.eye(shape[0]), 1e-13)
     assert np.sum(np.abs(np.diag(r)) > 1e-12) == 2 and np.abs(q[-1, -1]) == 1
-    assert pivots[0] == np.argmax(np.linalg.norm(matrix, axis=0))
+    assert int(pivots[0]) == np.argmax(np.linalg.norm(matrix, axis=0))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

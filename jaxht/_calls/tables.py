@@ -21,7 +21,7 @@ class Table(np.ndarray):
     def of(cls, value: Any) -> Any:
         if not _is_table(value):
             return value
-        table = np.array(value).view(cls)
+        table = _array(value).view(cls)
         table._source = value
         return table
 
@@ -48,6 +48,13 @@ def _is_table(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def _array(table: Any) -> np.ndarray:
+    """NumPy makes objects of nullable columns, and of booleans beside numbers."""
+    array, dtypes = np.array(table), table.dtypes if table.ndim == 2 else [table.dtype]
+    is_numeric = all(dtype.kind in "biuf" for dtype in dtypes)
+    return table.to_numpy(float, na_value=np.nan) if is_numeric and array.dtype == object else array
+
+
 def has_tables(tree: PyTree) -> bool:
     return "pandas" in sys.modules and any(map(_is_table, jax.tree.leaves(tree)))
 
@@ -59,7 +66,7 @@ def labels_of(x0: PyTree) -> Labels:
 
 
 def as_arrays(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: np.array(leaf) if _is_table(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _array(leaf) if _is_table(leaf) else leaf, tree)
 
 
 def as_arguments(args: tuple[Any, ...], axes: Any) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxht._jax import columns, householder
+from jaxht._jax import columns, qr
 
 TINY = 8  # rows, up to which those loops beat a call for each lane
 MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and chunks keep within it
@@ -72,14 +72,6 @@ def _unthreaded(function: Callable[..., Any], matrix: Array, *sides: Array) -> A
     return lax.platform_dependent(matrix, *sides, cpu=in_groups, default=function)
 
 
-def _pivoted_qr(matrix: Array, is_full: bool) -> Any:
-    def by_lapack(matrix: Array) -> Any:
-        return tuple(lax.linalg.qr(matrix, pivoting=True, full_matrices=is_full))
-
-    elsewhere = functools.partial(householder.pivoted_qr, is_full=is_full)
-    return lax.platform_dependent(matrix, cpu=by_lapack, default=elsewhere)
-
-
 # LAPACK stores by columns, so it is given transposes, which spares copies.
 _cholesky = _mappable(
     lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False).T,
@@ -93,8 +85,8 @@ solve_upper = _mappable(solve_triangular, columns.backward)
 solve_transposed = _mappable(functools.partial(solve_triangular, trans="T"), columns.forward)
 eigh = _mappable(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 eigvalsh = _mappable(jnp.linalg.eigvalsh)
-full_pivoted_qr = _mappable(functools.partial(_pivoted_qr, is_full=True))
-pivoted_qr = _mappable(functools.partial(_pivoted_qr, is_full=False))
+full_pivoted_qr = _mappable(functools.partial(qr.pivoted, is_full=True))
+pivoted_qr = _mappable(functools.partial(qr.pivoted, is_full=False))
 
 
 def cholesky(matrix: Array) -> Array:

@@ -114,7 +114,8 @@ def _root_tangents(
         flat(backward),
         symmetric=True,
     )
-    d_free, d_y = jnp.split(solved, [root.x.size])
+    # JAX 0.7 cannot transpose a `split` inside `shard_map`.
+    d_free, d_y = solved[: root.x.size], solved[root.x.size :]
     d_x, count = d_held + d_free, problem.eq.size
     d_bounds = jnp.where(root.side == 0, 0, change_in_gradient(Answer(d_x, d_y)).move)
     return d_x, Multipliers(d_bounds, d_y[:count], d_y[count:])
