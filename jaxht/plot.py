@@ -14,7 +14,7 @@ from jaxht._problem.result import History, Result
 from jaxht._tuner.gains import certified_limit
 
 try:
-    from matplotlib import colors, pyplot
+    from matplotlib import colors, pyplot, ticker
     from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError(
@@ -73,6 +73,7 @@ def iterates(
         if np.isfinite(level):
             ax.axhline(level, color="0.3", linestyle="--", linewidth=0.8)
     ax.set(xlabel="step", ylabel="θ")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     if label:
         ax.legend()
     return ax
