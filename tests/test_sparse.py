@@ -234,3 +234,9 @@ def test_a_solve_exports_without_callbacks_for_other_platforms():
     solve = jax.jit(lambda now: jaxht.minimize(**REGULATOR, args=(now,)).x)
     exported = jax.export.export(solve, platforms=["cpu", "cuda"])(np.ones(2))
     assert "custom_call" not in exported.mlir_module().replace("custom_call @Sharding", "")
+
+
+def test_rows_that_fill_their_factor_go_to_the_dense_back_end():
+    rows = np.random.default_rng(0).normal(size=(100, 200))
+    assert sparsity_of(lambda x: x @ x, np.ones(200), eq=lambda x: rows @ x - 1) is None
+    assert sparsity_of(lambda x: x @ x, np.ones(200), eq=lambda x: rows[:2] @ x - 1) is not None

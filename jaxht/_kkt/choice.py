@@ -21,7 +21,7 @@ SPARSE_FROM = 50  # variables; with fewer, looking for a pattern costs more than
 FACTOR_AT_MOST = 20_000_000  # entries; with their indices and copies, about 2 GB
 # The cost of a step, in multiplications by LAPACK: for each multiplication of a sparse
 # factorisation, each entry of its factor, and each variable of a matrix-free problem.
-PER_UPDATE, PER_ENTRY, PER_KRYLOV_VARIABLE = 15, 500, 50_000
+PER_UPDATE, PER_ENTRY, PER_KRYLOV_VARIABLE = 40, 500, 50_000
 KRYLOV_ROWS = 100  # at about this many, projecting out the rows costs as much as the rest
 ALWAYS_DENSE_ROWS = 8  # a tuner takes so few in a handful of passes over the variables
 GRAM_AT_MOST = 20_000_000  # multiplications; a millisecond or so, at every step of a tuner
