@@ -47,7 +47,7 @@ def draw(runs: dict[Example, dict[str, np.ndarray]], grid: jaxht.SweepResult, fo
         ax = None
         for name, thetas in runs[example].items():
             thetas = thetas[: shown + 1]
-            (lost,) = np.nonzero(~np.isfinite(jax.vmap(example.loss)(thetas)))
+            (lost,) = np.nonzero(~np.isfinite(jax.vmap(example.loss)(jax.numpy.asarray(thetas))))
             last = lost[0] if lost.size else shown
             ax = plot.iterates(thetas[: last + 1], example.bounds, label=name, ax=ax)
             if lost.size:
