@@ -15,7 +15,7 @@ from jaxht._calls.arguments import Inputs
 from jaxht._calls.flat import flat_function
 from jaxht._calls.programs import KEPT_PROGRAMS, Recipe
 from jaxht._jax import dependence, modes
-from jaxht._jax.trees import Layout
+from jaxht._jax.trees import Layout, is_inexact
 from jaxht._kkt import choice
 from jaxht._problem.sparsity import Pattern, Sparsity, jacobian_pattern
 
@@ -39,7 +39,7 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
 
     def known(index: int) -> np.ndarray | None:
         leaf = data[index]
-        is_float = dependence.is_float(leaf)
+        is_float = is_inexact(leaf)
         if index in mapped or (is_float and leaf.ndim < 2 and index not in literals):
             return None
         found = dependence.known_of(leaf)

@@ -18,6 +18,7 @@ from scipy.sparse import csr_array
 from jaxht._jax import jaxprs, relations
 from jaxht._jax.jaxprs import Equation, Jaxpr
 from jaxht._jax.relations import Operand, Relation, check_size, numbered, picking
+from jaxht._jax.trees import is_inexact
 
 
 class Value(NamedTuple):
@@ -26,10 +27,6 @@ class Value(NamedTuple):
     depends: csr_array | None = None  # a row for each entry, a column for each of the tangent's
     known: np.ndarray | None = None  # integers and booleans; of floats, where they may be nonzero
     sources: frozenset[int] = frozenset()  # the inputs whose contents these rest on
-
-
-def is_float(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def is_mostly_empty(mask: np.ndarray) -> bool:
@@ -42,7 +39,7 @@ def known_of(array: Any) -> np.ndarray | None:
         array = np.asarray(array)
     if isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
         return None
-    return np.asarray(np.asarray(array) != 0 if is_float(array) else array)
+    return np.asarray(np.asarray(array) != 0 if is_inexact(array) else array)
 
 
 def run(closed: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
@@ -92,7 +89,7 @@ def _operands(equation: Equation, inputs: Sequence[Value]) -> list[Operand]:
     for atom, (_, known, sources) in zip(equation.invars, inputs, strict=True):
         is_structure = known is not None and (not sources or is_mostly_empty(known))
         mask = np.asarray(known, bool) if is_structure else None
-        operands.append(Operand(atom.aval.shape, None if is_float(atom.aval) else known, mask))
+        operands.append(Operand(atom.aval.shape, None if is_inexact(atom.aval) else known, mask))
     return operands
 
 
@@ -122,7 +119,7 @@ def _dependences(equation: Equation, inputs: Sequence[Value]) -> list[csr_array 
         if depends is None:
             return None
         relation = None
-        if is_float(equation.invars[source].aval) and is_float(result):
+        if is_inexact(equation.invars[source].aval) and is_inexact(result):
             relation = relations.relation(equation, operands, source, target)
         if relation is None:
             relation = relations.blockwise(operands[source].shape, result.shape)
@@ -137,7 +134,7 @@ def _dependences(equation: Equation, inputs: Sequence[Value]) -> list[csr_array 
 def _knowns(equation: Equation, inputs: Sequence[Value]) -> Sequence[np.ndarray | None]:
     name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
     knowns = [value.known for value in inputs]
-    floats = [index for index, atom in enumerate(equation.invars) if is_float(atom.aval)]
+    floats = [index for index, atom in enumerate(equation.invars) if is_inexact(atom.aval)]
     is_exact = not floats and all(known is not None for known in knowns)
     is_plain = all(jnp.issubdtype(a.dtype, jnp.integer) or a.dtype == bool for a in avals)
     is_inert = not equation.effects and name != "while" and "callback" not in name
@@ -145,7 +142,7 @@ def _knowns(equation: Equation, inputs: Sequence[Value]) -> Sequence[np.ndarray 
         return relations.evaluated(equation, knowns)
     if is_exact and name == "convert_element_type":
         return [np.asarray(knowns[0] != 0)]
-    if not (avals and is_float(avals[0])) or all(knowns[index] is None for index in floats):
+    if not (avals and is_inexact(avals[0])) or all(knowns[index] is None for index in floats):
         return [None] * len(avals)
     masks = [
         np.broadcast_to(True, atom.aval.shape) if known is None else known
@@ -196,7 +193,7 @@ def _scanned(equation: Equation, inputs: list[Value]) -> list[Value]:
     strides: dict[int, Any] = {
         k: None
         for k, first in enumerate(firsts)
-        if first.known is not None and not is_float(avals[k])
+        if first.known is not None and not is_inexact(avals[k])
     }
 
     def counted(k: int, ahead: int = 0) -> np.ndarray:
