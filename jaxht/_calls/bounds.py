@@ -1,6 +1,7 @@
 """Reading a user's bounds, and rounding so that their dtypes stay inside them exactly."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -26,6 +27,11 @@ def split_bounds(bounds: Any) -> tuple[Any, Any]:
         if is_matrix or _may_be_two_pairs(bounds):
             raise ValueError(
                 f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. {_FOR_TWO}"
+            )
+        if isinstance(bounds, list) and all(type(e) is tuple and _is_pair(e) for e in bounds):
+            # Version 0.1.0 takes these if they hold JAX's scalars, so they cannot be refused.
+            warnings.warn(
+                f"bounds is read as [lower, upper], not as pairs. {_FOR_TWO}", stacklevel=2
             )
         return bounds[0], bounds[1]
     elif is_matrix:
@@ -56,11 +62,7 @@ def _is_pair(entry: Any) -> bool:
 
 
 def _may_be_two_pairs(bounds: Any) -> bool:
-    """A list of tuples is how SciPy's users write pairs, so it is refused even if it is traced."""
-    is_list = isinstance(bounds, list)
-    if is_list and all(type(entry) is tuple and _is_pair(entry) for entry in bounds):
-        return True
-    kinds = (tuple, list) if is_list else (tuple,)
+    kinds = (tuple, list) if isinstance(bounds, list) else (tuple,)
     return all(type(entry) in kinds and len(entry) == 2 and is_numbers(entry) for entry in bounds)
 
 
