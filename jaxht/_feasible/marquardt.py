@@ -127,7 +127,7 @@ def _trial(problem: Problem, model: Linearisation, box: Box, last: Attempt, due:
     backend, jacobian, size = choose_backend(problem), model.jacobian, model.x.size
     residual, zeros = model.residual(model.rows) + last.bend, jnp.zeros_like(model.x)
 
-    def solve(held: Array, move: Array) -> tuple[Array, Array]:
+    def solve(held: Array, move: Array, _due: Array) -> tuple[Array, Array]:
         binding, scaled = held[size:], model.in_units(move[:size])
         space = backend.tangent_space(Jacobian.empty(zeros), ~held[:size], zeros + 1)
         system = System(space, None, zeros + last.damping, jacobian, binding.astype(zeros.dtype))

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxht._jax import columns, qr
+from jaxht._jax import columns, loops, qr
+from jaxht._jax.reductions import count_of
 
 TINY = 8  # rows, up to which those loops beat a call for each lane
 MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and chunks keep within it
@@ -96,6 +97,43 @@ def cholesky(matrix: Array) -> Array:
 
 def cho_solve(lower: Array, rhs: Array) -> Array:
     return _cho_solve(lower.T, rhs)
+
+
+def in_turn(solve: Callable[..., Array], due: Array, rhs: Array, *others: Array) -> Array:
+    """`solve(rhs, *others)`, which factorises a matrix and closes over no array.
+
+    Lanes would take turns at each call to LAPACK. Here they do so once, and only if they are `due`.
+    """
+    if rhs.size <= TINY:
+        return solve(rhs, *others)
+    mappable = jax.custom_batching.custom_vmap(lambda due, *arrays: solve(*arrays))
+
+    @mappable.def_vmap
+    def _(size: int, is_mapped: list[bool], *operands: Array) -> tuple[Array, bool]:
+        pairs = zip(operands, is_mapped, strict=True)
+        due, *arrays = (
+            array if mapped else lax.broadcast(array, (size,)) for array, mapped in pairs
+        )
+
+        def on_cpu(*arrays: Array) -> Array:
+            lanes = jnp.argsort(~due).astype(jnp.int32)
+
+            def take_turn(turn: Array, solved: Array) -> Array:
+                lane = columns.entry_at(lanes, turn)
+                own = mappable(True, *(columns.entry_at(array, lane) for array in arrays))
+                return lax.dynamic_update_index_in_dim(
+                    solved, own, lane, 0, allow_negative_indices=False
+                )
+
+            blank = loops.varied_like(jnp.zeros_like(arrays[0]), operands)
+            return loops.fori_loop(jnp.int32(0), count_of(due), take_turn, blank)
+
+        together = jax.vmap(solve)
+        if not size:
+            return together(*arrays), True
+        return lax.platform_dependent(*arrays, cpu=on_cpu, default=together), True
+
+    return mappable(due, rhs, *others)
 
 
 def may_run_beside_itself(module: str) -> bool:

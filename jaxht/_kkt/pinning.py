@@ -21,7 +21,7 @@ class _Pins(NamedTuple):
 
 
 def pinned_step(
-    solve: Callable[[Array, Array], tuple[Array, Array]],
+    solve: Callable[[Array, Array, Array], tuple[Array, Array]],
     x: Array,
     held: Array,
     box: Box,
@@ -29,13 +29,13 @@ def pinned_step(
 ) -> Array:
     """The point to try; NaN if the model is not convex.
 
-    `solve(held, move)` minimises the model with `move` fixed where `held`, and returns the whole
-    move and the model's gradient there. Coordinates that cross a bound are pinned to it, and
+    `solve(held, move, due)` minimises the model with `move` fixed where `held`, and returns the
+    whole move and the model's gradient there. Coordinates that cross a bound are pinned to it, and
     those that the model pulls back in are released.
     """
 
     def repin(pins: _Pins) -> _Pins:
-        move, slope = solve(pins.held, jnp.where(pins.held, pins.target - x, 0))
+        move, slope = solve(pins.held, jnp.where(pins.held, pins.target - x, 0), pins.has_changed)
         target = jnp.where(pins.held, pins.target, x + move)
         crossed = (target < box.lower) | (target > box.upper)
         target = box.clip(target)

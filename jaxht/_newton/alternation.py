@@ -22,8 +22,8 @@ from jaxht._tuner.on_box import evidence, landscape_of, multipliers, optimality
 _TUNER, _FACE = 0, 1
 
 # A round of the tuner costs about as much as a face step. In gradients, a direct step costs an
-# overhead, one a variable for the Hessian, and up to two more a variable for its factors.
-STEP_OVERHEAD, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 8, 20, 3
+# overhead, half of one a variable for the Hessian, and up to one more a variable for its factors.
+STEP_OVERHEAD, PER_VARIABLE, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 8, 0.5, 40, 1.5
 TRUNCATED_ROUND = 100
 LONGEST_ROUND = 8  # times the first, after face steps that fail
 FIRST_DAMPING = 1e-6  # of the diagonal: nearly Newton's step, yet regular
@@ -43,7 +43,7 @@ def method(problem: Problem, options: Options, units: Units) -> Method:
     """Direct face steps go on while they descend, and truncated ones while they are worthwhile."""
     landscape, tuner = landscape_of(problem, units), algorithms.accelerated_tuner(options)
     backend, size = choose_backend(problem, for_face_steps=True), problem.box.lower.size
-    per_variable = min(1 + size / VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE)
+    per_variable = min(PER_VARIABLE + size / VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE)
     first_budget = (
         int(size * per_variable) + STEP_OVERHEAD if backend.is_direct else TRUNCATED_ROUND
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
+from jaxht._jax.lapack import in_turn
 from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt import krylov
 from jaxht._kkt.interface import Backend, Hessian, System
@@ -65,13 +66,17 @@ def direct_step(
     metric = jnp.maximum(jnp.abs(hessian.diagonal()), metric)
     metric = jnp.where(metric > 0, metric, units.fun / units.x / units.x)
 
+    def newton_move(force: Array, matrix: Array, shift: Array, held: Array) -> Array:
+        space = backend.tangent_space(Jacobian.empty(force), ~held, jnp.ones_like(force))
+        system = System.without_soft_rows(space, Hessian(matrix), shift)
+        return backend.factorise(system).solve(force)
+
     def attempt(step: FaceStep) -> FaceStep:
         shift = step.damping * metric
 
-        def solve(held: Array, move: Array) -> tuple[Array, Array]:
-            space = backend.tangent_space(Jacobian.empty(x), ~held, units.x)
-            factors = backend.factorise(System.without_soft_rows(space, hessian, shift))
-            move += factors.solve(gradient + hessian(move))
+        def solve(held: Array, move: Array, due: Array) -> tuple[Array, Array]:
+            force = gradient + hessian(move)
+            move += in_turn(newton_move, due, force, hessian.matrix, shift, held)
             return move, gradient + hessian(move) + shift * move
 
         target = pinned_step(solve, x, blocked, problem.box, due & ~step.accepted)
