@@ -198,3 +198,15 @@ def test_lanes_match_solo_runs_and_share_one_factorisation():
     ]
     for lane, total in enumerate(totals):
         close(batch.x[lane], solo(total).x, 1e-9)
+
+
+def test_an_arm_points_at_a_target_that_it_cannot_reach():
+    def miss(bends, target):
+        angles = jnp.cumsum(bends)
+        return jnp.stack([jnp.cos(angles), jnp.sin(angles)]).mean(axis=1) - target
+
+    for length in (0.8, 1.05, 1.5):  # the arm's own is 1
+        target = length * np.sqrt([0.5, 0.5])
+        result = jaxht.minimize(lambda x, _: x @ x, np.full(4, 0.3), (target,), (-2, 2), eq=miss)
+        assert result.status == (Status.SUCCESS if length < 1 else Status.INFEASIBLE)
+        close(np.linalg.norm(miss(result.x, target)), max(length - 1, 0), 0.02 * abs(length - 1))

@@ -32,6 +32,7 @@ CONVERGING = 1e-3  # below it the step is Newton's, and needs no help
 SLOW = 0.8  # above it the margin may be in the way
 CREEPING = 0.98  # above it for SLOW_STEPS in a row, the search is at a local minimum
 STUCK = 1 - 1e-6
+SETTLED = 1 - 1e-3  # above it, after a longer step was refused, only polishing is left
 SLOW_STEPS = 20
 MARGIN_CUT, STUCK_MARGIN_CUT = 10, 100
 HARMLESS_MARGIN = 1e-2  # of the violation; a margin below that is not what holds the search back
@@ -115,6 +116,9 @@ def _step(
         influence=influence,
     )
     is_trapped = (~(kept < STUCK) & is_last_margin) | (search.slow_steps > SLOW_STEPS)
+    # Only the first search polishes a minimum that is not feasible.
+    has_settled = (kept > SETTLED) & (step.tries > 1) & (search.margin <= _harmless_margin(model))
+    is_trapped |= has_settled & (search.restarts > 0)
     has_failed = ~search.is_done & (is_trapped | (worst == jnp.inf))
     return trees.select(has_failed, _restarted(problem, units, search), search), worst, share <= 1
 
@@ -143,9 +147,13 @@ def _has_arrived(
     return (is_inside & is_exact) | (is_slow & is_last & (share <= NEAR_ENOUGH_WITHOUT_INTERIOR))
 
 
+def _harmless_margin(model: Linearisation) -> Array:
+    return HARMLESS_MARGIN * trees.max_abs(model.residual(model.rows))
+
+
 def _next_margin(model: Linearisation, rows: Array, kept: Array) -> Array:
     margin, is_slow, is_stuck = model.margin, ~(kept < SLOW), ~(kept < STUCK)
-    harmless = jnp.minimum(margin, HARMLESS_MARGIN * trees.max_abs(model.residual(model.rows)))
+    harmless = jnp.minimum(margin, _harmless_margin(model))
     cut = jnp.where(is_stuck, margin / STUCK_MARGIN_CUT, jnp.maximum(margin / MARGIN_CUT, harmless))
     is_cramped = (trees.max_abs(model.residual(rows)) < margin) & (kept > CONVERGING)
     return jnp.where(is_slow | is_cramped, cut, margin)
