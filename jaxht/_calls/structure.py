@@ -98,7 +98,8 @@ def _analysed(
         has_forward_mode = modes.has_forward_mode(whole, x)
         has_hessian = is_first_order or modes.has_hessian(whole, x, has_forward_mode)
 
-    jax.eval_shape(probe, x, *shapes)
+    if not modes.is_ordinary(jax.make_jaxpr(lagrangian)(x, *shapes)):
+        jax.eval_shape(probe, x, *shapes)
     if not has_hessian:
         return None, frozenset()
     sources: frozenset[int] = frozenset()

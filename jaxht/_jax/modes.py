@@ -8,9 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax.jaxprs import Jaxpr, primitive_names
 from jaxht._jax.loops import varied_like
 from jaxht._jax.tangents import is_zero
 from jaxht._jax.trees import PyTree
+
+# These have derivatives of every order in both modes, so trials of them would only take time.
+ORDINARY = frozenset([
+    "add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "integer_pow",
+    "square", "sqrt", "rsqrt", "exp", "log", "log1p", "sin", "cos", "tanh", "logistic",
+    "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n",
+    "convert_element_type", "iota", "stop_gradient",
+    "reduce_sum", "reduce_prod", "cumsum", "dot_general", "gather", "scatter-add", "dynamic_slice",
+    "broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze",
+    "stack", "transpose", "unstack", "jit", "scan",
+])  # fmt: skip
+
+
+def is_ordinary(jaxpr: Jaxpr) -> bool:
+    return ORDINARY.issuperset(primitive_names(jaxpr))
 
 
 def linearize_gradient(

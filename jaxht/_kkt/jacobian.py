@@ -61,6 +61,8 @@ class Jacobian(NamedTuple):
 
 def _norms(matrix: Array, scales: Array | None) -> Array:
     """By one product, so that lanes with their own scales still share the matrix."""
+    if not matrix.size:
+        return jnp.zeros(len(matrix), matrix.dtype)
     if scales is None:
         return jnp.sqrt(jnp.sum(matrix**2, axis=1))
     # Sizes are divided out first, since their squares could overflow in float32.

@@ -29,7 +29,7 @@ class Staged:
         # `jax.closure_convert` would leave out the data that `vmap` maps over.
         closed = jax.make_jaxpr(lambda x: loops.varied_like(function(x), x))(example)
         data, program = list(closed.consts), _Program(closed.jaxpr)
-        if program.size:
+        if not program.is_ordinary:
             call = functools.partial(program.call, data)
             program.has_forward_mode = modes.has_forward_mode(call, example)
             program.has_reverse_mode = modes.has_reverse_mode(call, example)
@@ -53,7 +53,7 @@ class Staged:
     def has_hessian(self, x: Array, forward: bool) -> bool:
         known = self.program.has_hessian
         if forward not in known:
-            known[forward] = not self.size or modes.has_hessian(self, x, forward)
+            known[forward] = self.program.is_ordinary or modes.has_hessian(self, x, forward)
         return known[forward]
 
     def transposable(self) -> "Staged":
@@ -78,6 +78,7 @@ class _Program:
         self.kinks = kinks_of(jaxpr)
         self.size = jaxpr.outvars[0].aval.size
         self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
+        self.is_ordinary = not self.size or modes.is_ordinary(jaxpr)
         self.has_forward_mode = self.has_reverse_mode = True
         self.has_hessian: dict[bool, bool] = {}  # by whether its outer derivative is forward
         self.is_linear: bool | None = None

@@ -90,14 +90,15 @@ def choose_units(
     most = jnp.where(inferred > 0, jnp.maximum(MOST_INFLATION * inferred, 1), jnp.inf)
     moves = _first_known(jnp.where(moves < jnp.inf, jnp.minimum(moves, most), 0), inferred)
     moves = jnp.maximum(or_default(problem, moves), present)
-    growth = _growth(problem, site, moves)
-    moves, fun = growth * moves, growth * fun
+    if problem.is_constrained:
+        growth = _growth(problem, site, moves)
+        moves, fun = growth * moves, growth * fun
 
     reach = jnp.maximum(old.reach, known)
     if options.multipliers is not None:  # a warm start's zeros are rounding errors, not sizes
         reach = jnp.maximum(reach, jnp.where(is_first, MEMORY * moves, 0))
     lengths = _lengths(problem, site, diagonal, moves, reach)
-    rows = _first_known(_row_sizes(site, lengths), 1)
+    rows = _first_known(_row_sizes(site, lengths), 1) if problem.is_constrained else old.rows
     stiffness = curvature.stiffness(lengths)
     return Units(moves, fun, _stretch(moves), lengths, stiffness, rows, old.row_noise, reach)
 
@@ -136,8 +137,10 @@ def _row_sizes(site: Site, sizes: Array) -> Array:
     return site.jacobian.row_norms(sizes) + jnp.abs(site.rows)
 
 
-def _moves_for(jacobian: Jacobian, changes: Array) -> Array:
+def _moves_for(jacobian: Jacobian, changes: Array) -> Array | float:
     """How far each variable can move before it changes a row by as much as this."""
+    if not changes.size:
+        return jnp.inf
     return 1 / jacobian.column_norms(jnp.where(changes > 0, 1 / changes, 0))
 
 

@@ -58,7 +58,6 @@ class Judge:
     Attributes:
         forces: The size of what acts on each variable.
         error: The worst error of any variable or inequality.
-        overall_error: The same, with weak variables held only to the standard of the strong ones.
     """
 
     def __init__(
@@ -66,16 +65,19 @@ class Judge:
     ) -> None:
         self.problem, self.options, self.units = problem, options, units
         self.iterate, self.evidence = iterate, evidence
-        terms = [jacobian.term_sizes(iterate.point.x) for jacobian in evidence.jacobians]
-        self._rounding = units.rounding(jnp.concatenate(terms), problem.eps)
-        eq, ineq = self._by_kind(evidence.rows)
-        self.is_feasible = units.violation_share(eq, ineq, self._rounding, options) <= 1
+        self.is_feasible: Array | bool = True
+        if problem.is_constrained:
+            terms = [jacobian.term_sizes(iterate.point.x) for jacobian in evidence.jacobians]
+            self._rounding = units.rounding(jnp.concatenate(terms), problem.eps)
+            eq, ineq = self._by_kind(evidence.rows)
+            self.is_feasible = units.violation_share(eq, ineq, self._rounding, options) <= 1
         self._slopes = self._first_order_forces()
         self.forces = self._forces()
-        self.error, self.overall_error = (
-            self._error(self.forces),
-            self._error(self._strong_forces()),
-        )
+        self.error = self._error(self.forces)
+
+    def overall_error(self) -> Array:
+        """`error`, with weak variables held only to the standard of the strong ones."""
+        return self._error(self._strong_forces())
 
     def has_converged(self, aim: Array) -> Array:
         """The usual end of a solve. `aim` is the relative tolerance, or less."""
@@ -88,13 +90,13 @@ class Judge:
     def is_nearly_there(self) -> Array:
         """Whether a lack of progress is likely to be rounding, and not worth waiting out."""
         if self.evidence.is_interior:
-            return self.overall_error <= self._loose()
+            return self.overall_error() <= self._loose()
         return self.error <= self._floor(NEAR_ROUNDING)
 
     def is_drowned(self) -> Array:
         """Whether all that is left is below the rounding of the multipliers, which reaches all."""
         return (
-            self.overall_error <= self._floor(AT_ROUNDING)
+            self.overall_error() <= self._floor(AT_ROUNDING)
             if self.problem.is_constrained
             else jnp.bool_(False)
         )
@@ -113,7 +115,7 @@ class Judge:
         tol = jnp.maximum(self.options.relative_tol, self._tight())
         is_balanced = self._error(trees.max_abs(self._slopes * units.x) / units.x) <= self._loose()
         is_balanced |= self.iterate.optimality <= self._loose()
-        is_explained |= has_stalled & (self.overall_error <= tol) & is_balanced
+        is_explained |= has_stalled & (self.overall_error() <= tol) & is_balanced
         # A kink looks like noise too, but leaves a large error.
         is_close = (
             self._error(self._strong_forces(jnp.abs(self.iterate.point.value))) <= self._loose()
@@ -200,10 +202,13 @@ class Judge:
     def active(self) -> tuple[Array, Array]:
         """The side of the bound that holds each variable, or 0; and the active inequalities."""
         forces, residual = self.forces, self.evidence.residual
-        (room, pull), (slack, push) = self._at_bounds(forces), self._at_rows(forces)
+        room, pull = self._at_bounds(forces)
         is_held = (room < pull) | (self.problem.box.lower == self.problem.box.upper)
         side = jnp.where(is_held, jnp.where(residual >= 0, -1, 1), 0)
-        return side.astype(jnp.int8), slack < push
+        is_active = (
+            jnp.less(*self._at_rows(forces)) if self.problem.ineq.size else jnp.zeros(0, bool)
+        )
+        return side.astype(jnp.int8), is_active
 
     def _forces(self) -> Array:
         own = self.units.stiffness + jnp.abs(self.iterate.point.gradient)
@@ -216,6 +221,8 @@ class Judge:
     def _first_order_forces(self) -> Array:
         """The gradient, and each row's pull."""
         slopes = jnp.abs(self.iterate.point.gradient)
+        if not self.problem.is_constrained:
+            return slopes
         for jacobian, y in zip(
             self.evidence.jacobians, self._by_kind(self.evidence.multipliers), strict=True
         ):
