@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import close, distance
 
 import jaxht
@@ -194,3 +195,26 @@ def test_two_processes_over_loopback():
     finally:
         for host in hosts:
             host.kill()
+
+
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_uneven_fits_in_groups_match_bounded_least_squares(is_chunked):
+    rng = np.random.default_rng(3)
+    designs = rng.normal(size=(70, 15, 10)) * rng.uniform(0.02, 1, (70, 1, 10))
+    targets = rng.normal(size=(70, 15))
+    targets[5] = np.nan
+
+    def loss(x, design, target):
+        return jnp.sum((design @ x - target) ** 2)
+
+    if is_chunked:
+        result = jaxht.minimize_batch(
+            loss, np.zeros(10), (designs, targets), (-1, 2), in_axes=(None, 0, None), chunk_size=66
+        )
+    else:
+        solve = jax.vmap(lambda *data: jaxht.minimize(loss, np.zeros(10), data, (-1, 2)))
+        result = jax.jit(solve)(designs, targets)
+    assert np.flatnonzero(~result.success).tolist() == [5]
+    for lane in np.flatnonzero(result.success):
+        fit = scipy.optimize.lsq_linear(designs[lane], targets[lane], (-1, 2), "bvls", tol=1e-14)
+        close(result.x[lane], fit.x)

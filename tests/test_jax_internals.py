@@ -10,7 +10,7 @@ import threadpoolctl
 from helpers import close
 from jax import lax
 
-from jaxht._jax import blas, compiler, jaxprs, lanes, lapack, modes, reductions, tangents
+from jaxht._jax import blas, compiler, groups, jaxprs, lanes, lapack, modes, reductions, tangents
 from jaxht._jax.templates import Lifter
 
 pytestmark = pytest.mark.portable
@@ -182,3 +182,79 @@ def test_blas_threads_are_held_to_one_and_given_back():
             assert count() == 1
             raise KeyboardInterrupt
         assert count() == 2
+
+
+@pytest.mark.parametrize("due_count", [0, 1, 33, 75])
+def test_groups_change_every_due_lane_and_skip_the_rest(due_count):
+    rng, size = np.random.default_rng(0), 75
+    xs, weights = rng.normal(size=(2, 2, size, 3))
+    due = rng.permutation(size) < due_count
+
+    def solve(x, weight, due):
+        return groups.in_groups(lambda v, _: (v[0] * weight + X, v[1] + 1), (x, jnp.int32(0)), due)
+
+    once = jax.vmap(solve)
+    twice = jax.vmap(once, (0, 0, None))
+    found, counts = jax.jit(twice)(xs, weights, due)
+    close(found[:, due], (xs * weights + X)[:, due], 1e-14)
+    whole_groups = -(-due_count // groups.GROUP_LANES) * groups.GROUP_LANES
+    assert counts.sum(axis=1).tolist() == [min(whole_groups, size)] * 2
+    close(solve(xs[0, 0], weights[0, 0], True)[0], xs[0, 0] * weights[0, 0] + X, 1e-14)
+
+
+def test_groups_keep_a_users_callbacks():
+    seen = []
+
+    def change(x, due):
+        jax.debug.callback(seen.append, x)
+        return x
+
+    jax.jit(jax.vmap(lambda x: groups.in_groups(change, x, x >= 0)))(np.arange(70.0))
+    jax.effects_barrier()
+    assert sorted(map(float, seen)) == list(range(70))
+
+
+def test_only_due_lanes_take_their_turn_at_a_solve():
+    rng = np.random.default_rng(0)
+    matrix, sides = rng.normal(size=(12, 12)) + 9 * np.eye(12), rng.normal(size=(5, 12))
+    due = np.array([False, True, True, False, True])
+
+    def solve(due, side):
+        return lapack.in_turn(lambda rhs, own: jnp.linalg.solve(own, rhs), due, side, matrix)
+
+    found = jax.jit(jax.vmap(solve))(due, sides)
+    close(found @ matrix.T, sides * due[:, None], 1e-12)
+
+
+@pytest.mark.lenient
+def test_what_counts_as_ordinary_has_every_derivative():
+    def function(x):
+        a, b = jnp.split(jnp.pad(x, (0, 1)), 2)
+        square = jnp.stack(jnp.unstack(x[:, None] * x)).T
+        picked = x[np.array([2, 0])] + lax.dynamic_slice(x, (1,), (2,)) + x[::-1][1:]
+        is_inside = ((x < 1) & (x <= 1) & (x > 0)) | ~((x >= 2) | (x == 3) | (x != 4))
+        parts = [
+            jnp.abs(-a) / jnp.maximum(b, 1) - jnp.minimum(a, b) + a**b + a**3 + jnp.square(picked),
+            jnp.sqrt(x) + lax.rsqrt(x) + jnp.exp(x) + jnp.log(x) + jnp.log1p(x),
+            jnp.sin(x) + jnp.cos(x) + jnp.tanh(x) + jax.nn.sigmoid(x) + lax.stop_gradient(x),
+            jnp.where(is_inside, jnp.cumsum(x), jnp.arange(3).astype(x.dtype)) @ square,
+            square.reshape(-1) * jnp.prod(x) * x[0],
+            x.at[np.array([0, 0])].add(a) + jax.grad(lambda v: v @ v)(x),
+            lax.scan(lambda carry, v: (carry * v, carry), 1.0, x)[1],
+        ]
+        return jnp.sum(jnp.concatenate(parts))
+
+    used = set(jaxprs.primitive_names(jax.make_jaxpr(function)(X)))
+    assert modes.ORDINARY - used <= {"stack", "unstack"}  # older versions have neither
+    assert modes.has_forward_mode(function, X) and modes.has_reverse_mode(function, X)
+    assert modes.has_hessian(function, X, True) and modes.has_hessian(function, X, False)
+
+
+def test_a_loop_inside_a_scan_is_not_ordinary():
+    def function(x):
+        def grow(carry, v):
+            return lax.while_loop(lambda c: c < 9, lambda c: c + v * v, carry), None
+
+        return lax.scan(grow, 0.0, x)[0]
+
+    assert not modes.is_ordinary(jax.make_jaxpr(function)(X))

@@ -26,14 +26,16 @@ from jaxht._jax.kernels import GROUP, enable_x64
 from jaxht._jax.lapack import MOST_IN_TURN, TINY
 from jaxht._jax.trees import Layout, is_key
 from jaxht._problem.result import Result, Status
+from jaxht._solve.driver import works_in_groups
 from jaxht._solve.run import Run
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
 CHUNK_BYTES, FEWEST_LANES = (2**18, 2**21), 16
+GROUPED_WIDENING = 2  # where only the cheap steps are taken by the whole chunk
 BARRIER_LANES = 32  # its steps are so costly that these are enough, and more would wait longer
 # Refilling costs about this many steps of a whole chunk.
-PATIENCE = 16
-LAST_PATIENCE = 16  # times that, once nothing is waiting and only Ctrl-C needs control back
+PATIENCE, BARRIER_PATIENCE = 16, 8
+LAST_PATIENCE = 256  # once nothing is waiting, and only Ctrl-C needs control back
 
 
 class Batch(NamedTuple):
@@ -90,19 +92,21 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
     return MOST_IN_TURN if max(size, recipe.row_count) > TINY else math.inf
 
 
-def _width(
-    count: int, lane_bytes: int, chunk_size: int | None, devices: int, threads: int, most: float
-) -> int:
+def _best_width(recipe: Recipe, size: int, count: int, lane_bytes: int, is_on_cpu: bool) -> int:
     """Lanes in a chunk: few enough that the last slow problems do not hold up the whole batch."""
-    per_device = math.ceil(count / devices)
-    if chunk_size is not None:
-        return devices * min(per_device, math.ceil(chunk_size / devices))
+    is_grouped = is_on_cpu and works_in_groups(recipe.settings.method, recipe.row_count > 0, size)
     least, fitting = (limit // lane_bytes for limit in CHUNK_BYTES)
-    width = max(min(max(per_device // 8, least, FEWEST_LANES), fitting, most), 1)
-    turns = math.ceil(per_device / width)
+    width = min(max(count // 8, least, FEWEST_LANES), fitting)
+    width *= GROUPED_WIDENING if is_grouped else 1
+    return max(int(min(width, _most_lanes(recipe, size))) if is_on_cpu else width, 1)
+
+
+def _evened(width: int, count: int, threads: int) -> int:
+    """No wider, and such that the last chunk is about as full as the others."""
+    turns = math.ceil(count / width)
     if turns > threads:  # so that no core is idle during the last
         turns += -turns % threads
-    return devices * math.ceil(per_device / turns)
+    return math.ceil(count / turns)
 
 
 def _blank_results(shapes: Result, count: int) -> Result:
@@ -161,11 +165,14 @@ def solve_range(
     batch = batch._replace(inputs=jax.tree.unflatten(structure, own))
     data_bytes = _bytes([leaf[0] for leaf, s in zip(own, batch.strides, strict=True) if s])
     size = Layout.of_shapes(result_shapes.x).size
-    most = _most_lanes(batch.recipe, size) if rounds.is_on_one_cpu else math.inf
-    lane_bytes = _bytes(run_shapes) + data_bytes
-    most_threads = cores() if rounds.is_on_one_cpu else 1
-    width = _width(count, lane_bytes, chunk_size, rounds.device_count, most_threads, most)
-    queue = Queue(count)
+    lane_bytes, devices = _bytes(run_shapes) + data_bytes, rounds.device_count
+    per_device, most_threads = math.ceil(count / devices), cores() if rounds.is_on_one_cpu else 1
+    if chunk_size is None:
+        best = _best_width(batch.recipe, size, per_device, lane_bytes, rounds.is_on_one_cpu)
+        width = devices * _evened(best, per_device, most_threads)
+    else:
+        width = devices * min(per_device, math.ceil(chunk_size / devices))
+    queue, patience = Queue(count), BARRIER_PATIENCE if batch.recipe.is_barrier else PATIENCE
 
     def next_round(chunk: Chunk) -> tuple[Any, ...]:
         """Its arguments; none if the chunk has no more to do."""
@@ -173,12 +180,12 @@ def solve_range(
         if not chunk.is_used.any():
             return ()
         inputs = batch.take(problems.start + chunk.slots)
-        wait = np.float32(PATIENCE * (LAST_PATIENCE if queue.is_empty else 1))
+        wait = np.float32(LAST_PATIENCE if queue.is_empty else patience)
         return inputs, chunk.run, chunk.is_fresh, chunk.is_used, wait
 
     def new_chunk() -> Chunk:
         blank = jax.tree.map(lambda s: np.zeros((width, *s.shape), s.dtype), run_shapes)
-        return Chunk(rounds.place(blank, "lanes"), width)
+        return Chunk(rounds.place_lanes(blank), width)
 
     try:
         with _progress_bar(count, progress) as report:

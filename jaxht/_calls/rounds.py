@@ -57,6 +57,10 @@ class Rounds:
     def place(self, tree: Any, *axis: str) -> Any:
         return jax.device_put(tree, self._mesh and NamedSharding(self._mesh, PartitionSpec(*axis)))
 
+    def place_lanes(self, run: Run) -> Run:
+        """Without a mesh, the first round takes NumPy's arrays faster than `device_put` does."""
+        return self.place(run, "lanes") if self._mesh else run
+
     def _lane(
         self, inputs: Inputs, run: Run, is_fresh: Array, is_used: Array, patience: Array
     ) -> tuple[Run, Result, Array]:

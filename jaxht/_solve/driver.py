@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import loops, modes, trees
+from jaxht._jax.groups import in_groups
 from jaxht._jax.lanes import any_lane, select_lanes, share_of_lanes, when
+from jaxht._jax.lapack import TINY
 from jaxht._newton import alternation, barrier
 from jaxht._problem.iterate import RUNNING, Iterate, Method, Phase
 from jaxht._problem.options import Options
@@ -86,9 +88,14 @@ class Driver:
         Each phase has an inner loop, so the lanes of a batch take their cheap steps together and
         their costly ones together. Reviews are costly too, so lanes that seem done wait for all.
         """
+        problem, options = self.problem, self.options
+        is_grouped = works_in_groups(options.method, problem.is_constrained, problem.box.lower.size)
 
         def cycle(loop: _Loop) -> _Loop:
             method = self.method_in(loop.run.units)
+            reviewed = functools.partial(review, problem, options, method)
+            if is_grouped:
+                method, reviewed = _grouped(method), functools.partial(in_groups, reviewed)
             is_new = (loop.run.outcome == RUNNING) & (loop.run.reviewed_at == UNREVIEWED)
             for index in range(len(method.phases)):
                 loop = self._through(method, index, loop, ~any_lane(is_new), patience)
@@ -97,7 +104,7 @@ class Driver:
             is_urgent = any_lane(is_new | (is_waiting & (is_late(run) | has_moved_far(run))))
             due = is_waiting & (is_urgent | ~_goes_on(loop._replace(due=_can_step(run)), patience))
             history, run = run.history, run._replace(history=None)
-            run = when(due, lambda run: review(self.problem, self.options, method, run, due), run)
+            run = when(due, lambda run: reviewed(run, due), run)
             run = _with_first_row(method, run._replace(history=history))
             return _Loop(run, run.outcome == RUNNING, loop.waited)
 
@@ -194,6 +201,23 @@ class Driver:
             _kinks=jnp.int32(self.problem.kinks),
         )
         return Solution(result, active_ineq, run.units.x)
+
+
+def works_in_groups(method: str | None, has_rows: bool, size: int) -> bool:
+    """Whether a batch takes its Hessians a few lanes at a time.
+
+    Tiny ones are quicker all together, and lanes with rows may share their Jacobian's factors.
+    """
+    return method is None and not has_rows and size > TINY
+
+
+def _grouped(method: Method) -> Method:
+    """The phases that watch their progress are the costly ones."""
+    phases = (
+        phase._replace(step=functools.partial(in_groups, phase.step)) if phase.idle_steps else phase
+        for phase in method.phases
+    )
+    return method._replace(phases=tuple(phases))
 
 
 def _goes_on(loop: _Loop, patience: Array | None) -> Array:
