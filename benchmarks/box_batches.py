@@ -3,6 +3,7 @@
 import signal
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,8 +14,14 @@ import jaxht
 from benchmarks import families, harness, peers
 from benchmarks.families import Family
 
-COUNT = 1024
+COUNT, FEW, PEER_CHUNK = 1024, 64, 128
+ADAM, CHUNKED_ADAM = "optax Adam, projected", "The same, in chunks on both cores"
+SLOWEST = "jaxopt ProjectedGradient"
 FAMILIES = (families.robust_fits, families.likelihoods, families.pendulum_control)
+
+
+def first(family: Family, count: int) -> Family:
+    return family._replace(data=tuple(part[:count] for part in family.data))
 
 
 def solved_share(family: Family, xs: Any) -> float:
@@ -40,6 +47,19 @@ def mapped(family: Family, solve: peers.Solver) -> Callable[[], Any]:
     return lambda: program(*data)
 
 
+def chunked(family: Family, solve: peers.Solver) -> Callable[[], Any]:
+    """What `minimize_batch` does for jaxht, as a user could write it for a peer."""
+    program = jax.jit(jax.vmap(lambda *row: solve(jnp.asarray(family.x0), *row)))
+    starts = range(0, COUNT, PEER_CHUNK)
+    chunks = [jax.device_put([part[i : i + PEER_CHUNK] for part in family.data]) for i in starts]
+
+    def run() -> np.ndarray:
+        with ThreadPoolExecutor(2) as pool:
+            return np.concatenate(list(pool.map(lambda own: np.asarray(program(*own)), chunks)))
+
+    return run
+
+
 def measure(family: Family) -> dict[str, tuple[float, float]]:
     """Microseconds a problem, and the share solved, for each solver."""
     problem, data = (family.fun, family.lower, family.upper), jax.device_put(family.data)
@@ -59,10 +79,14 @@ def measure(family: Family) -> dict[str, tuple[float, float]]:
         "jaxht, `minimize_batch`": lambda: batch().x,
         "jaxht, `vmap`": mapped(family, ours(*problem)),
         "jaxht, `vmap`, tuner alone": mapped(family, ours(*problem, "accelerated_tuner")),
+        ADAM: mapped(family, peers.projected_adam(*problem)),
+        CHUNKED_ADAM: chunked(family, peers.projected_adam(*problem)),
     }
     timings = dict(zip(quick, harness.warm(*quick.values()), strict=True))
-    for name, peer in peers.JAX_PEERS.items():
-        timings[name] = harness.once(mapped(family, peer(*problem)))
+    timings["jaxopt LBFGSB"] = harness.once(mapped(family, peers.jaxopt_lbfgsb(*problem)))
+    timings[SLOWEST] = harness.once(
+        mapped(first(family, FEW), peers.jaxopt_projected_gradient(*problem))
+    )
     lbfgsb, rows = (
         peers.scipy_lbfgsb(*problem),
         [jax.device_put(r) for r in zip(*family.data, strict=True)],
@@ -72,8 +96,8 @@ def measure(family: Family) -> dict[str, tuple[float, float]]:
         lambda: [lbfgsb(family.x0, *row) for row in rows]
     )
     table = {
-        name: (t.seconds / COUNT * 1e6, solved_share(family, t.output))
-        for name, t in timings.items()
+        name: (seconds / len(xs) * 1e6, solved_share(first(family, len(xs)), xs))
+        for name, (xs, seconds) in timings.items()
     }
 
     result, gradient = batch(), jax.jit(jax.vmap(jax.value_and_grad(family.fun)))
@@ -135,14 +159,16 @@ def main() -> None:
         for e in extra
     ]
     rows.insert(-2, ["slsqp-jax, 32 problems", *cells, ""])
-    for door in ("`minimize_batch`", "`vmap`"):
-        for rival, names in (
-            ("the fastest JAX peer", peers.JAX_PEERS),
-            ("SciPy", ["SciPy L-BFGS-B, loop"]),
-        ):
-            leads = [min(t[name][0] for name in names) / t[f"jaxht, {door}"][0] for t in tables]
-            leads.append(harness.geometric_mean(leads))
-            rows.append([f"**{door} against {rival}**", *(f"{lead:.1f}×" for lead in leads)])
+    for rival, names in (
+        ("the fastest JAX peer under `vmap`", peers.JAX_PEERS),
+        ("that or Adam in chunks", [*peers.JAX_PEERS, CHUNKED_ADAM]),
+        ("SciPy", ["SciPy L-BFGS-B, loop"]),
+    ):
+        leads = [
+            min(t[name][0] for name in names) / t["jaxht, `minimize_batch`"][0] for t in tables
+        ]
+        leads.append(harness.geometric_mean(leads))
+        rows.append([f"**`minimize_batch` against {rival}**", *(f"{lead:.1f}×" for lead in leads)])
     harness.report("box-batches", ["µs a problem", *(f.name for f in made), "Geometric mean"], rows)
     compile_times()
 
