@@ -8,7 +8,7 @@ from benchmarks import first_call
 from jaxht._jax.jaxprs import primitive_names
 
 # A budget, not an expected value: raise it only for something that is worth a longer wait.
-MOST_OPERATIONS = {"box": 4000, "hs71": 8600, "trajectory": 12_800}
+MOST_OPERATIONS = {"box": 3500, "hs71": 8400, "trajectory": 12_500}
 
 
 @pytest.mark.lenient

@@ -4,8 +4,11 @@ One program would be traced and then compiled, mostly on one core. These compile
 cores while the next is traced, and with options that an enclosed program may not have.
 """
 
+import contextlib
 import functools
+import gc
 from collections import defaultdict
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -90,19 +93,22 @@ class Pieces:
         steps = [functools.partial(self._steps, phase) for phase in phases]
         pieces: list[Any] = [self._start, self._review, *steps]
         start, review = pieces[:2]
-        bundle = jax.eval_shape(start, inputs)
-        size = jaxprs.largest_array(jax.jit(steps[-1]).trace(inputs, bundle).jaxpr)
-        options = self._recipe.compiler_options(size <= compiler.SMALL_ARRAY)
-        programs = {piece: jax.jit(piece, compiler_options=options) for piece in pieces}
-        with ThreadPoolExecutor() as pool:
+        # Few barrier solves ever need restoration, so it is left for the first that does.
+        restoration = [] if self._recipe.is_barrier else steps[:-1]
+        with ThreadPoolExecutor() as pool, _collector_paused():
+            bundle = jax.eval_shape(start, inputs)
+            size = jaxprs.largest_array(jax.jit(steps[-1]).trace(inputs, bundle).jaxpr)
+            options = self._recipe.compiler_options(size <= compiler.SMALL_ARRAY)
+            programs = {piece: jax.jit(piece, compiler_options=options) for piece in pieces}
 
             def begun(piece: Any) -> Any:
                 given = (inputs,) if piece is start else (inputs, bundle)
                 return pool.submit(programs[piece].lower(*given).compile)
 
             # The largest goes first. Calls then find the results in JAX's own cache.
-            for compiling in list(map(begun, [steps[-1], review, *steps[:-1], start])):
-                compiling.result()
+            compilations = list(map(begun, [steps[-1], review, *restoration, start]))
+        for compilation in compilations:
+            compilation.result()
         return list(programs.values())
 
     def _start(self, inputs: Inputs) -> _Bundle:
@@ -121,6 +127,18 @@ class Pieces:
         flat, driver, run = self._resumed(inputs, bundle)
         run = driver.reviewed(run)
         return *_handed_over(run), flat.restore(driver.conclude(run).result)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage; looking for it costs a tenth of the wait."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _handed_over(run: Run) -> tuple[_Bundle, Array]:

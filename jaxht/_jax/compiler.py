@@ -15,7 +15,11 @@ QUICK: Options = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 # Starting a kernel on small arrays takes longer than running it, so optimising it gains little.
-QUICKEST: Options = QUICK | {"xla_backend_optimization_level": 0}
+# Its code is then generated in less time than it takes to share it among threads.
+QUICKEST: Options = QUICK | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens of microseconds
 
 
