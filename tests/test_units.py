@@ -214,3 +214,20 @@ def test_a_barrier_is_followed_along_a_valley_whose_forces_float32_hides():
     result = jaxht.minimize(valley, start, ineq=lambda x: x[0] + x[1] - 1.5)
     assert result.success
     close(result.x, [1, 1], 1e-2)
+
+
+def test_an_objective_whose_terms_cancel_is_solved_as_far_as_its_gradient_allows():
+    rng, condition = np.random.default_rng(0), 1e4
+    axes = np.linalg.qr(rng.normal(size=(256, 5, 5)))[0]
+    matrices = ((axes * np.geomspace(1, condition, 5)) @ axes.swapaxes(1, 2)).astype(np.float32)
+    centres = rng.uniform(1, 3, (256, 5)).astype(np.float32)
+
+    def solve(matrix, centre):
+        def expanded(x):  # (x − centre)ᵀ·matrix·(x − centre), whose value drowns long before x does
+            return centre @ matrix @ centre + x @ matrix @ x - 2 * (matrix @ centre) @ x
+
+        return jaxht.minimize(expanded, jnp.ones_like(centre), ineq=lambda x: 20 - x.sum())
+
+    result = jax.jit(jax.vmap(solve))(matrices, centres)
+    errors = np.abs(result.x - centres).max(axis=1) / np.linalg.norm(centres, axis=1)
+    assert result.success.all() and errors.max() <= condition * np.finfo(np.float32).eps

@@ -22,6 +22,8 @@ KEPT_FOR_BENDS = 0.05  # and the share that a unit move leaves, for its way back
 SHORTFALL_LEEWAY = 0.1  # of the residual that a step closes or leaves, whichever is less
 LONGEST_MOVE = 100  # times the size of x, where nothing else ends a ray
 VALUE_ROUNDING, GAP_ROUNDING = 16, 4  # rounding errors by which the merit may rise
+# A value below this share of its unit may be a difference of such terms, and has their rounding.
+CANCELLED, TERM_ROUNDING = 1e-2, 8
 DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
 # A first phase whose steps the gaps cut below this length has multipliers far too small to feel
 # them. As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
@@ -99,7 +101,9 @@ def _backtrack(here: Here, factors: Factors, ray: _Ray, due: Array) -> _Backtrac
         here.interior, here.geometry, factors, state.duals / state.gaps,
         state.eq_offset, state.slivers, here.options,
     )  # fmt: skip
-    noise = VALUE_ROUNDING * problem.eps * jnp.abs(value)
+    unit = here.interior.units.fun
+    of_terms = jnp.where(jnp.abs(value) < CANCELLED * unit, TERM_ROUNDING * unit, 0)
+    noise = problem.eps * (VALUE_ROUNDING * jnp.abs(value) + of_terms)
     noise += GAP_ROUNDING * sum_of(state.duals * here.gap_noise)
     of_eq = here.interior.row_rounding(here.geometry, x)[: problem.eq.size]
     noise += sum_of(jnp.abs(state.eq_multipliers) * of_eq)
