@@ -16,6 +16,7 @@ from helpers import close, distance
 import jaxht
 from jaxht import Status, problems
 from jaxht._calls import chunks, placement, queue
+from jaxht._jax.lapack import may_run_beside_itself
 
 NESTEROV = problems.nesterov
 WEIGHTS = np.r_[np.geomspace(1, 300, 22), np.nan]
@@ -218,3 +219,12 @@ def test_uneven_fits_in_groups_match_bounded_least_squares(is_chunked):
     for lane in np.flatnonzero(result.success):
         fit = scipy.optimize.lsq_linear(designs[lane], targets[lane], (-1, 2), "bvls", tol=1e-14)
         close(result.x[lane], fit.x)
+
+
+def test_the_gradient_of_a_wide_vmap_has_no_batch_of_factorisations_that_could_hang():
+    def total(targets):
+        solve = jax.vmap(lambda target: jaxht.minimize(distance, np.zeros(12), (target,), (0, 1)))
+        return solve(targets).x.sum()
+
+    module = jax.jit(jax.grad(total)).lower(np.zeros((1024, 12))).as_text()
+    assert "lapack_" in module and may_run_beside_itself(module)

@@ -156,7 +156,8 @@ def test_mapped_factorisations_agree_with_numpy(lanes, size):
     close(factors[1:], np.linalg.cholesky(matrices[1:]), 1e-12)
     close(found[1:] @ matrices[1:], sides[1:], 1e-11)
     module = solved.lower(matrices, sides).as_text()
-    assert lapack.may_run_beside_itself(module) == (lanes <= lapack.MOST_IN_TURN)
+    assert lapack.may_run_beside_itself(module)
+    assert not lapack.may_run_beside_itself(jax.jit(jnp.linalg.cholesky).lower(matrices).as_text())
 
 
 def test_asking_about_staging_inside_a_function_does_not_split_it():

@@ -23,7 +23,7 @@ from jaxht._calls.rounds import Rounds
 from jaxht._calls.structure import with_sparsity
 from jaxht._jax import blas
 from jaxht._jax.kernels import GROUP, enable_x64
-from jaxht._jax.lapack import MOST_IN_TURN, TINY
+from jaxht._jax.lapack import TINY
 from jaxht._jax.trees import Layout, is_key
 from jaxht._problem.result import Result, Status
 from jaxht._solve.driver import works_in_groups
@@ -32,6 +32,7 @@ from jaxht._solve.run import Run
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
 CHUNK_BYTES, FEWEST_LANES = (2**18, 2**21), 16
 GROUPED_WIDENING = 2  # where only the cheap steps are taken by the whole chunk
+MOST_LANES = 256  # unless the problems are tiny; twice as many are mostly slower
 BARRIER_LANES = 32  # its steps are so costly that these are enough, and more would wait longer
 # Refilling costs about this many steps of a whole chunk.
 PATIENCE, BARRIER_PATIENCE = 16, 8
@@ -89,7 +90,7 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
         return GROUP  # its kernels take no more at once
     if recipe.is_barrier:
         return BARRIER_LANES
-    return MOST_IN_TURN if max(size, recipe.row_count) > TINY else math.inf
+    return MOST_LANES if max(size, recipe.row_count) > TINY else math.inf
 
 
 def _best_width(recipe: Recipe, size: int, count: int, lane_bytes: int, is_on_cpu: bool) -> int:

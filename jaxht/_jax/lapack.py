@@ -1,8 +1,8 @@
-"""Dense factorisations, which on a CPU do not hand LAPACK the lanes of a chunk as a batch.
+"""Dense factorisations, which on a CPU do not hand LAPACK the lanes of a `vmap` as a batch.
 
 jaxlib 0.10 splits a batch of matrices over XLA's threads, and waits for them on one of those
-threads. With a chunk on each core, that hangs for ever. So lanes take turns, or if their matrices
-are tiny, go through plain loops together.
+threads. With a batch on each core that hangs for ever, be they two chunks or two independent solves
+of one program. So lanes take turns, or if their matrices are tiny, go through plain loops together.
 """
 
 import functools
@@ -19,7 +19,6 @@ from jaxht._jax import columns, loops, qr
 from jaxht._jax.reductions import count_of
 
 TINY = 8  # rows, up to which those loops beat a call for each lane
-MOST_IN_TURN = 256  # lanes; a wider `vmap` gains a tenth from a batch, and chunks keep within it
 # A solve for this many entries wakes OpenBLAS's own threads, which then spin on the cores that XLA
 # needs. They pay only for matrices of more rows than the second figure.
 THREADED_FROM, THREADS_PAY_ABOVE = 1024, 200
@@ -40,8 +39,6 @@ def _mappable(
             own = [array if mapped else lax.broadcast(array, (size,)) for array, mapped in pairs]
             if looped and own[0].shape[1] <= TINY:
                 return jnp.moveaxis(looped(*(jnp.moveaxis(a, 0, -1) for a in own)), -1, 0)
-            if looped and size > MOST_IN_TURN:
-                return together(*arrays)
             return lax.map(lambda lane: mappable(*lane), own)
 
         if is_mapped[0]:
