@@ -55,6 +55,8 @@ class Recipe:
     def compiler_options(self, is_small: bool = False) -> compiler.Options:
         """The other methods compile soon enough, and gain from what XLA hoists out of loops."""
         usual = compiler.QUICK if self.is_barrier else {}
+        if self.settings.method == "high_order_tuner":
+            usual = compiler.WIDE_VECTORS
         return compiler.usable(compiler.QUICKEST if is_small else usual)
 
 

@@ -20,6 +20,8 @@ QUICKEST: Options = QUICK | {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# For long passes over the lanes, on processors that have such vectors. Newton's steps gain nothing.
+WIDE_VECTORS: Options = {"xla_cpu_prefer_vector_width": 512}
 SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens of microseconds
 
 
