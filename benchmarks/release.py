@@ -66,10 +66,9 @@ def dc3_batch(name: str, best: float) -> Batch:
 
 
 def processor_seconds(run: Callable[[], Any]) -> float:
-    jax.block_until_ready(run())
     start = time.process_time()
-    jax.block_until_ready([run() for _ in range(3)])
-    return (time.process_time() - start) / 3
+    jax.block_until_ready(run())
+    return time.process_time() - start
 
 
 def own_share(given: dict[str, Any], solve: Callable[[], jaxht.Result]) -> float:
@@ -79,7 +78,7 @@ def own_share(given: dict[str, Any], solve: Callable[[], jaxht.Result]) -> float
     def total(x: Any, args: Any) -> Any:
         return sum(function(x, *args).sum() for function in functions)
 
-    def seconds(derivative: Any, repeats: int) -> float:
+    def timer(derivative: Any, repeats: int) -> Callable[[], float]:
         def one(row: Any) -> Any:
             def again(_: Any, x: Any) -> Any:  # in a loop, so that its data stay in the cache
                 return x + 1e-30 * sum(
@@ -89,11 +88,16 @@ def own_share(given: dict[str, Any], solve: Callable[[], jaxht.Result]) -> float
             return jax.lax.fori_loop(0, repeats, again, row[0])
 
         program = jax.jit(lambda rows: jax.lax.map(one, rows, batch_size=64))
-        return processor_seconds(lambda: program((result.x, given["args"]))) / repeats
+        return lambda: processor_seconds(lambda: program((result.x, given["args"]))) / repeats
 
-    own = seconds(jax.value_and_grad(total), 16) * result.evaluations.mean()
-    own += seconds(jax.hessian(total), 2) * result.hessian_products.mean() / result.x.shape[1]
-    return float(own) / processor_seconds(solve)
+    gradient, hessian = timer(jax.value_and_grad(total), 16), timer(jax.hessian(total), 2)
+    gradients = float(result.evaluations.mean())
+    hessians = float(result.hessian_products.mean()) / result.x.shape[1]
+    # They take turns, so that drift hits all alike. The first turn compiles.
+    shares = [
+        (gradient() * gradients + hessian() * hessians) / processor_seconds(solve) for _ in range(6)
+    ]
+    return float(np.median(shares[1:]))
 
 
 def row(batch: Batch, packages: list[ModuleType]) -> list[str]:
