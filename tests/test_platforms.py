@@ -82,7 +82,7 @@ def test_the_accelerators_qr_reveals_rank_and_leaves_zero_rows_alone(shape):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.slow_except("box")
+@pytest.mark.slow_except("box", "matrix-free")
 def test_solves_and_their_gradients_pass_the_checks_of_shard_map(name):
     solve, size = PROBLEMS[name]
     mapped = over_devices(jax.vmap(with_gradient(solve)))

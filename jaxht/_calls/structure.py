@@ -98,10 +98,6 @@ def _analysed(
         has_forward_mode = modes.has_forward_mode(whole, x)
         has_hessian = is_first_order or modes.has_hessian(whole, x, has_forward_mode)
 
-    if not modes.is_ordinary(jax.make_jaxpr(lagrangian)(x, *shapes)):
-        jax.eval_shape(probe, x, *shapes)
-    if not has_hessian:
-        return None, frozenset()
     sources: frozenset[int] = frozenset()
 
     def pattern_of(function: Any) -> Pattern:
@@ -111,6 +107,10 @@ def _analysed(
         return pattern
 
     try:
+        if not modes.is_ordinary(jax.make_jaxpr(lagrangian)(x, *shapes)):
+            jax.eval_shape(probe, x, *shapes)
+        if not has_hessian:
+            return None, frozenset()
         eq, ineq = (pattern_of(functools.partial(call, name)) for name in ("eq", "ineq"))
         rows, hessian = eq.above(ineq), None
         if not choice.are_sparse_enough(rows) or (is_first_order and choice.has_dense_blocks(rows)):
