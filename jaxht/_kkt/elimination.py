@@ -6,10 +6,14 @@ import functools
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 CROWDED = 10  # times √size: a node with more neighbours goes last, as in AMD
 MOST_FOLDED = 12  # neighbours of a node that goes first; it joins them all to each other
+# SuperLU's ordering takes minutes on a graph that fills in, if it has more nodes than this.
+ALWAYS_QUICK = 1000
+FILLED = 0.05  # a graph whose nodes each reach this share of the others will fill in completely
 
 
 class TooMuchFill(Exception):
@@ -72,7 +76,37 @@ def _order(graph: csr_array, early: np.ndarray) -> np.ndarray:
     first, middle, last = map(np.flatnonzero, (is_first, ~is_first & ~is_last, is_last))
     cliques = graph[first][:, middle]
     rest = graph[middle][:, middle] + cliques.T @ cliques
-    return np.concatenate([first, middle[_minimum_degree(rest)], last])
+    order = _up_to_a_dense_core(rest)
+    return np.concatenate([first, middle[_minimum_degree(rest) if order is None else order], last])
+
+
+def _up_to_a_dense_core(graph: csr_array) -> np.ndarray | None:
+    """A rough minimum-degree order, if the graph fills in while it is still large; else None.
+
+    Each round eliminates all the nodes that have fewer neighbours than any of their neighbours.
+    """
+    nodes, order = np.arange(graph.shape[0]), list[np.ndarray]()
+    if nodes.size <= ALWAYS_QUICK or _mean_bandwidth(graph) < FILLED * nodes.size:
+        return None
+    graph = csr_array(graph + scipy.sparse.eye_array(nodes.size), dtype=bool)
+    ties = np.random.default_rng(0).random(nodes.size)
+    while nodes.size > ALWAYS_QUICK:
+        degrees = np.diff(graph.indptr) + ties[nodes]
+        if graph.nnz > FILLED * nodes.size**2:
+            return np.concatenate([*order, nodes[np.argsort(degrees)]])
+        goes = degrees == np.minimum.reduceat(degrees[graph.indices], graph.indptr[:-1])
+        cliques = graph[goes][:, ~goes]
+        order.append(nodes[goes])
+        graph, nodes = (graph[~goes][:, ~goes] + cliques.T @ cliques).tocsr(), nodes[~goes]
+    return None
+
+
+def _mean_bandwidth(graph: csr_array) -> float:
+    """Of an order that is quick to find, which bounds the fill of a good one."""
+    place = np.argsort(reverse_cuthill_mckee(scipy.sparse.csr_matrix(graph), symmetric_mode=True))
+    (rows, columns), widths = graph.nonzero(), np.zeros(place.size, int)
+    np.maximum.at(widths, rows, place[rows] - place[columns])
+    return float(widths.mean())
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:
@@ -98,16 +132,21 @@ def _filled(below: csr_array, most_entries: int) -> tuple[np.ndarray, np.ndarray
     starts, indices = below.indptr.tolist(), below.indices.tolist()
     inherited: dict[int, set[int]] = {}
     rows: list[int] = []
-    counts = []
-    for column in range(below.shape[0]):
+    size, counts = below.shape[0], []
+    for column in range(size):
         entries = inherited.pop(column, set())
         entries.update(indices[starts[column] : starts[column + 1]])
         entries.discard(column)
+        # A column joins all of its rows to each other.
+        if len(rows) + len(entries) * (len(entries) + 1) // 2 > most_entries:
+            raise TooMuchFill
+        if len(entries) == size - 1 - column:
+            break
         rows += sorted(entries)
         counts.append(len(entries))
-        if len(rows) > most_entries:
-            raise TooMuchFill
         if entries:
             siblings = inherited.setdefault(rows[-len(entries)], entries)
             siblings |= entries
-    return np.array(rows, np.int32), np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    full = [np.arange(j + 1, size, dtype=np.int32) for j in range(len(counts), size)]
+    columns = np.repeat(np.arange(size, dtype=np.int32), [*counts, *map(len, full)])
+    return np.concatenate([np.array(rows, np.int32), *full]), columns
