@@ -7,10 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import close
+from helpers import close, compilations
 from jax import lax
+from jax.interpreters import batching, mlir
 
-from jaxht._jax import blas, compiler, groups, jaxprs, lanes, lapack, modes, reductions, tangents
+import jaxht
+from jaxht._jax import (
+    blas,
+    compiler,
+    groups,
+    jaxprs,
+    lanes,
+    lapack,
+    modes,
+    primitives,
+    reductions,
+    tangents,
+)
 from jaxht._jax.templates import Lifter
 
 pytestmark = pytest.mark.portable
@@ -68,6 +81,47 @@ def test_library_calls_are_told_from_a_users():
     ours, theirs = jax.make_jaxpr(lambda x: jnp.sort(jax.jit(lambda v: v + 1)(x)))(X).eqns
     assert jaxprs.is_jit(ours) and not jaxprs.is_library_call(ours)
     assert jaxprs.is_library_call(theirs)
+    *_, with_a_branch = jax.make_jaxpr(lambda x: jnp.piecewise(x, [x < 0], [lambda v: -v, 1]))(
+        X
+    ).eqns
+    assert jaxprs.is_jit(with_a_branch) and not jaxprs.is_library_call(with_a_branch)
+
+
+def test_a_tracer_is_seen_to_have_escaped():
+    kept = []
+    jax.jit(lambda x: kept.extend([x, jaxprs.has_escaped(x)]))(X)
+    assert kept[1] is False and jaxprs.has_escaped(kept[0])
+
+
+def test_nothing_needs_what_jax_is_about_to_drop(monkeypatch):
+    monkeypatch.delattr(batching, "primitive_batchers", raising=False)
+    doubled = primitives.define(
+        "doubled",
+        lambda x: [x],
+        lambda _, context, x: mlir.lower_fun(lambda v: [2 * v])(context, x),
+        lambda x: [2 * x],
+    )
+    close(jax.vmap(lambda x: doubled(x)[0] + doubled(1.0)[0])(X), 2 * X + 2)
+
+
+@pytest.mark.parametrize("flag", ["jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3"])
+def test_solves_work_under_the_coming_defaults(flag):
+    if not hasattr(jax.config, flag):
+        pytest.skip("this JAX does not have it")
+
+    def nearest(a):
+        fun = jax.checkpoint(lambda x: jnp.sum(jax.nn.softplus(x - a) + jax.nn.softplus(a - x)))
+        return jaxht.minimize(fun, np.zeros(3), eq=lambda x: x[0] - x[1]).x
+
+    before = getattr(jax.config, flag)
+    jax.config.update(flag, True)
+    try:
+        close(nearest(1.0), 1)
+        with compilations() as compiled:
+            close(nearest(2.0), 2)
+    finally:
+        jax.config.update(flag, before)
+    assert not compiled or flag != "jax_remat3"
 
 
 def test_one_trace_is_split_by_function():

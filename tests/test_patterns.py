@@ -13,9 +13,9 @@ from hypothesis import strategies
 from jax import lax
 from jax.experimental.sparse import BCOO
 
+from jaxht._jax import relations
 from jaxht._kkt import colouring
 from jaxht._problem.sparsity import Pattern, jacobian_pattern
-from jaxht._problem.staged import Staged
 
 pytestmark = pytest.mark.lenient
 SIZE = 12
@@ -44,6 +44,31 @@ def mirrored(x):
 
 mirrored.defjvp(lambda x, v: (x[0], v[0][::-1]))
 
+
+def through_a_ref(x):
+    shifted = jax.new_ref(jnp.zeros(SIZE))
+    shifted[1:] = x[:-1] ** 2
+    return x * shifted[...]
+
+
+def ref_in_a_loop(x):
+    sums = jax.new_ref(jnp.zeros(SIZE))
+
+    def add(i, _):
+        sums[i] += x[i - 1] * sums[i - 1] + x[i - 2]
+
+    lax.fori_loop(0, SIZE, add, None)
+    return sums[...]
+
+
+def chatty_scan(x):
+    def step(before, now):
+        jax.debug.callback(lambda: None)
+        return now, now * before
+
+    return lax.scan(step, x[0], x)[1]
+
+
 # Each maps a vector to one of the same size, and its pattern should be exact.
 EXACT = {
     "entrywise": lambda x: jnp.sin(x) * x / (1 + x**2),
@@ -68,6 +93,7 @@ EXACT = {
     ).ravel(),
     "cumulative": lambda x: jnp.cumsum(x.reshape(4, 3) ** 2, 1).ravel(),
     "scan": differences,
+    "scan that prints": chatty_scan,
     "reverse scan": lambda x: lax.scan(lambda c, v: (c * v, c), x[3], x, reverse=True)[1],
     "counted loop": filled_in_a_loop,
     "window": lambda x: lax.dynamic_update_slice(x, lax.dynamic_slice(x, [7], [3]) ** 2, [1]),
@@ -87,6 +113,8 @@ GENEROUS = {
     "maximum": lambda x: jnp.repeat(jnp.max(x.reshape(6, 2), 1), 2),
     "fft": lambda x: jnp.fft.fft(x.reshape(4, 3)).real.ravel(),
     "uneven counter": lambda x: lax.scan(lambda i, _: (3 * i % 7, x[i]), 1, length=SIZE)[1],
+    "applied": lambda x: jnp.eye(SIZE).at[ORDER, PLACES].apply(jnp.cos) @ x,
+    "product at": lambda x: jnp.eye(SIZE).at[ORDER, PLACES].max(1.0) @ x,
     "pooling": lambda x: lax.reduce_window(x, 0.0, lax.add, (3,), (1,), "SAME"),
 }
 PIECES = EXACT | GENEROUS
@@ -102,6 +130,7 @@ def actual(function):
     return np.any(jax.jit(jax.vmap(jax.jacfwd(function)))(points) != 0, axis=0)
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("name", PIECES)
 def test_each_piece_in_both_modes(name):
     truth = actual(PIECES[name])
@@ -109,6 +138,18 @@ def test_each_piece_in_both_modes(name):
         pattern = found(PIECES[name], forward)
         assert not np.any(truth & ~pattern)
         assert name in GENEROUS or np.array_equal(pattern, truth)
+
+
+@pytest.mark.parametrize("function", [through_a_ref, ref_in_a_loop, jax.jit(through_a_ref)])
+def test_what_passes_through_a_ref_is_kept(function):
+    truth = np.stack([jax.jvp(function, (X,), (axis,))[1] for axis in np.eye(SIZE)], 1) != 0
+    assert truth.sum() >= SIZE and not np.any(truth & ~found(function))
+
+
+def test_a_parameter_that_no_rule_knows_makes_a_dense_block():
+    (equation,) = jax.make_jaxpr(lambda x: lax.rev(x, (0,)))(X).eqns
+    assert relations.is_known(equation.replace(params=equation.params | {"new": None}))
+    assert not relations.is_known(equation.replace(params=equation.params | {"new": 1}))
 
 
 @hypothesis.given(strategies.lists(strategies.sampled_from(sorted(PIECES)), min_size=3, max_size=3))
@@ -146,7 +187,7 @@ def arrow(seed, size=40):
 def test_a_full_row_or_column_takes_one_more_product(seed):
     matrix, x = arrow(seed), jnp.zeros(40)
     pattern = Pattern.of(matrix != 0)
-    entries = colouring.jacobian_entries(Staged.of(lambda x: matrix @ x, x), pattern, x)
+    entries = colouring.jacobian_entries(lambda x: matrix @ x, True, pattern, x)
     close(entries, matrix[matrix != 0], 0)
     split = colouring._split(pattern, True)
     assert split.of_rows.max() == 0 and split.of_columns.max() < 15

@@ -1,6 +1,7 @@
 """A result describes the problem as it is now, and only a new structure compiles."""
 
 import dataclasses
+import functools
 import gc
 
 import jax
@@ -9,8 +10,13 @@ import numpy as np
 import pytest
 from helpers import METHODS, close, compilations, distance
 from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.experimental.ode import odeint
 
 import jaxht
+from jaxht._calls.arguments import read_arguments
+from jaxht._calls.programs import trace
 
 QUICK = METHODS["accelerated"]
 
@@ -90,10 +96,18 @@ HOLDERS = {
     "jit": lambda a: jax.jit(lambda x: distance(x, a * np.ones(2))),
     "checkpoint": lambda a: jax.checkpoint(lambda x: distance(x, a)),
     "library rule": lambda a: lambda x: distance(x, a) + jax.nn.relu(x - 9).sum(),
+    "piecewise": lambda a: (
+        lambda x: jnp.piecewise(x, [x > -9], [lambda v: (v - a) ** 2, 0.0]).sum()
+    ),
+    "custom_vmap": lambda a: lambda x: distance(2 * x, sequential_vmap(lambda v: 2 * v)(a)),
+    "odeint": lambda a: (
+        lambda x: distance(odeint(lambda y, t: y * 0 + t, x, np.arange(2.0))[1], a + 0.5)
+    ),
     "debug callback": lambda a: lambda x: (jax.debug.callback(id, x), distance(x, a))[1],
 }
 
 
+@pytest.mark.lenient
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_a_new_lambda_with_a_new_number_does_not_compile(holder):
     close(by_minimize(HOLDERS[holder](1.0)), 1)
@@ -158,6 +172,84 @@ def test_a_changed_rule_for_the_second_derivative_is_a_new_problem():
     for curvature in (1.0, 4.0):
         solve = jax.grad(lambda a: jaxht.minimize(lambda x: fun(x) - a * x, 0.0, **QUICK).x)
         close(solve(1.0), 1 / curvature)
+
+
+class Model:
+    """Minimises gain·x² − a·x, with a rule that reads the gain whenever it is called."""
+
+    def __init__(self):
+        def value(x, a):
+            return self.gain * x * x - a * x
+
+        self.gain, self.fun = 1.0, jax.custom_vjp(value)
+        self.fun.defvjp(
+            lambda x, a: (self.fun(x, a), (x, a)),
+            lambda at, bar: (bar * (2 * self.gain * at[0] - at[1]), -bar * at[0]),
+        )
+
+    def solve(self, a):
+        return jaxht.minimize(self.fun, 0.0, (a,), **QUICK).x
+
+
+def test_a_program_never_calls_the_rule_of_an_earlier_function():
+    earlier = Model()
+    jax.vmap(earlier.solve)(np.ones(1))
+    kept = jax.jit(Model().solve)
+    close(kept(1.0), 0.5)
+    earlier.gain = 5.0
+    close([jax.grad(kept)(1.0), jax.grad(Model().solve)(1.0)], 0.5)
+    close(jax.grad(earlier.solve)(1.0), 0.1)
+
+
+def test_rules_inside_an_ode_are_part_of_the_problem():
+    def key_for(slope):
+        rate = jax.custom_jvp(lambda y: y)
+        rate.defjvps(lambda change, *_: slope * change)
+        return trace_of(lambda x: odeint(lambda y, t: rate(y), x, np.arange(2.0)).sum())
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert key_for(1.0) == key_for(1.0) != key_for(2.0)
+
+
+def test_rules_are_compared_for_each_input_that_they_can_single_out():
+    def key_for(slope):
+        def rule(primals, changes):
+            alone = isinstance(changes[1], SymbolicZero)
+            moving = [change for change in changes if not isinstance(change, SymbolicZero)]
+            return added(*primals), sum(moving) * (slope if alone else 1.0)
+
+        added = jax.custom_jvp(lambda a, b: a + b)
+        added.defjvp(rule, symbolic_zeros=True)
+        return trace_of(lambda x: added(x[0], x[1]))
+
+    assert key_for(1.0) == key_for(1.0) != key_for(2.0)
+
+
+def test_a_changed_rule_for_vmap_is_a_new_problem():
+    def key_for(factor):
+        own = custom_vmap(lambda x: x)
+        own.def_vmap(lambda size, mapped, x: (factor * x, True))
+        return trace_of(lambda x: own(x).sum())
+
+    assert key_for(1.0) == key_for(1.0) != key_for(2.0)
+
+
+def trace_of(fun):
+    request, inputs, _ = read_arguments(fun, np.zeros(2))
+    return trace(request, inputs, inputs)[0]
+
+
+def test_a_ref_from_outside_is_refused_by_name():
+    target = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match=r"^eq uses a Ref.*ref\[\.\.\.\]"):
+        jaxht.minimize(lambda x: x @ x, np.zeros(2), eq=lambda x: x - target[...])
+
+
+def test_a_memoised_tracer_is_refused_by_name():
+    target = functools.cache(lambda: 2 * jnp.ones(2))
+    close(by_minimize(lambda x: distance(x, target())), 2)
+    with pytest.raises(TypeError, match=r"^fun uses an array.*functools\.cache"):
+        by_minimize(lambda x: distance(x, target()))
 
 
 def test_callbacks_are_part_of_the_problem():

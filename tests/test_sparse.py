@@ -11,9 +11,10 @@ from helpers import close
 
 import jaxht
 from benchmarks import models
-from jaxht._calls import structure
+from jaxht._calls import pattern_check, structure
 from jaxht._calls.arguments import read_arguments
 from jaxht._calls.programs import trace
+from jaxht._kkt import elimination
 from jaxht._problem.sparsity import Pattern
 
 PAIRS = 2500  # so many that dense matrices are refused
@@ -193,17 +194,118 @@ def test_a_tuner_is_judged_by_its_own_residual():
     close(whole.x, on_arcs(ABOVE[:200]))
 
 
-def test_a_wrong_pattern_gives_no_success(monkeypatch):
-    def without_an_entry(function, *rest):
-        pattern, sources = true_pattern(function, *rest)
-        if pattern.shape[0] == 1:
-            pattern = Pattern(pattern.rows[1:], pattern.columns[1:], pattern.shape)
-        return pattern, sources
-
+@pytest.fixture
+def drop_an_entry(monkeypatch):
+    """From the patterns that have this many rows."""
     true_pattern = structure.jacobian_pattern
-    monkeypatch.setattr(structure, "jacobian_pattern", without_an_entry)
+
+    def install(rows):
+        def without_an_entry(function, *rest):
+            pattern, sources = true_pattern(function, *rest)
+            if pattern.shape[0] == rows:
+                pattern = Pattern(
+                    np.delete(pattern.rows, 1), np.delete(pattern.columns, 1), pattern.shape
+                )
+            return pattern, sources
+
+        monkeypatch.setattr(structure, "jacobian_pattern", without_an_entry)
+        structure._findings.cache_clear()
+
+    yield install
+    structure._findings.cache_clear()
+
+
+@pytest.mark.parametrize("rows", [1, 76, 77])
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_a_wrong_pattern_is_caught_by_a_product(rows, is_traced, drop_an_entry):
+    def find(weight):
+        found.append(
+            sparsity_of(
+                lambda x: weight * jnp.sum(x**3),
+                np.zeros(77),
+                eq=lambda x: jnp.sum(x) - 1,
+                ineq=lambda x: x[1:] * x[:-1],
+            )
+        )
+
+    found = []
+    for _ in range(2):
+        jax.eval_shape(lambda weight: find(weight), 1.0) if is_traced else find(1.0)
+        drop_an_entry(rows)
+    assert found[0] is not None and found[1] is None
+
+
+def test_the_check_stays_in_the_box_and_shows_callbacks_no_made_up_data():
+    seen = []
+
+    def fun(x, weight):
+        jax.debug.callback(lambda x, weight: seen.append((x.min(), x.max(), weight)), x, weight)
+        return weight * x @ x
+
+    def find(weight):
+        structure._findings.cache_clear()
+        assert sparsity_of(fun, np.full(70, 5.0), (weight,), (2, 2.01), lambda x, _: jnp.diff(x))
+
+    find(3.0)
+    jax.eval_shape(find, 3.0)
+    jax.effects_barrier()
+    assert seen and all(low >= 2 and high <= 2.01 and weight == 3 for low, high, weight in seen)
+
+
+def test_a_wrong_pattern_that_is_not_caught_gives_no_success(drop_an_entry, monkeypatch):
+    drop_an_entry(1)
+    monkeypatch.setattr(pattern_check, "agrees", lambda *_: True)
     result = jaxht.minimize(lambda x: x @ x, np.ones(77), eq=lambda x: jnp.sum(x) - 1, max_steps=60)
     assert not result.success
+
+
+@pytest.mark.parametrize("size", [300, 8000])
+def test_dense_data_do_not_spoil_later_sparse_ones(size):
+    def find(groups):
+        return sparsity_of(
+            lambda x, groups: jnp.sum(jax.ops.segment_sum(x, groups, size) ** 2),
+            np.zeros(size),
+            (groups,),
+            eq=lambda x, _: x[::2] - x[1::2],
+        )
+
+    assert find(np.zeros(size, int)) is None
+    assert find(np.arange(size) // 2).hessian.rows.size == 2 * size
+
+
+def test_rows_that_fill_in_are_given_up_without_superlu(monkeypatch):
+    """Its ordering would take minutes."""
+    monkeypatch.delattr(elimination, "spilu")
+    places = np.random.default_rng(0).integers(0, 12_000, (8000, 12))
+    assert sparsity_of(lambda x: x @ x, np.ones(12_000), eq=lambda x: x[places].sum(1)) is None
+
+
+def test_a_fault_in_the_analysis_is_not_hidden(monkeypatch):
+    monkeypatch.setattr(structure, "jacobian_pattern", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        sparsity_of(lambda x: x @ x, np.ones(63), eq=jnp.diff)
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize("is_summed", [False, True])
+def test_patterns_are_found_for_data_that_vary_over_devices(is_summed):
+    def find(now):
+        def fun(z, now):
+            return jax.lax.psum(now @ z["x"][0], "i") if is_summed else REGULATOR["fun"](z, now)
+
+        rows = (
+            (lambda z, _: jnp.diff(z["u"]))
+            if is_summed
+            else lambda z, now: jnp.diff(z["u"]) - now[0]
+        )
+        assert sparsity_of(**REGULATOR | {"fun": fun, "eq": rows}, args=(now,))
+        return now
+
+    mesh, split = (
+        jax.sharding.Mesh(np.array(jax.devices()), ("i",)),
+        jax.sharding.PartitionSpec("i"),
+    )
+    jax.eval_shape(jax.shard_map(find, mesh=mesh, in_specs=split, out_specs=split), np.ones(4))
 
 
 def test_concrete_indices_and_zeros_are_structure_and_other_data_are_not():

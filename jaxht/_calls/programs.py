@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxht._calls import checks
 from jaxht._calls.arguments import Inputs, Request, Settings
-from jaxht._jax import compiler, loops
+from jaxht._jax import compiler, jaxprs, loops
+from jaxht._jax.fingerprints import LiveRule
 from jaxht._jax.jaxprs import is_staging, trace_each
 from jaxht._jax.templates import Lifter, Template
 from jaxht._jax.trees import Layout, PyTree, is_traced
@@ -42,6 +43,7 @@ class Recipe:
     aux: Traced | None
     settings: Settings
     holds_tracers: bool
+    live_rules: tuple[LiveRule, ...] = dataclasses.field(compare=False)
     sparsity: Sparsity | None = None
 
     @property
@@ -91,9 +93,13 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
     lifter, traced = Lifter(), dict(_FUNCTIONS)
     for name, (jaxpr, output) in zip(names, sections, strict=True):
         _check_output(name, output)
+        _check_closure(name, jaxpr)
         traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
     recipe = Recipe(
-        **traced, settings=request.settings, holds_tracers=lifter.fingerprint.saw_tracer
+        **traced,
+        settings=request.settings,
+        holds_tracers=lifter.fingerprint.saw_tracer,
+        live_rules=tuple(lifter.fingerprint.live_rules),
     )
     inputs = inputs._replace(args=tuple(jax.tree.leaves(inputs.args)), constants=lifter.constants())
     return recipe, jax.tree.map(_snapshot, inputs)
@@ -117,18 +123,39 @@ def _check_output(name: str, output: PyTree) -> None:
         raise ValueError(f"{name} must return one number, not {shapes}{hint}")
 
 
+def _check_closure(name: str, jaxpr: Any) -> None:
+    for value in jaxprs.closed_over(jaxpr):
+        if jaxprs.is_ref(jax.typeof(value)):
+            raise TypeError(
+                f"{name} uses a Ref that it did not make, and so is no function of its inputs. "
+                "Read the Ref first, and use that array: value = ref[...]."
+            )
+        if jaxprs.has_escaped(value):
+            raise TypeError(
+                f"{name} uses an array that was computed with JAX during an earlier trace and then "
+                "kept, as by functools.cache. Compute it before the solve, or with NumPy."
+            )
+
+
 def is_enclosed(recipe: Recipe, inputs: Inputs) -> bool:
     """Whether a transformation is at work, so that the host cannot run a loop."""
     return recipe.holds_tracers or is_traced(inputs) or is_staging()
 
 
 def program_for(build: Callable[..., Program], recipe: Recipe, *static: Hashable) -> Program:
-    """The cached `build(recipe, *static)`. The oldest are dropped, with their memory."""
-    if recipe.holds_tracers:  # it could not be reused, and would leak them
+    """The cached `build(recipe, *static)`. The oldest are dropped, with their memory.
+
+    A program calls the rules of the function that it was built from whenever it is transformed.
+    So it serves only while they do what they did, and never in a jaxpr that the user may keep.
+    """
+    if recipe.holds_tracers or (recipe.live_rules and is_staging()):
         return build(recipe, *static)
-    return _cached(build, recipe, *static)
+    kept = _cached(build, recipe, *static)
+    if not kept or not all(rule.is_unchanged() for rule in kept["rules"]):
+        kept.update(program=build(recipe, *static), rules=recipe.live_rules)
+    return kept["program"]
 
 
 @functools.lru_cache(KEPT_PROGRAMS)
-def _cached(build: Any, recipe: Recipe, *static: Hashable) -> Any:
-    return build(recipe, *static)
+def _cached(*key: Hashable) -> dict[str, Any]:
+    return {}

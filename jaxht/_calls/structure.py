@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxht._calls import pattern_check
 from jaxht._calls.arguments import Inputs
 from jaxht._calls.flat import flat_function
 from jaxht._calls.programs import KEPT_PROGRAMS, Recipe
-from jaxht._jax import dependence, modes
+from jaxht._jax import dependence, jaxprs, loops, modes
+from jaxht._jax.relations import TooDense
 from jaxht._jax.trees import Layout, is_inexact
 from jaxht._kkt import choice
 from jaxht._problem.sparsity import Pattern, Sparsity, jacobian_pattern
@@ -48,19 +50,20 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
         )
         return None if is_data else found
 
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype) for leaf in data)
+    shapes = tuple(jaxprs.shaped(jax.typeof(leaf)) for leaf in data)
     findings = [] if recipe.holds_tracers else _findings(recipe, layout, shapes)
     digest = functools.cache(lambda index: _digest(known(index)))
     for finding in findings:
         if all(digest(index) == then for index, then in finding.grounds.items()):
             break
     else:
-        sparsity, sources = _analysed(
-            recipe, layout, structure, shapes, [*map(known, range(len(data)))]
-        )
+        analysis = _Analysis(recipe, layout, structure, shapes, [*map(known, range(len(data)))])
+        sparsity = analysis.sparsity()
+        if sparsity and not analysis.is_borne_out(sparsity, example, data):
+            sparsity = None
         # What is unknown now may be a sparse matrix or a concrete index array next time.
         unknown = {i for i, leaf in enumerate(data) if i not in literals and digest(i) is None}
-        finding = _Finding(sparsity, {index: digest(index) for index in sources | unknown})
+        finding = _Finding(sparsity, {i: digest(i) for i in analysis.sources | unknown})
         findings[:] = [finding, *findings[: KEPT_FINDINGS - 1]]
     return dataclasses.replace(recipe, sparsity=finding.sparsity)
 
@@ -74,51 +77,75 @@ def _digest(known: np.ndarray | None) -> Hashable:
     return None if known is None else hashlib.blake2b(known.tobytes()).digest()
 
 
-def _analysed(
-    recipe: Recipe, layout: Layout, structure: Any, shapes: Any, known: list[np.ndarray | None]
-) -> tuple[Sparsity | None, frozenset[int]]:
-    """No sparsity is never wrong, so that finding rests on nothing."""
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    is_first_order = recipe.settings.method is not None
-    names = ("eq", "ineq") if is_first_order else ("fun", "eq", "ineq")
+class _Analysis:
+    """Its functions take `(x, *data)`. `sources` are the data whose structure it has relied on."""
 
-    def call(name: str, x: Array, *data: Any) -> Array:
-        return flat_function(getattr(recipe, name), layout, *jax.tree.unflatten(structure, data))(x)
+    def __init__(
+        self, recipe: Recipe, layout: Layout, structure: Any, shapes: Any, known: list[Any]
+    ) -> None:
+        self.recipe, self.layout, self.structure = recipe, layout, structure
+        self.shapes, self.known, self.sources = shapes, known, frozenset[int]()
+        self.is_first_order = recipe.settings.method is not None
+        self.names = ("eq", "ineq") if self.is_first_order else ("fun", "eq", "ineq")
+        leaf = recipe.fun.template.signature[0]
+        self.x = jaxprs.shaped(leaf.update(dtype=layout.dtype), (layout.size,))
+        self.jaxpr = jax.make_jaxpr(self._lagrangian)(self.x, *shapes)
+        self.has_derivatives = self.has_forward_mode = True
+        if not modes.is_ordinary(self.jaxpr):
+            jax.eval_shape(self._try_modes, self.x, *shapes)
 
-    def lagrangian(x: Array, *data: Any) -> Array:
-        values = jnp.concatenate([call(name, x, *data) for name in names])
-        any_multiplier = jax.lax.stop_gradient(x[0])
+    def _call(self, name: str, x: Array, *data: Any) -> Array:
+        given = jax.tree.unflatten(self.structure, data)
+        output = flat_function(getattr(self.recipe, name), self.layout, *given)(x)
+        return loops.varied_like(output, x)
+
+    def _lagrangian(self, x: Array, *data: Any) -> Array:
+        values = jnp.concatenate([self._call(name, x, *data) for name in self.names])
+        any_multiplier = jnp.exp(jnp.sin(jax.lax.stop_gradient(x[0])))  # not known, and never zero
         return values @ jnp.broadcast_to(any_multiplier, values.shape)
 
-    has_hessian = has_forward_mode = True
+    def _try_modes(self, x: Array, *data: Any) -> None:
+        whole = jax.jit(lambda at: self._lagrangian(at, *data))
+        self.has_forward_mode = forward = modes.has_forward_mode(whole, x)
+        if self.is_first_order:
+            self.has_derivatives = forward or modes.has_reverse_mode(whole, x)
+        else:
+            self.has_derivatives = modes.has_hessian(whole, x, forward)
 
-    def probe(x: Array, *data: Any) -> None:
-        nonlocal has_hessian, has_forward_mode
-        whole = jax.jit(lambda at: lagrangian(at, *data))
-        has_forward_mode = modes.has_forward_mode(whole, x)
-        has_hessian = is_first_order or modes.has_hessian(whole, x, has_forward_mode)
-
-    sources: frozenset[int] = frozenset()
-
-    def pattern_of(function: Any) -> Pattern:
-        nonlocal sources
-        pattern, more = jacobian_pattern(function, x, shapes, known, has_forward_mode)
-        sources |= more
+    def _pattern_of(self, function: Any) -> Pattern:
+        pattern, sources = jacobian_pattern(
+            function, self.x, self.shapes, self.known, self.has_forward_mode
+        )
+        self.sources |= sources
         return pattern
 
-    try:
-        if not modes.is_ordinary(jax.make_jaxpr(lagrangian)(x, *shapes)):
-            jax.eval_shape(probe, x, *shapes)
-        if not has_hessian:
-            return None, frozenset()
-        eq, ineq = (pattern_of(functools.partial(call, name)) for name in ("eq", "ineq"))
-        rows, hessian = eq.above(ineq), None
-        if not choice.are_sparse_enough(rows) or (is_first_order and choice.has_dense_blocks(rows)):
-            return None, frozenset()
-        if not is_first_order:
-            found = pattern_of(jax.grad(lagrangian)).matrix
-            hessian = Pattern.of(found.multiply(found.T))
-    except Exception:  # too dense, or beyond us; the solve itself raises what is the user's fault
-        return None, frozenset()
-    sparsity = Sparsity(eq, ineq, hessian)
-    return (sparsity, sources) if choice.sparse_backend(sparsity) else (None, frozenset())
+    def sparsity(self) -> Sparsity | None:
+        if not self.has_derivatives:
+            return None
+        try:
+            eq, ineq = (self._pattern_of(functools.partial(self._call, n)) for n in ("eq", "ineq"))
+            rows, hessian = eq.above(ineq), None
+            is_blocky = self.is_first_order and choice.has_dense_blocks(rows)
+            if is_blocky or not choice.are_sparse_enough(rows):
+                return None
+            if not self.is_first_order:
+                found = self._pattern_of(jax.grad(self._lagrangian)).matrix
+                hessian = Pattern.of(found.multiply(found.T))
+        except TooDense:  # it stopped before it could say why
+            self.sources = frozenset(range(len(self.known)))
+            return None
+        sparsity = Sparsity(eq, ineq, hessian)
+        return sparsity if choice.sparse_backend(sparsity) else None
+
+    def is_borne_out(self, sparsity: Sparsity, example: Inputs, data: list[Any]) -> bool:
+        """Whether true products agree with the patterns, if the functions can be run now."""
+        if self.recipe.holds_tracers or loops.axes_of(self.jaxpr.in_avals[0]):
+            return True
+
+        def rows(x: Array, *data: Any) -> Array:
+            return jnp.concatenate([self._call(name, x, *data) for name in ("eq", "ineq")])
+
+        trial = pattern_check.trial_inputs(self.jaxpr, example, data)
+        return trial is None or pattern_check.agrees(
+            sparsity, rows, jax.grad(self._lagrangian), self.has_forward_mode, trial
+        )

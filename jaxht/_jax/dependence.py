@@ -1,7 +1,8 @@
 """Following a tangent through a jaxpr, to see which of its entries each result depends on.
 
 The jaxpr is a derivative, so the tangent meets only linear primitives, and custom rules have been
-applied. A primitive that we do not know is a dense block: slower, never wrong.
+applied. A primitive, a parameter or an effect that we do not know makes a dense block: slower,
+never wrong.
 """
 
 import functools
@@ -55,8 +56,14 @@ def run(closed: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
         return values[atom]
 
     for equation in jaxpr.eqns:
-        results = _results(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
+        operands = list(map(read, equation.invars))
+        refs = [atom for atom in equation.invars if jaxprs.is_ref(atom.aval)]
+        changed = [*equation.outvars, *refs]  # whatever takes a Ref may write to it
+        if any(jaxprs.is_ref(var.aval) for var in changed):
+            results = _dense(equation, operands, changed)
+        else:
+            results = _results(equation, operands)
+        values.update(zip(changed, results, strict=True))
         for atom in equation.invars:
             if last_use[id(atom)] is equation and not jaxprs.is_literal(atom):
                 values.pop(atom, None)
@@ -66,7 +73,8 @@ def run(closed: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
 def _results(equation: Equation, inputs: list[Value]) -> list[Value]:
     name = equation.primitive.name
     if name == "scan":
-        return _scanned(equation, inputs)
+        body = jaxprs.mapped_scan_body(equation)
+        return _scanned(equation, body, inputs) if body else _dense(equation, inputs)
     if name == "cond":
         branches = [run(branch, inputs[1:]) for branch in equation.params["branches"]]
         return [_merged(results) for results in zip(*branches, strict=True)]
@@ -77,10 +85,27 @@ def _results(equation: Equation, inputs: list[Value]) -> list[Value]:
     sources = frozenset().union(*(value.sources for value in inputs))
     if any(value.depends is not None for value in inputs):
         return [Value(depends, None, sources) for depends in _dependences(equation, inputs)]
+    # A matrix that is full now may have zeros next time, if it is made from known ones.
+    pairs = zip(equation.invars, inputs, strict=True)
+    may_be_known = any(is_inexact(atom.aval) and value.sources for atom, value in pairs)
     return [
-        Value() if known is None else Value(None, known, sources)
+        Value(None, known, sources) if may_be_known or known is not None else Value()
         for known in _knowns(equation, inputs)
     ]
+
+
+def _dense(equation: Equation, inputs: Sequence[Value], changed: Any = None) -> list[Value]:
+    """Every entry of every input reaches every entry of the results, or of what is `changed`."""
+
+    def reaching(var: Any) -> Value:
+        parts = [
+            value._replace(depends=through(relations.blockwise(shape, var.aval.shape), depends))
+            for value, shape in zip(inputs, (a.aval.shape for a in equation.invars), strict=True)
+            if (depends := value.depends) is not None
+        ]
+        return _merged(parts)
+
+    return list(map(reaching, changed or equation.outvars))
 
 
 def _operands(equation: Equation, inputs: Sequence[Value]) -> list[Operand]:
@@ -148,6 +173,8 @@ def _knowns(equation: Equation, inputs: Sequence[Value]) -> Sequence[np.ndarray 
         np.broadcast_to(True, atom.aval.shape) if known is None else known
         for atom, known in zip(equation.invars, knowns, strict=True)
     ]
+    if not relations.is_known(equation):
+        return [None] * len(avals)
     if name in relations.MOVES.split():
         found = relations.evaluated(equation, masks)
     else:
@@ -175,7 +202,7 @@ def _nonzeros(equation: Equation, inputs: Sequence[Value], masks: Sequence[Any])
     return None
 
 
-def _scanned(equation: Equation, inputs: list[Value]) -> list[Value]:
+def _scanned(equation: Equation, body: Jaxpr, inputs: list[Value]) -> list[Value]:
     """All steps at once, under `vmap`, with each step's carry as a tangent of its own.
 
     An integer carry is known if it advances evenly, which the mapped body then proves.
@@ -187,7 +214,7 @@ def _scanned(equation: Equation, inputs: list[Value]) -> list[Value]:
     widths = [value.depends.shape[1] for value in inputs if value.depends is not None]
     if not length:
         return [*firsts, *[Value()] * (len(equation.outvars) - carried)]
-    body, width = jaxprs.mapped_scan_body(equation), max(widths, default=0)
+    width = max(widths, default=0)
     sources = frozenset().union(*(first.sources for first in firsts))
     moving = [k for k, first in enumerate(firsts) if first.depends is not None]
     strides: dict[int, Any] = {

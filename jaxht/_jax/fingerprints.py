@@ -8,21 +8,26 @@ import functools
 import hashlib
 import types
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxht._jax import jaxprs
 from jaxht._jax.jaxprs import Equation, Jaxpr
+from jaxht._jax.rules import traced_rule
 from jaxht._jax.trees import is_key, is_traced
 
 # A rule's own rules give the next derivative. Most soon repeat; others are followed this far, which
 # covers a third derivative of the solution.
 RULE_DEPTH = 4
 _SIMPLE = frozenset({type(None), bool, int, str})
-_RULES = ("custom_jvp_call", "custom_vjp_call")
+# Primitives that hold a Python function, with the parameter that has their plain jaxpr.
+_RULES = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 
 
 class Identity:
@@ -38,19 +43,49 @@ class Identity:
         return isinstance(other, Identity) and self.target is other.target
 
 
+class _Hashed:
+    """A long key that is hashed once."""
+
+    def __init__(self, key: Hashable) -> None:
+        self._key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Hashed) and self._key == other._key)
+
+
+class LiveRule(NamedTuple):
+    """A rule that JAX calls again for each new transformation, and what it did at first."""
+
+    equation: Equation
+    key: Hashable
+
+    def is_unchanged(self) -> bool:
+        return Fingerprinter().rule(self.equation) == self.key
+
+
 class Fingerprinter:
     """`saw_tracer` says that a key holds a value of an enclosing trace, and must not be kept."""
 
-    def __init__(self) -> None:
-        self.saw_tracer = False
+    def __init__(self, is_in_rule: bool = False) -> None:
+        self.saw_tracer, self._is_in_rule = False, is_in_rule
+        self.live_rules: list[LiveRule] = []
 
     def equation(self, equation: Equation, in_jit: bool) -> Hashable:
-        """JAX keeps the rules that it finds under a `jit`, so there they cannot change."""
+        """Under a user's `jit` the rules are those of its first trace, as JAX has it."""
         rules: list[Equation] = []
         key = self._equation(equation, rules)
-        if in_jit:
-            return key, *map(Identity, rules)
-        return key, *(self._rule(rule, ()) for rule in rules)
+        return key, *map(Identity if in_jit else self.rule, rules)
+
+    def rule(self, equation: Equation) -> Hashable:
+        inner, followed = Fingerprinter(is_in_rule=True), list[Equation]()
+        key = inner._rule(equation, (), followed)
+        self.saw_tracer |= inner.saw_tracer
+        if any(map(_is_live, followed)):
+            self.live_rules.append(LiveRule(equation, key))
+        return key
 
     def array(self, value: Any) -> Hashable:
         if is_traced(value):
@@ -66,11 +101,27 @@ class Fingerprinter:
     def _equation(self, equation: Equation, rules: list[Equation]) -> Hashable:
         """The key without derivative rules, whose equations are added to `rules`."""
         params = equation.params
-        if jaxprs.is_library_call(equation):
+        if jaxprs.is_our_call(equation):
             return Identity(params["jaxpr"])
-        if equation.primitive.name in _RULES:
+        if jaxprs.is_library_call(equation):
+            key, saw_tracer = _LIBRARY_KEYS[self._is_in_rule](params["jaxpr"])
+            self.saw_tracer |= saw_tracer
+            return key
+        if name := _RULES.get(equation.primitive.name):
+            # A rule of JAX's own, such as odeint's, goes on to those in the function it was given.
+            is_jaxs = jaxprs.is_written_in_jax(params[name])
+            body = self._jaxpr(params[name], rules if is_jaxs else [])
             rules.append(equation)
-            return equation.primitive, params["num_consts"], self._jaxpr(params["call_jaxpr"], [])
+            return equation.primitive, params.get("num_consts"), body
+        if (
+            self._is_in_rule
+            and jaxprs.is_jit(equation)
+            and jaxprs.is_written_in_jax(params["jaxpr"])
+        ):
+            inner: list[Equation] = []
+            key = self._jaxpr(params["jaxpr"], inner)
+            rules += [r for r in inner if not jaxprs.is_written_in_jax(_body_of(r))]
+            return key
         described = tuple((name, self._value(value, rules)) for name, value in params.items())
         return equation.primitive, described, equation.ctx
 
@@ -101,47 +152,46 @@ class Fingerprinter:
             return type(value), *(self._value(member, rules) for member in value)
         if isinstance(value, np.ndarray | jax.Array):
             return self.array(value)
+        if hasattr(value, "in_avals_flat"):  # a primitive written as a class, as custom_root is
+            parts = list(value.params.values())
+            has_rule = any(callable(leaf) for leaf in jax.tree.leaves(parts, jaxprs.is_jaxpr))
+            key: Any = type(value), self._value(parts, rules)
+            return Identity(value) if has_rule else key
         return _callback(value)
 
-    def _rule(self, equation: Equation, enclosing: tuple[Hashable, ...]) -> Hashable:
-        """Trace the derivative, since a rule is a Python function that may read anything."""
+    def _rule(
+        self, equation: Equation, enclosing: tuple[Hashable, ...], followed: list[Equation]
+    ) -> Hashable:
+        """Trace the rule, since it is a Python function that may read anything."""
         try:
-            derivative = _traced_derivative(equation)
+            traces = traced_rule(equation)
         except Exception:  # the solve may never need this rule, and will raise if it does
             return Identity(equation)
+        followed.append(equation)
         rules: list[Equation] = []
-        key = self._jaxpr(derivative, rules)
+        key = tuple(self._jaxpr(trace, rules) for trace in traces)
         if key in enclosing or len(enclosing) + 1 >= RULE_DEPTH:
             return key
-        return key, *(self._rule(rule, (*enclosing, key)) for rule in rules)
+        return key, *(self._rule(rule, (*enclosing, key), followed) for rule in rules)
 
 
-def _traced_derivative(equation: Equation) -> Jaxpr:
-    def floats(atoms: Any, skip: int = 0) -> list[int]:
-        kinds = [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms]
-        return [index for index, is_float in enumerate(kinds) if is_float and index >= skip]
+def _library_key(is_in_rule: bool, jaxpr: Jaxpr) -> tuple[Hashable, bool]:
+    """By structure, since odeint makes a new jaxpr at each call. One rule implies the next."""
+    own, rules = Fingerprinter(is_in_rule), list[Equation]()
+    key = own._jaxpr(jaxpr, rules), *map(own.rule, [] if is_in_rule else rules)
+    return _Hashed(key), own.saw_tracer
 
-    def shapes(atoms: Any) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
 
-    moving, kept = floats(equation.invars, equation.params["num_consts"]), floats(equation.outvars)
-    is_forward = equation.primitive.name == "custom_jvp_call"
+_LIBRARY_KEYS = [jaxprs.once_for_each(functools.partial(_library_key, f)) for f in (False, True)]
 
-    def differentiate(inputs: list[Any], vectors: list[Any]) -> Any:
-        def call(*values: Any) -> list[Any]:
-            given = dict(zip(moving, values, strict=True))
-            outputs = jaxprs.bind(equation, [given.get(i, v) for i, v in enumerate(inputs)])
-            return [outputs[index] for index in kept]
 
-        at = [inputs[index] for index in moving]
-        if is_forward:
-            return jax.jvp(call, at, vectors)
-        outputs, pull_back = jax.vjp(call, *at)
-        return outputs, pull_back(vectors)
+def _body_of(rule: Equation) -> Jaxpr:
+    return rule.params[_RULES[rule.primitive.name]]
 
-    inputs, outputs = shapes(equation.invars), shapes(equation.outvars)
-    vectors = [inputs[i] for i in moving] if is_forward else [outputs[i] for i in kept]
-    return jax.make_jaxpr(differentiate)(inputs, vectors)
+
+def _is_live(rule: Equation) -> bool:
+    """JAX keeps its trace of a plain `custom_jvp` rule, and of no other."""
+    return rule.primitive.name != "custom_jvp_call" or rule.params["symbolic_zeros"]
 
 
 def _callback(value: Any) -> Any:

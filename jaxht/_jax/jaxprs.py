@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,18 +13,32 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core, linear_util
 from jax.interpreters import partial_eval
 
+from jaxht._jax.loops import axes_of
+
 Equation = Any
 Jaxpr = Any
 
-_BOUNDARY = "jaxht: the next function"
+_boundary_p = core.Primitive("jaxht_next_function")
+_boundary_p.multiple_results = True
+_boundary_p.def_abstract_eval(lambda *_: [])
 _TRACED_FOR = jax.api_util.debug_info("jaxht", lambda: None, (), {})._replace(
     func_src_info="fun, eq or ineq", arg_names=None, result_paths=None
 )
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
-_LIBRARIES = tuple(
-    folder + os.sep
-    for folder in (os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
-)
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def once_for_each(function: Callable[[Jaxpr], Any]) -> Callable[[Jaxpr], Any]:
+    """Keep the function's result for as long as the jaxpr lives."""
+    kept: Any = weakref.WeakKeyDictionary()
+
+    def recalled(jaxpr: Jaxpr) -> Any:
+        if jaxpr not in kept:
+            kept[jaxpr] = function(jaxpr)
+        return kept[jaxpr]
+
+    return recalled
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -32,6 +47,14 @@ def is_jaxpr(value: Any) -> bool:
 
 def is_literal(atom: Any) -> bool:
     return isinstance(atom, core.Literal)
+
+
+def is_ref(aval: Any) -> bool:
+    return hasattr(aval, "inner_aval")
+
+
+def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
+    return list(filter(is_jaxpr, jax.tree.leaves(equation.params, is_leaf=is_jaxpr)))
 
 
 def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
@@ -63,7 +86,7 @@ def trace_each(functions: Sequence[Callable[..., Any]], *example: Any) -> list[t
         for index, function in enumerate(functions):
             inputs = copies[index * len(leaves) :][: len(leaves)]
             if index:
-                checkpoint_name(inputs[0], _BOUNDARY)
+                _boundary_p.bind(inputs[0])
             output = function(*jax.tree.unflatten(structure, inputs))
             shapes.append(jax.tree.map(jax.typeof, output))
             outputs += jax.tree.leaves(output)
@@ -75,7 +98,7 @@ def trace_each(functions: Sequence[Callable[..., Any]], *example: Any) -> list[t
     )
     groups: list[list[Equation]] = [[]]
     for equation in jaxpr.eqns:
-        if equation.params.get("name") == _BOUNDARY:
+        if equation.primitive is _boundary_p:
             groups.append([])
         else:
             groups[-1].append(equation)
@@ -112,16 +135,21 @@ def bind(equation: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
 def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
     for equation in opened(jaxpr)[0].eqns:
         yield equation.primitive.name
-        for parameter in jax.tree.leaves(equation.params, is_leaf=is_jaxpr):
-            if is_jaxpr(parameter):
-                yield from primitive_names(parameter)
+        for inner in inner_jaxprs(equation):
+            yield from primitive_names(inner)
+
+
+def is_harmless(jaxpr: Jaxpr) -> bool:
+    """Whether it ends on any inputs, and nothing outside it can tell that it has run."""
+    names = set(primitive_names(jaxpr))
+    return not jaxpr.effects and names.isdisjoint(("while", "pure_callback", "ffi_call"))
 
 
 def largest_array(jaxpr: Jaxpr) -> int:
     """The most entries that any equation reads or writes, times the passes of scans around it."""
 
     def of(equation: Equation) -> int:
-        inner = filter(is_jaxpr, jax.tree.leaves(equation.params, is_leaf=is_jaxpr))
+        inner = inner_jaxprs(equation)
         passes = equation.params["length"] if equation.primitive.name == "scan" else 1
         own = [getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars)]
         return max([*own, *(passes * largest_array(body) for body in inner)], default=0)
@@ -134,16 +162,51 @@ def is_staging() -> bool:
     return isinstance(checkpoint_name(np.int32(0), "jaxht: a probe"), jax.core.Tracer)
 
 
+def closed_over(section: Section) -> list[Any]:
+    """What it uses that is not a plain array: tracers and Refs."""
+    pairs = zip(section.constvars, section.consts, strict=True)
+    odd = {id(v): c for v, c in pairs if is_ref(v.aval) or isinstance(c, jax.core.Tracer)}
+    atoms = itertools.chain(section.outvars, *(e.invars for e in section.eqns)) if odd else ()
+    return [odd.pop(id(atom)) for atom in atoms if id(atom) in odd]
+
+
+def has_escaped(tracer: Any) -> bool:
+    """Whether the trace that made it has ended. Under `jit`, JAX notices that only later."""
+    try:
+        checkpoint_name(tracer, "jaxht: a probe")
+    except jax.errors.UnexpectedTracerError:
+        return True
+    return False
+
+
 def is_jit(equation: Equation) -> bool:
     return equation.primitive is core.primitives.jit_p
 
 
+def _file_of(jaxpr: Jaxpr) -> str:
+    return (opened(jaxpr)[0].debug_info.func_src_info or "").partition(" at ")[2]
+
+
+def is_written_in_jax(jaxpr: Jaxpr) -> bool:
+    return _file_of(jaxpr).startswith(_JAX_FOLDER)
+
+
+def is_our_call(equation: Equation) -> bool:
+    """Whether this is a `jit` inside jaxht, whose jaxpr is the same object at each call."""
+    return is_jit(equation) and _file_of(equation.params["jaxpr"]).startswith(_OUR_FOLDER)
+
+
 def is_library_call(equation: Equation) -> bool:
-    """Whether this is a `jit` inside JAX or jaxht, whose jaxpr is the same object at each call."""
-    if not is_jit(equation):
+    """Whether this is a `jit` inside JAX with no body of the user's, nor inlined ones."""
+    if not is_jit(equation) or equation.params["name"] == "_piecewise":
         return False
-    source = opened(equation.params["jaxpr"])[0].debug_info.func_src_info or ""
-    return source.partition(" at ")[2].startswith(_LIBRARIES)
+    return is_written_in_jax(equation.params["jaxpr"]) and _is_from_jax(equation.params["jaxpr"])
+
+
+@once_for_each
+def _is_from_jax(jaxpr: Jaxpr) -> bool:
+    inner = (body for equation in opened(jaxpr)[0].eqns for body in inner_jaxprs(equation))
+    return (is_written_in_jax(jaxpr) or not _file_of(jaxpr)) and all(map(_is_from_jax, inner))
 
 
 def scan_operands(equation: Equation) -> tuple[int, int]:
@@ -154,17 +217,41 @@ def scan_operands(equation: Equation) -> tuple[int, int]:
     return equation.params["num_consts"], equation.params["num_carry"]
 
 
-def mapped_scan_body(equation: Equation) -> Jaxpr:
-    """The body for all steps at once: its carries and rows get a leading axis."""
+def mapped_scan_body(equation: Equation) -> Jaxpr | None:
+    """The body for all steps at once, with a leading axis on its carries and rows, or None."""
     body, consts = opened(equation.params["jaxpr"])
+    if any("Debug" not in type(effect).__name__ for effect in body.effects):
+        return None
     shared, length = scan_operands(equation)[0], equation.params["length"]
     axes = [None if index < shared else 0 for index in range(len(body.invars))]
     shapes = [
-        jax.ShapeDtypeStruct((length,) * (axis == 0) + var.aval.shape, var.aval.dtype)
+        shaped(var.aval, (length,) * (axis == 0) + var.aval.shape)
         for var, axis in zip(body.invars, axes, strict=True)
     ]
     mapped = jax.vmap(lambda *inputs: evaluate(body, consts, *inputs), axes, axis_size=length)
-    return jax.make_jaxpr(mapped)(*shapes)
+    try:
+        return jax.make_jaxpr(mapped)(*shapes)
+    except NotImplementedError:  # a primitive or a callback without a rule for `vmap`
+        return None
+
+
+def shaped(aval: Any, shape: tuple[int, ...] | None = None) -> jax.ShapeDtypeStruct:
+    """A stand-in for an array. Inside `shard_map`, it varies over the same axes."""
+    name = "manual_axis_type" if hasattr(aval, "manual_axis_type") else "vma"
+    varying = {name: getattr(aval, name)} if axes_of(aval) else {}
+    if varying:
+        varying["sharding"] = aval.sharding.update(spec=jax.sharding.PartitionSpec())
+    return jax.ShapeDtypeStruct(aval.shape if shape is None else shape, aval.dtype, **varying)
+
+
+def checkpointed(equation: Equation) -> tuple[Jaxpr, Any] | None:
+    """The body and the policy of a plain `jax.checkpoint`, with or without `jax_remat3`."""
+    params = equation.params
+    if type(params.get("_prim")).__name__ == "RematTraced":
+        params = params["_prim"].params
+    elif equation.primitive.name != "remat2" or params["differentiated"]:
+        return None
+    return (params["jaxpr"], params["policy"]) if params.get("prevent_cse", True) is True else None
 
 
 def callee(equation: Equation) -> tuple[Jaxpr, Sequence[int]] | None:
@@ -172,6 +259,8 @@ def callee(equation: Equation) -> tuple[Jaxpr, Sequence[int]] | None:
     name, params, everything = equation.primitive.name, equation.params, range(len(equation.invars))
     if is_jit(equation) or name in ("remat2", "checkpoint"):
         return params["jaxpr"], everything
+    if checkpoint := checkpointed(equation):
+        return checkpoint[0], everything
     if name in ("closed_call", "custom_jvp_call", "custom_vjp_call"):
         return params["call_jaxpr"], everything
     if name == "custom_linear_solve":

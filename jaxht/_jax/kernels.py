@@ -5,19 +5,19 @@ XLA's CPU back end compiles a loop into one fast kernel only if a pass touches u
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, experimental, lax
-from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
+
+from jaxht._jax import primitives
 
 GROUP = 4  # lanes; with 8, a pass of the factorisation is over that limit
 
 Kernel = Callable[..., Array]
-_kernel_p = core.Primitive("jaxht_kernel")
 enable_x64 = (jax if hasattr(jax, "enable_x64") else experimental).enable_x64
 
 
@@ -26,7 +26,7 @@ def call(kernel: Kernel, size: int, *vectors: Array) -> Array:
 
     It may work in float64 even where the caller cannot, but must return the dtype it was given.
     """
-    return _kernel_p.bind(*(vector[None] for vector in vectors), kernel=kernel, size=size)[0]
+    return _bind(*(vector[None] for vector in vectors), kernel=kernel, size=size)[0][0]
 
 
 def _in_groups(is_cpu: bool, *arrays: Array, kernel: Kernel, size: int) -> Array:
@@ -50,28 +50,13 @@ def _lowered(is_cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
         return lower(context, *operands, **params)
 
 
-def _mapped(
-    arrays: Sequence[Array], axes: Sequence[int | None], **params: Any
-) -> tuple[Array, int]:
-    pairs = list(zip(arrays, axes, strict=True))
-    count = next(array.shape[axis] for array, axis in pairs if axis is not None)
-    stacked = [
-        lax.broadcast(array, (count,)) if axis is None else jnp.moveaxis(array, axis, 0)
-        for array, axis in pairs
-    ]
-    result = _kernel_p.bind(*(lax.collapse(array, 0, 2) for array in stacked), **params)
-    return result.reshape(count, stacked[0].shape[1], params["size"]), 0
+def _mapped(*arrays: Array, kernel: Kernel, size: int) -> list[Array]:
+    (result,) = _bind(*(lax.collapse(array, 0, 2) for array in arrays), kernel=kernel, size=size)
+    return [result.reshape(*arrays[0].shape[:2], size)]
 
 
-def _run(*arrays: Array, **params: Any) -> Array:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_kernel_p.bind, **params))(*arrays)
+def _shapes(first: Any, *_: Any, kernel: Kernel, size: int) -> list[Any]:
+    return [first.update(shape=(first.shape[0], size), weak_type=False)]
 
 
-_kernel_p.def_impl(_run)
-_kernel_p.def_abstract_eval(
-    lambda first, *_, kernel, size: first.update(shape=(first.shape[0], size), weak_type=False)
-)
-mlir.register_lowering(_kernel_p, functools.partial(_lowered, False))
-mlir.register_lowering(_kernel_p, functools.partial(_lowered, True), platform="cpu")
-batching.primitive_batchers[_kernel_p] = _mapped
+_bind = primitives.define("jaxht_kernel", _shapes, _lowered, _mapped)

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-import jax
-
 from jaxht._jax import jaxprs
 from jaxht._jax.jaxprs import Jaxpr
 
@@ -40,7 +38,7 @@ def _walk(closed: Jaxpr, moving: Sequence[bool]) -> Iterator[str]:
         varying.update(map(id, equation.outvars))
         if name in _NAMES:
             yield _NAMES[name]
-        for inner in filter(jaxprs.is_jaxpr, jax.tree.leaves(equation.params, jaxprs.is_jaxpr)):
+        for inner in jaxprs.inner_jaxprs(equation):
             if "custom_" in name and len(list(jaxprs.primitive_names(inner))) > _SHORT_RULE:
                 continue
             count = len(jaxprs.opened(inner)[0].invars)

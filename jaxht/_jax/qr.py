@@ -12,18 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
-from jaxht._jax import loops
-
-_qr_p = core.Primitive("jaxht_pivoted_qr")
-_qr_p.multiple_results = True
+from jaxht._jax import loops, primitives
 
 
 def pivoted(matrix: Array, is_full: bool) -> tuple[Array, ...]:
     """Q, R and the pivots, shaped as `jax.scipy.linalg.qr` has them. They have no derivative."""
-    return tuple(_qr_p.bind(lax.stop_gradient(matrix), is_full=is_full))
+    return tuple(_bind(lax.stop_gradient(matrix), is_full=is_full))
 
 
 class _Progress(NamedTuple):
@@ -86,17 +82,8 @@ def _shapes(matrix: Any, is_full: bool) -> list[Any]:
     ]
 
 
-def _mapped(arrays: Sequence[Array], axes: Sequence[int], is_full: bool) -> tuple[Any, Any]:
-    return _qr_p.bind(jnp.moveaxis(arrays[0], axes[0], 0), is_full=is_full), (0, 0, 0)
+def _mapped(matrices: Array, is_full: bool) -> Sequence[Array]:
+    return _bind(matrices, is_full=is_full)
 
 
-def _run(matrix: Array, is_full: bool) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_qr_p.bind, is_full=is_full))(matrix)
-
-
-_qr_p.def_impl(_run)
-_qr_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_qr_p, functools.partial(_lowered, False))
-mlir.register_lowering(_qr_p, functools.partial(_lowered, True), platform="cpu")
-batching.primitive_batchers[_qr_p] = _mapped
+_bind = primitives.define("jaxht_pivoted_qr", _shapes, _lowered, _mapped)

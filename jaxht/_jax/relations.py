@@ -102,9 +102,27 @@ Rule = Callable[[Equation, Sequence[Operand], int, int], Relation | None]
 def relation(
     equation: Equation, operands: Sequence[Operand], source: int, target: int
 ) -> Relation | None:
-    """From operand `source` to result `target`; None if we know nothing of this primitive."""
-    rule = _RULES.get(equation.primitive.name.replace("-", "_"))
-    return rule(equation, operands, source, target) if rule else None
+    """From operand `source` to result `target`; None unless a rule knows this equation."""
+    return _rule_for(equation)(equation, operands, source, target) if is_known(equation) else None
+
+
+def _rule_for(equation: Equation) -> Any:
+    return _RULES.get(equation.primitive.name.replace("-", "_"))
+
+
+def is_known(equation: Equation) -> bool:
+    """Whether it has a rule, no effect, and no parameter in use that the rule was not made for."""
+    rule = _rule_for(equation)
+    if rule is None or equation.effects:
+        return False
+    known = f"{_PARAMETERS[rule]} {_HARMLESS}".split()
+    if equation.primitive.name in ("scatter-add", "scatter-sub"):  # else it is `.at[].apply`
+        known.append("update_jaxpr")
+    return all(name in known or _is_unset(value) for name, value in equation.params.items())
+
+
+def _is_unset(parameter: Any) -> bool:
+    return parameter is None or (isinstance(parameter, tuple) and not parameter)
 
 
 def _result(equation: Equation, target: int = 0) -> Shape:
@@ -317,3 +335,28 @@ _RULES: dict[str, Rule] = {
     "triangular_solve": _solved,
     "fft": _transformed,
 }
+_PARAMETERS: dict[Rule, str] = {
+    _moved: (
+        "axis broadcast_dimensions dimension dimensions limit_indices new_sizes padding_config "
+        "permutation reps shape sizes start_indices strides"
+    ),
+    _entrywise: "context_mesh exponent_bits layout mantissa_bits name unconstrained_dims",
+    _scattered: "dimension_numbers indices_are_sorted mode unique_indices",
+    _summed: "axes",
+    _accumulated: "axis reverse",
+    _contracted: "dimension_numbers",
+    _gathered: "dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices",
+    _sliced: "slice_sizes",
+    _updated: "",
+    _convolved: (
+        "batch_group_count dimension_numbers feature_group_count lhs_dilation padding "
+        "rhs_dilation window_strides"
+    ),
+    _solved: "conjugate_a left_side lower transpose_a unit_diagonal",
+    _transformed: "fft_lengths fft_type",
+}
+# These say where a result is kept and how it is rounded.
+_HARMLESS = (
+    "input_dtype new_dtype out_dtype out_sharding precision preferred_element_type sharding "
+    "weak_type"
+)

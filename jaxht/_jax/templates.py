@@ -113,7 +113,7 @@ class Lifter:
     def _equation(self, equation: Equation, in_jit: bool) -> tuple[Hashable, Action]:
         name, params = equation.primitive.name, equation.params
         if jaxprs.is_jit(equation) and _is_plain_call(equation):
-            return self._call(params["jaxpr"])
+            return self._call(params["jaxpr"], in_jit)
         if name == "scan":
             body = self.template(params["jaxpr"], in_jit)
             options = tuple((option, params[option]) for option in ("length", "reverse", "unroll"))
@@ -123,16 +123,16 @@ class Lifter:
             return _compound(_while, test, body, params["cond_nconsts"], params["body_nconsts"])
         if name == "cond" and params.get("branches_platforms") is None:
             return _compound(_switch, tuple(self.template(b, in_jit) for b in params["branches"]))
-        if name == "remat2" and params["prevent_cse"] is True and not params["differentiated"]:
-            return _compound(_checkpoint, self.template(params["jaxpr"], in_jit), params["policy"])
+        if checkpoint := jaxprs.checkpointed(equation):
+            return _compound(_checkpoint, self.template(checkpoint[0], in_jit), checkpoint[1])
         key = self.fingerprint.equation(equation, in_jit)
         return key, lambda _, inputs: jaxprs.bind(equation, inputs)
 
-    def _call(self, jaxpr: Jaxpr) -> tuple[Hashable, Action]:
+    def _call(self, jaxpr: Jaxpr, in_jit: bool) -> tuple[Hashable, Action]:
         """A user's `jit` stays one, so that many calls to it are still differentiated once."""
         if Identity(jaxpr) in self._calls:
             return self._calls[Identity(jaxpr)]
-        body = self.template(jaxpr, in_jit=True)
+        body = self.template(jaxpr, in_jit or not jaxprs.is_written_in_jax(jaxpr))
         # Made on first use, which only a template that is compiled ever reaches.
         jitted = functools.cache(lambda: jax.jit(lambda *arguments: body(*arguments)))
 
@@ -152,7 +152,7 @@ def _name_of(dtype: Any) -> str:
 def _is_plain_call(equation: Equation) -> bool:
     shardings = (*equation.params["in_shardings"], *equation.params["out_shardings"])
     is_placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
-    return not is_placed and not jaxprs.is_library_call(equation)
+    return not (is_placed or jaxprs.is_our_call(equation) or jaxprs.is_library_call(equation))
 
 
 def _exponents(jaxpr: Jaxpr) -> set[tuple[int, int]]:

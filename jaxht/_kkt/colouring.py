@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 from jaxht._kkt.krylov import Operator
 from jaxht._kkt.sparse_jacobian import sums, take
 from jaxht._problem.sparsity import Pattern
-from jaxht._problem.staged import Staged
 
 KEPT = 64  # colourings, since each is asked for at several places in a program
 REVERSE_COST = 4  # forward products that a long row must save, for a pass and a kernel of its own
@@ -26,8 +25,8 @@ class _Split(NamedTuple):
     sources: np.ndarray  # of each entry, in the forward and then the reverse products
 
 
-def jacobian_entries(rows: Staged, pattern: Pattern, x: Array) -> Array:
-    split, products = _split(pattern, rows.has_forward_mode), [x[:0]]
+def jacobian_entries(rows: Operator, has_forward_mode: bool, pattern: Pattern, x: Array) -> Array:
+    split, products = _split(pattern, has_forward_mode), [x[:0]]
     if np.any(split.of_columns >= 0):
         products.append(_products(lambda v: jax.jvp(rows, (x,), (v,))[1], split.of_columns, x))
     if np.any(split.of_rows >= 0):

@@ -47,7 +47,8 @@ class Sparse:
         self.graph = graph
 
     def jacobian(self, rows: Staged, x: Array) -> Any:
-        return SparseJacobian(colouring.jacobian_entries(rows, rows.pattern, x), rows.pattern)
+        entries = colouring.jacobian_entries(rows, rows.has_forward_mode, rows.pattern, x)
+        return SparseJacobian(entries, rows.pattern)
 
     def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
         star = colouring.star_of(self.graph.hessian)
