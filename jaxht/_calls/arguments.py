@@ -10,7 +10,7 @@ import numpy as np
 from jaxht._calls import checks
 from jaxht._calls.bounds import read_bounds
 from jaxht._calls.forms import Forms, Given, plain
-from jaxht._calls.tables import Table
+from jaxht._calls.standins import StandIn
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
@@ -88,7 +88,7 @@ def read_arguments(
     constraints: Any = (),
     has_aux: bool = False,
     verbose: bool = False,
-    args_axes: Any = None,
+    in_axes: tuple[Any, Any, Any] = (None, None, None),
     **unknown: Any,
 ) -> tuple[Request, Inputs, Forms]:
     """Check all that does not depend on shapes, which a batch has only after it is mapped."""
@@ -100,7 +100,7 @@ def read_arguments(
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
     functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
     given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
-    given, forms = plain(given, constraints, has_aux, args_axes)
+    given, forms = plain(given, constraints, has_aux, in_axes)
     functions, x0, args, bounds, nu0, multipliers = given
     if not trees.is_traced(x0) and not all(np.isfinite(v).all() for v in jax.tree.leaves(x0)):
         raise ValueError("x0 contains NaN or an infinity")
@@ -181,13 +181,16 @@ def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tupl
     leaves, structure = jax.tree.flatten(args, is_leaf=lambda leaf: leaf is None)
     data, fixed = [], []
     for leaf in leaves:
+        is_table = isinstance(leaf, StandIn)
         is_weak = type(leaf) is float or (
-            getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.floating)
+            not is_table
+            and getattr(leaf, "weak_type", False)
+            and jnp.issubdtype(leaf.dtype, jnp.floating)
         )
         is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        if is_weak or (is_array and not isinstance(leaf, Table)):
+        if is_weak or (is_array and not is_table):
             data.append(_strongly_typed(leaf, dtype) if is_weak else leaf)
-        elif not is_array and hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
+        elif not is_table and hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
             raise TypeError(f"args holds a {type(leaf).__name__}: convert it to an array")
         else:
             data.append(None)

@@ -15,6 +15,7 @@ from jaxht._calls.arguments import Inputs, read_arguments
 from jaxht._calls.chunks import Batch
 from jaxht._calls.models import split_start
 from jaxht._calls.placement import solve_batch
+from jaxht._calls.tables import as_arrays
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
@@ -60,9 +61,11 @@ def minimize_batch(
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
         raise ValueError(f"in_axes must have one entry each for x0, args and bounds: {in_axes!r}")
     start_axis, args_axes, bounds_axes = in_axes
-    request, inputs, forms = read_arguments(fun, x0, args, bounds, args_axes=args_axes, **options)
     if isinstance(bounds_axes, tuple):
         bounds_axes = Box(*bounds_axes)
+    request, inputs, forms = read_arguments(
+        fun, x0, args, bounds, in_axes=(start_axis, args_axes, bounds_axes), **options
+    )
     axes = {"args": forms.args_axes(args_axes, start_axis), "box": bounds_axes}
     strides = _strides(inputs, axes | dict.fromkeys(("x0", "nu0", "multipliers"), start_axis))
     leaves = jax.tree.leaves(inputs)
@@ -155,7 +158,7 @@ def sweep(
     >>> grid.steps.shape, grid.best()
     ((2, 2, 2), (1.0, 1.0))
     """
-    variables, _ = split_start(starts, "starts")
+    variables, _ = split_start(as_arrays(starts), "starts")
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(variables)}
     if len(counts) != 1 or () in counts:
         raise ValueError("starts must stack the starts along a leading axis of every leaf")
@@ -169,8 +172,9 @@ def sweep(
     if 0 in shape:
         raise ValueError("gamma and beta must not be empty")
     request, inputs, forms = read_arguments(
-        fun, starts, bounds=bounds, method="high_order_tuner", gamma=1, beta=1, nu0=nu0, **options
-    )
+        fun, starts, bounds=bounds, method="high_order_tuner", gamma=1, beta=1, nu0=nu0,
+        in_axes=(0, None, None), **options,
+    )  # fmt: skip
     if any(leaf.shape[:1] != shape[2:] for leaf in jax.tree.leaves(inputs.nu0)):
         raise ValueError("nu0 must hold one point for each start")
     inputs = inputs._replace(gamma=gamma, beta=beta)

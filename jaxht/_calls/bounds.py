@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import jax
@@ -9,61 +10,96 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxht._calls.prefixes import spread
+from jaxht._calls.tables import is_table
 from jaxht._jax.trees import PyTree, is_numbers, is_traced
 from jaxht._problem.box import Box, is_valid
 
 _FOR_TWO = "For two variables, write bounds=([lower0, lower1], [upper0, upper1])."
 
 
-def split_bounds(bounds: Any) -> tuple[Any, Any]:
+def split_bounds(bounds: Any) -> Box:
     """The two sides of `bounds`. Two (min, max) pairs are refused, since they look like sides."""
     if bounds is None:
-        return None, None
+        return Box(None, None)
+    if isinstance(bounds, Box):
+        return bounds
     is_matrix = getattr(bounds, "ndim", 0) == 2 and bounds.shape[1] == 2
-    is_sequence = isinstance(bounds, tuple | list)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [bounds.lb, bounds.ub]
-    elif (is_matrix or is_sequence) and len(bounds) == 2:
-        if is_matrix or _may_be_two_pairs(bounds):
+    elif (is_matrix or isinstance(bounds, tuple | list)) and len(bounds) == 2:
+        if is_matrix or _are_two_plain_pairs(bounds):
             raise ValueError(
                 f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. {_FOR_TWO}"
             )
-        if isinstance(bounds, list) and all(type(e) is tuple and _is_pair(e) for e in bounds):
-            # Version 0.1.0 takes these if they hold JAX's scalars, so they cannot be refused.
+        if _may_be_two_pairs(bounds):
+            # Version 0.1.0 takes these, so they cannot be refused.
             warnings.warn(
-                f"bounds is read as [lower, upper], not as pairs. {_FOR_TWO}", stacklevel=2
+                f"bounds is read as (lower, upper), not as pairs. {_FOR_TWO}", stacklevel=2
             )
-        return bounds[0], bounds[1]
+        return Box(*bounds)
     elif is_matrix:
-        sides = [_by_position(bounds)[:, side] for side in (0, 1)]
-    elif is_sequence and bounds and all(map(_is_pair, bounds)):
-        sides = [list(side) for side in zip(*bounds, strict=True)]
+        sides = [getattr(bounds, "iloc", bounds)[:, side] for side in (0, 1)]
     else:
-        raise ValueError("bounds must be a tuple (lower, upper), or a list of (min, max) pairs")
+        sides = _sides_of_pairs(bounds)
     # As in SciPy, one pair serves for all variables.
-    lower, upper = (_by_position(s)[0] if _is_single(s) else s for s in sides)
-    return lower, upper
+    return Box(*(side[0] if _is_single(side) else side for side in sides))
 
 
-def _by_position(array: Any) -> Any:
-    return getattr(array, "iloc", array)
+def replayable(bounds: Any) -> Any:
+    """Bounds that can be read at every update."""
+    return split_bounds(bounds) if isinstance(bounds, Iterator) else bounds
+
+
+def _sides_of_pairs(bounds: Any) -> list[Any]:
+    pairs = [tuple(p) if _is_ordered(p) else () for p in bounds] if _is_ordered(bounds) else []
+    if not pairs or not all(len(pair) == 2 and all(map(_is_limit, pair)) for pair in pairs):
+        raise ValueError(
+            "bounds must be a tuple (lower, upper), or an iterable of (min, max) pairs that has "
+            "not been used up"
+        )
+    sides = [
+        [limit.reshape(()) if getattr(limit, "ndim", 0) else limit for limit in side]
+        for side in zip(*pairs, strict=True)
+    ]
+    if is_table(bounds):  # a Series of pairs keeps its labels
+        return [type(bounds)(side, bounds.index, dtype=object) for side in sides]
+    return sides
+
+
+def _is_ordered(value: Any) -> bool:
+    if type(value) in (tuple, list):  # the usual pair, spared the slow abstract classes
+        return True
+    is_iterable = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    return is_iterable and not isinstance(value, str | bytes | Mapping | Set)
+
+
+def _is_limit(value: Any) -> bool:
+    return value is None or np.isscalar(value) or getattr(value, "shape", None) in ((), (1,))
 
 
 def _is_single(side: Any) -> bool:
-    return len(side) == 1 if isinstance(side, list) else np.shape(side) == (1,)
+    """A table is left as it is, for its label to be checked."""
+    if isinstance(side, list):
+        return len(side) == 1
+    return np.shape(side) == (1,) and not is_table(side)
 
 
-def _is_pair(entry: Any) -> bool:
-    if not isinstance(entry, tuple | list):
-        return getattr(entry, "shape", None) == (2,)
-    return len(entry) == 2 and all(
-        side is None or np.isscalar(side) or getattr(side, "shape", None) == () for side in entry
-    )
+def _are_two_plain_pairs(bounds: Any) -> bool:
+    kinds = (tuple, list) if isinstance(bounds, list) else (tuple,)
+    return all(type(entry) in kinds and len(entry) == 2 and is_numbers(entry) for entry in bounds)
 
 
 def _may_be_two_pairs(bounds: Any) -> bool:
-    kinds = (tuple, list) if isinstance(bounds, list) else (tuple,)
-    return all(type(entry) in kinds and len(entry) == 2 and is_numbers(entry) for entry in bounds)
+    """All but a tuple of lists or arrays, which is how the two sides are to be written."""
+
+    def is_pair(entry: Any) -> bool:
+        if not isinstance(entry, tuple | list):
+            return getattr(entry, "shape", None) == (2,)
+        return len(entry) == 2 and all(map(_is_limit, entry))
+
+    is_as_advised = isinstance(bounds, tuple) and tuple not in map(type, bounds)
+    return not is_as_advised and all(map(is_pair, bounds))
 
 
 def read_bounds(bounds: Any, point: PyTree) -> Box:
@@ -74,7 +110,7 @@ def read_bounds(bounds: Any, point: PyTree) -> Box:
     if {type(lower), type(upper)} <= {type(None), int, float}:
         pairs = [_read_numbers(lower, upper, dtype) for dtype in dtypes]
     else:
-        sides = _spread(lower, point, -np.inf), _spread(upper, point, np.inf)
+        sides = _arrays(lower, point, -np.inf), _arrays(upper, point, np.inf)
         pairs = [_round_inward(*entry) for entry in zip(*sides, dtypes, strict=True)]
     return Box(*(jax.tree.unflatten(structure, [pair[i] for pair in pairs]) for i in (0, 1)))
 
@@ -97,29 +133,11 @@ def broadcast_box(box: Box, point: PyTree) -> Box:
     return Box(*(jax.tree.map(broadcast, side, point) for side in box))
 
 
-def _spread(side: Any, point: PyTree, missing: float) -> list[Any]:
-    """One array for each leaf of `point`, from a side that matches it or a prefix of it."""
-    if side is None or np.isscalar(side) or hasattr(side, "__array__"):
-        return [_as_array(side, missing)] * len(jax.tree.leaves(point))
-    if not jax.tree.leaves(point):  # optax.masked hides this part of the parameters
-        return []
-    if jax.tree_util.all_leaves([point]) and isinstance(side, list | tuple):
-        return [_as_array(side, missing)]
-    sides, side_node = _children(side)
-    points, point_node = _children(point)
-    both_sequences = isinstance(side, list | tuple) and isinstance(point, list | tuple)
-    if jax.tree_util.all_leaves([side]) or (
-        len(sides) != len(points) if both_sequences else side_node != point_node
-    ):
-        raise ValueError(
-            f"bounds have structure {jax.tree.structure(side)}, "
-            f"but the variables have {jax.tree.structure(point)}"
-        )
-    return [a for s, p in zip(sides, points, strict=True) for a in _spread(s, p, missing)]
-
-
-def _children(node: Any) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+def _arrays(side: Any, point: PyTree, missing: float) -> list[Any]:
+    """One for each leaf of `point`. A part that serves many leaves is converted once."""
+    parts = spread(side, point)
+    arrays = {key: _as_array(p, missing) for key, p in {id(p): p for p in parts}.items()}
+    return [arrays[id(part)] for part in parts]
 
 
 def _as_array(side: Any, missing: float) -> Any:

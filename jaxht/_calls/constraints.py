@@ -1,7 +1,9 @@
 """SciPy's constraints as rows of `eq` and `ineq`, and those rows' multipliers as theirs."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +13,13 @@ import scipy.sparse
 from jax import Array
 
 from jaxht._calls import checks
+from jaxht._calls.tables import is_table
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import is_valid
 from jaxht._problem.result import Multipliers
 
 Function = Callable[..., Any]
-_KEYS = ("type", "fun", "args", "jac")
 _LIMITS = {"eq": (0, 0), "ineq": (0, np.inf)}
 _SIGNS = 1, 1, -1  # of a value in its rows: an equality, a lower limit and an upper one
 
@@ -108,32 +110,46 @@ def by_row(constraints: Sequence[Constraint], warm: Multipliers) -> Multipliers 
     )
 
 
-def read_constraints(given: Any, dtype: Any) -> list[Constraint]:
+class Statement(NamedTuple):
+    """A constraint in any of SciPy's forms: `limits` on `function(x, *args)`, or `matrix @ x`."""
+
+    name: str
+    limits: tuple[Any, Any]
+    function: Any = None
+    args: tuple[Any, ...] = ()
+    matrix: Any = None
+
+
+def statements(given: Any) -> list[Statement]:
     if given is None:
         return []
-    if not isinstance(given, list | tuple):
-        return [_read("constraints", given, dtype)]
-    return [_read(f"constraints[{index}]", one, dtype) for index, one in enumerate(given)]
+    if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
+        return [_statement("constraints", given)]
+    return [_statement(f"constraints[{index}]", one) for index, one in enumerate(given)]
 
 
-def _read(name: str, given: Any, dtype: Any) -> Constraint:
+def _statement(name: str, given: Any) -> Statement:
     has_limits = hasattr(given, "lb") and hasattr(given, "ub")
     if isinstance(given, Mapping):
-        function, limits = _from_dict(name, given)
-    elif has_limits and hasattr(given, "A"):
-        function, limits = functools.partial(_product, name, given.A, dtype), (given.lb, given.ub)
-    elif has_limits and hasattr(given, "fun"):
-        function, limits = checks.named(name, given.fun), (given.lb, given.ub)
-    else:
-        raise TypeError(
-            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}. "
-            "Pass a bare function as eq or ineq."
-        )
+        return _from_dict(name, given)
+    if has_limits and hasattr(given, "A"):
+        return Statement(name, (given.lb, given.ub), matrix=given.A)
+    if has_limits and hasattr(given, "fun"):
+        return Statement(name, (given.lb, given.ub), checks.named(name, given.fun))
+    raise TypeError(
+        f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}. "
+        "Pass a bare function as eq or ineq."
+    )
+
+
+def read_constraint(statement: Statement, dtype: Any) -> Constraint:
+    name, limits, function, args, matrix = statement
+    function = function or functools.partial(_product, name, matrix, dtype)
     lower, upper = (_limit(name, limit) for limit in limits)
     masks = _masks(name, lower, upper, limits[0] is limits[1])
 
     def values(x: PyTree) -> Array:
-        output = function(x)
+        output = function(x, *args)
         checks.check_real(name, output)
         flat = trees.flatten(output, dtype)
         if masks[0].shape not in ((), flat.shape):
@@ -144,14 +160,50 @@ def _read(name: str, given: Any, dtype: Any) -> Constraint:
         return Constraint(values, lower.astype(dtype), upper.astype(dtype), masks)
 
 
-def _from_dict(name: str, given: Mapping[str, Any]) -> tuple[Function, tuple[float, float]]:
-    if unknown := [key for key in given if key not in _KEYS]:
-        raise ValueError(f"{name} has the key {unknown[0]!r}, which is not one of {_KEYS}")
+def _from_dict(name: str, given: Mapping[str, Any]) -> Statement:
+    """As in SciPy other keys are ignored, but not one that must have been meant for `args`."""
+    misspelt = [key for key in given if str(key).lower() in ("arg", "args")]
+    if misspelt and "args" not in given:
+        raise ValueError(f"{name} has the key {misspelt[0]!r}; write 'args'")
     limits = _LIMITS.get(str(given.get("type")).lower())
     if limits is None:
         raise ValueError(f"{name} must have the type 'eq' or 'ineq', not {given.get('type')!r}")
     function, args = checks.named(name, given.get("fun")), given.get("args", ())
-    return lambda x: function(x, *(args if isinstance(args, tuple | list) else (args,))), limits
+    if isinstance(args, tuple | list):
+        return Statement(name, limits, function, tuple(args))
+    rank = getattr(args, "ndim", 1)
+    is_whole = isinstance(args, str | Mapping) or rank == 0 or (is_table(args) and rank == 2)
+    if is_whole or not isinstance(args, Iterable) or scipy.sparse.issparse(args):
+        return Statement(name, limits, function, (args,))
+    entries: Any = args if hasattr(args, "__len__") else tuple(args)
+    if len(entries) == 1:
+        return Statement(name, limits, functools.partial(_with_one, function), (entries,))
+    is_unpacked = _wants_entries(name, given["fun"], len(entries))
+    return Statement(name, limits, function, tuple(entries) if is_unpacked else (entries,))
+
+
+def _wants_entries(name: str, function: Function, count: int) -> bool:
+    """SciPy unpacks an array of `args`. A function with no room for the entries gets it whole."""
+    try:
+        signature = inspect.signature(function)
+        filled = [signature.parameters[key] for key in signature.bind(*range(1 + count)).arguments]
+    except (TypeError, ValueError):
+        return False
+    if len(filled) > 2 and filled[2].default is not inspect.Parameter.empty:
+        warnings.warn(
+            f"The args of {name} are unpacked, as in SciPy, and replace the default of "
+            f"{filled[2].name}. Write args=tuple(array) for that, or else args=(array,).",
+            stacklevel=2,
+        )
+    return True
+
+
+def _with_one(function: Function, x: PyTree, entries: Any) -> Any:
+    """No signature shows whether a function wants the one entry, as in SciPy, or its array."""
+    try:
+        return function(x, *entries)
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return function(x, entries)
 
 
 def _product(name: str, matrix: Any, dtype: Any, x: PyTree) -> Array:

@@ -4,10 +4,20 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxht._calls import checks, tables
+from jaxht._calls import checks, labelled
 from jaxht._calls.bounds import split_bounds
-from jaxht._calls.constraints import Constraint, by_constraint, by_row, joined, read_constraints
+from jaxht._calls.constraints import (
+    Constraint,
+    Statement,
+    by_constraint,
+    by_row,
+    joined,
+    read_constraint,
+    statements,
+)
+from jaxht._calls.labels import Aligner, Labels, labels_of, remembered
 from jaxht._calls.models import Held, split_start
+from jaxht._calls.tables import as_arrays, has_tables
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.result import Multipliers, Result
@@ -25,7 +35,7 @@ class Given(NamedTuple):
 
 
 class Forms(NamedTuple):
-    labels: tables.Labels
+    labels: Labels
     held: Held | None
     constraints: list[Constraint]
 
@@ -43,15 +53,17 @@ class Forms(NamedTuple):
         return dataclasses.replace(result, **changes) if changes else result
 
 
-def plain(given: Given, constraints: Any, has_aux: bool, args_axes: Any) -> tuple[Given, Forms]:
+def plain(given: Given, constraints: Any, has_aux: bool, in_axes: Any) -> tuple[Given, Forms]:
     """In the plain form x0 holds only float arrays, and `eq` and `ineq` are all the constraints."""
-    given, labels = _without_tables(given, args_axes)
     functions = {name: checks.named(name, function) for name, function in given.functions.items()}
+    given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
+    given, stated, labels = _without_tables(given, statements(constraints), in_axes)
+    functions = given.functions
     (x0, held), args, multipliers = split_start(given.x0, "x0"), given.args, given.multipliers
     nu0 = None if given.nu0 is None else split_start(given.nu0, "nu0")[0]
     if has_aux:
         functions |= _value_and_aux(functions["fun"])
-    if read := read_constraints(constraints, trees.working_dtype(x0)):
+    if read := [read_constraint(one, trees.working_dtype(x0)) for one in stated]:
         functions["eq"], functions["ineq"] = joined(
             read, functions.get("eq"), functions.get("ineq")
         )
@@ -65,22 +77,26 @@ def plain(given: Given, constraints: Any, has_aux: bool, args_axes: Any) -> tupl
     return Given(functions, x0, args, given.bounds, nu0, multipliers), Forms(labels, held, read)
 
 
-def _without_tables(given: Given, args_axes: Any) -> tuple[Given, tables.Labels]:
+def _without_tables(
+    given: Given, stated: list[Statement], in_axes: Any
+) -> tuple[Given, list[Statement], Labels]:
     """A warm start keeps the labels of its first x0, so that the same bounds are read alike."""
-    labels: tables.Labels = ()
-    given = given._replace(bounds=split_bounds(given.bounds))
+    labels: Labels = ()
     if isinstance(start := given.x0, Result):
-        given, labels = given._replace(x0=start.x, multipliers=start.multipliers), start._labels
-    if not tables.has_tables((given.x0, given.args, given.bounds, given.nu0)):
-        return given, labels
-    labels = labels or tables.labels_of(given.x0)
-    aligner = tables.Aligner(labels)
-    return given._replace(
-        x0=tables.as_arrays(given.x0),
-        bounds=aligner.like_x("bounds", given.bounds),
-        nu0=aligner.like_x("nu0", given.nu0),
-        args=tables.as_arguments(aligner.data(given.args), args_axes),
-    ), labels
+        labels = remembered(start._labels, start.x)
+        given = given._replace(x0=start.x, multipliers=start.multipliers)
+    functions, x0, args, bounds, nu0, multipliers = given
+    if not has_tables((x0, args, bounds, nu0)) and not any(map(labelled.tables_of, stated)):
+        return given, stated, labels
+    start_axis, args_axes, bounds_axes = in_axes
+    labels = labels or labels_of(x0)
+    aligner = Aligner(labels, x0, start_axis == 0)
+    bounds = labelled.read_sides(aligner, bounds, bounds_axes)
+    nu0 = aligner.like_x("nu0", nu0, labelled.mapped_leaves(start_axis, nu0))
+    args, with_records = labelled.read_args(aligner, "args", args, args_axes)
+    stated = [labelled.read_statement(aligner, statement) for statement in stated]
+    functions = {name: with_records(function) for name, function in functions.items()}
+    return Given(functions, as_arrays(x0), args, bounds, nu0, multipliers), stated, labels
 
 
 def _value_and_aux(fun: Callable[..., Any]) -> Functions:

@@ -51,9 +51,9 @@ def minimize(
             from its point and multipliers.
         args: Extra arguments. The functions are traced at each call, and the solver is compiled
             again only if they have changed in more than their arrays and floats.
-        bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`; a
-            `scipy.optimize.Bounds`; or (min, max) pairs, unless there are two. pandas objects,
-            here and in `args`, are put in the order of the labels of `x0`.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`, whose dicts may leave
+            keys out; a `scipy.optimize.Bounds`; or (min, max) pairs, unless there are two. pandas
+            objects, here and in `args`, are put in the order of the labels of `x0`.
         eq, ineq: Constraints, which return any pytree of arrays.
         method: None for the best we have, "accelerated_tuner" for gradients only, or
             "high_order_tuner" for the paper's algorithms.
@@ -66,8 +66,8 @@ def minimize(
         feasibility_tol: The largest `violation` that counts as feasible; less for small rows.
             By default 1e-8, or 1e-4 in float32, or as near to that as rounding allows.
         history: True to keep every step, or the number of rows to keep from the start.
-        constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or a list of
-            them, beside `eq` and `ineq`. They do not get `args`, and their `jac` is ignored.
+        constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or an iterable
+            of them, beside `eq` and `ineq`. They do not get `args`, and their `jac` is ignored.
         has_aux: Whether `fun` returns `(value, aux)`. `result.aux` is then that at `result.x`.
         verbose: Whether to print a line for each step. A batch prints one line in all.
 

@@ -19,6 +19,7 @@ from jaxht._calls.arguments import Inputs, Request, Settings, split_args
 from jaxht._calls.bounds import broadcast_box, read_bounds
 from jaxht._calls.extras import is_masked
 from jaxht._calls.flat import flat_function
+from jaxht._calls.labelled import read_loop_args
 from jaxht._calls.programs import Recipe, program_for, trace
 from jaxht._calls.structure import with_sparsity
 from jaxht._feasible.region import Constant, Region, Tolerances
@@ -60,7 +61,8 @@ class Rows(NamedTuple):
     def traced(self, params: PyTree, args: Any = None) -> "TracedRows":
         """With this update's `constraint_args`, or else the first ones."""
         args, dtype = self.args if args is None else args, trees.working_dtype(params)
-        data, fixed = split_args(args if isinstance(args, tuple) else (args,), dtype)
+        args = read_loop_args(args if isinstance(args, tuple) else (args,), self.bounds)
+        data, fixed = split_args(args, dtype)
         params = trees.cast_like(params, params)
         settings = Settings(self.bounds is not None, "high_order_tuner", self.gain, None, 0)
         request = Request(lambda *_: 0.0, self.eq, self.ineq, None, fixed, settings)

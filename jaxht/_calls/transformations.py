@@ -10,8 +10,10 @@ import optax
 from jax import lax
 
 from jaxht._calls import checks, states
+from jaxht._calls.bounds import replayable
 from jaxht._calls.extras import Chain, bind_loss, given_normaliser, own_gradient
 from jaxht._calls.frame import Frame, check_bounds, copy_into_box, shaped_like
+from jaxht._calls.labelled import check_one_order
 from jaxht._calls.lines import OnRows, Trial, lines_for
 from jaxht._calls.rows import Rows
 from jaxht._jax import trees
@@ -52,7 +54,8 @@ def high_order_tuner(
     Args:
         gamma: γ > 0, or a schedule. See `is_certified`.
         beta: 0 < β ≤ 1, or a schedule.
-        bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
+            leave out the keys that have no bound.
         normaliser: N. "hessian" is the paper's 1 + λmax, and "lanczos" the same without a matrix;
             None picks by size, and all three need `value_fn`. Or a constant, a function of the
             parameters, or "regressor" for 1 + ‖φ‖² with `update(..., regressor=φ)`.
@@ -82,12 +85,14 @@ def high_order_tuner(
         checks.check_beta(beta)
     checks.check_gain(gain)
     checks.check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
+    bounds = replayable(bounds)
     check_bounds(bounds)
 
     rows = Rows.read(eq, ineq, constraint_args, bounds, gain)
     new_state: Any = states.ConstrainedHighOrderTunerState if rows else states.HighOrderTunerState
 
     def init(params: PyTree) -> Any:
+        check_one_order(bounds, params, nu0)
         nu = copy_into_box(params if nu0 is None else shaped_like(nu0, params), params, bounds)
         dtype = trees.working_dtype(params)
         own = jnp.int32(0), nu, jnp.ones((), dtype), jnp.zeros((), dtype)
@@ -162,7 +167,8 @@ def accelerated_tuner(
     have it: without it a rise in the loss is inferred from the gradients.
 
     Args:
-        bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
+            leave out the keys that have no bound.
         eq, ineq, constraint_args: As for `high_order_tuner`. The rows may move at every step.
 
     >>> import jax, jax.numpy as jnp, jaxht, optax
@@ -175,6 +181,7 @@ def accelerated_tuner(
     >>> print(w.round(3))
     [1.  0.5]
     """
+    bounds = replayable(bounds)
     check_bounds(bounds)
 
     rows = Rows.read(eq, ineq, constraint_args, bounds)
@@ -183,6 +190,7 @@ def accelerated_tuner(
     )
 
     def init(params: PyTree) -> Any:
+        check_one_order(bounds, params)
         dtype = trees.working_dtype(params)
         theta, nu = (copy_into_box(params, params, bounds) for _ in range(2))
         gradient = jax.tree.map(jnp.zeros_like, theta)
