@@ -61,7 +61,7 @@ def draw(seed: int, kind: str, decades: float, count: int) -> dict[str, np.ndarr
     }
 
 
-def solve(d: dict[str, Any], **options: Any) -> jaxht.Result:
+def solve(d: dict[str, Any], package: Any = jaxht, **options: Any) -> jaxht.Result:
     def away(x: jax.Array) -> jax.Array:
         return x / d["x"] - d["solution"]
 
@@ -75,7 +75,7 @@ def solve(d: dict[str, Any], **options: Any) -> jaxht.Result:
         return d["ineq"] * (d["room"] + d["C"] @ away(x) - d["bend"] * (away(x) @ away(x)))
 
     bounds = d["lower"] * d["x"], d["upper"] * d["x"]
-    return jaxht.minimize(
+    return package.minimize(
         fun,
         d["start"] * d["x"],
         (),
@@ -94,13 +94,15 @@ class Outcomes(NamedTuple):
 
 
 @functools.cache
-def _solver(method: str | None) -> Any:
-    return jax.jit(jax.vmap(functools.partial(solve, method=method)))
+def _solver(method: str | None, package: Any) -> Any:
+    return jax.jit(jax.vmap(functools.partial(solve, package=package, method=method)))
 
 
-def outcomes(drawn: dict[str, np.ndarray], dtype: type, method: str | None = None) -> Outcomes:
+def outcomes(
+    drawn: dict[str, np.ndarray], dtype: type, method: str | None = None, package: Any = jaxht
+) -> Outcomes:
     chunks = [
-        _solver(method)(
+        _solver(method, package)(
             {name: leaf[first : first + CHUNK].astype(dtype) for name, leaf in drawn.items()}
         )
         for first in range(0, len(drawn["x"]), CHUNK)

@@ -20,13 +20,13 @@ import numpy as np
 import jaxht
 from benchmarks import box_batches, families, harness, peers
 
-RELEASE = "a73f48d"
+FIRST_RELEASE, LAST_RELEASE = "a73f48d", "5c70135"
 
 
-def released(folder: str) -> ModuleType:
+def released(folder: str, revision: str = FIRST_RELEASE) -> ModuleType:
     """The release, under a name of its own."""
     archive = subprocess.run(
-        ["git", "archive", f"{RELEASE}:jaxht"],
+        ["git", "archive", f"{revision}:jaxht"],
         capture_output=True,
         check=True,
         cwd=harness.DOCS.parent,
