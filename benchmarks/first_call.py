@@ -1,4 +1,4 @@
-"""The wait for a first answer, beside version 0.1.0: `python -m benchmarks.first_call`."""
+"""The wait for a first answer, beside the last release: `python -m benchmarks.first_call`."""
 
 import sys
 import tempfile
@@ -45,7 +45,8 @@ def run_one(name: str, version: str, cache: str = "") -> None:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with tempfile.TemporaryDirectory() as scratch:
-        package, problem = release.released(scratch) if version == "old" else jaxht, PROBLEMS[name]
+        package = release.released(scratch, release.LAST_RELEASE) if version == "old" else jaxht
+        problem = PROBLEMS[name]
         jnp.zeros(1).block_until_ready()  # starts the back end
 
         def call(given: dict[str, Any]) -> float:
@@ -55,7 +56,12 @@ def run_one(name: str, version: str, cache: str = "") -> None:
 
         given = problem(1.0)
         first, warm = call(given), np.median([call(given) for _ in range(21)])
-        harness.emit(first=first, warm=warm, again=call(problem(1.01)))
+        again = call(problem(1.01))
+        x0 = given.pop("x0")
+        solve = jax.jit(lambda x0: package.minimize(x0=x0, **given))
+        program, under_jit = harness.once(lambda: solve.lower(x0).compile())
+        kernels = program.as_text().count(" fusion(")
+        harness.emit(first=first, warm=warm, again=again, under_jit=under_jit, kernels=kernels)
 
 
 def row(name: str) -> list[str]:
@@ -69,9 +75,12 @@ def row(name: str) -> list[str]:
     def both(key: str, unit: float = 1.0) -> list[float]:
         return list(unit * np.median([[run[key] for run in pair] for pair in runs], axis=0))
 
-    old, new = both("first")
+    (old, new), (old_jit, new_jit) = both("first"), both("under_jit")
     return [
         name,
+        f"{old_jit:.1f} / {new_jit:.1f}",
+        f"{new_jit / old_jit:.2f}",
+        "{:,.0f} / {:,.0f}".format(*both("kernels")),
         f"{old:.1f} / {new:.1f}",
         f"{new / old:.2f}",
         f"{cached['first']:.1f}",
@@ -85,6 +94,7 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         run_one(*sys.argv[1:])
     else:
-        header = ["0.1.0 / now", "First call, s", "Ratio", "Now, from the cache, s"]
+        header = [f"{release.LAST_RELEASE} / now", "Under `jit`, s", "Ratio", "Kernels"]
+        header += ["First call, s", "Ratio", "Now, from the cache, s"]
         header += ["New lambdas, ms", "The same functions, ms"]
         harness.report("first-call", header, [row(name) for name in PROBLEMS])

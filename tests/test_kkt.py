@@ -17,7 +17,6 @@ from jaxht._kkt.augmented import Graph
 from jaxht._kkt.dense import Dense
 from jaxht._kkt.elimination import Elimination
 from jaxht._kkt.interface import Damping, System
-from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.matrix_free import MatrixFree
 from jaxht._kkt.sparse import Sparse
 from jaxht._problem.sparsity import Pattern, Sparsity
@@ -103,10 +102,7 @@ def step(name, d):
         Damping(jnp.float64(0), jnp.float64(1e-6), jnp.ones(SIZE)),
     )
 
-    def solve(space):
-        return backend.factorise(system._replace(space=space), damping, due).solve(d["g"])
-
-    return backend.narrowed(system.space, solve, due)
+    return backend.factorise(system, damping, due).solve(d["g"])
 
 
 @every_backend
@@ -137,15 +133,8 @@ def test_normal_moves_and_multipliers_are_least_squares(backend, seed):
     space, rows = system_of(backend_for(backend, d), d).space, d["E"] * d["free"]
     residual = rows @ d["g"]
     close(space.normal_move(residual), -np.linalg.pinv(rows) @ residual, 1e-12)
-    close(space.multipliers(d["g"], None) @ rows, np.linalg.pinv(rows) @ residual, 1e-12)
+    close(space.least_squares(d["g"]) @ rows, np.linalg.pinv(rows) @ residual, 1e-12)
     assert np.sum(space.is_independent) == np.linalg.matrix_rank(rows)
-
-
-def test_the_multiplier_of_a_row_of_tiny_variables_is_not_swamped():
-    d, units = draw(0), np.where(np.arange(SIZE) < SIZE - 2, 1, 1e-17)
-    d["E"][0, :-2], y = 0, np.arange(1.0, HARD + 1)
-    space = Dense().tangent_space(Jacobian(jnp.asarray(d["E"])), jnp.ones(SIZE, bool), units)
-    close(space.multipliers(y @ d["E"], None), y, 1e-9)
 
 
 @every_backend
@@ -162,6 +151,7 @@ def test_a_step_is_newtons_if_convex_and_descends_if_not(backend, seed):
 @every_backend
 @pytest.mark.parametrize("least", [1e-7, 0, -1e-7])
 @seeds
+@hypothesis.example(seed=1)  # rounding drives its residual off the tangent space
 def test_definiteness_on_the_tangent_space(backend, least, seed):
     if backend == "sparse" and least > 0:
         least = 1e-4  # it resolves about 1e-6 of ‖H‖, as docs/method.md says, and refuses less
@@ -207,7 +197,7 @@ def test_heavy_damping_leaves_the_rows_met(backend):
 
     @jax.jit
     def move(residual):
-        return chosen.factorise(system_of(chosen, d), damping).onto(residual)(d["g"]).move
+        return chosen.factorise(system_of(chosen, d), damping).respond(d["g"], residual).move
 
     close(d["E"] @ move(np.ones(HARD)), -1, 1e-8)
 

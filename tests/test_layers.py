@@ -4,7 +4,17 @@ from pathlib import Path
 
 import jaxht
 
-LAYERS = ["_jax", "_problem", "_kkt", "_feasible", "_tuner", "_newton", "_solve"]
+LAYERS = [
+    "_jax",
+    "_problem",
+    "_kkt",
+    "_termination",
+    "_feasible",
+    "_tuner",
+    "_newton",
+    "_interior",
+    "_solve",
+]
 
 
 def height(name):

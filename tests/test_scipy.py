@@ -12,7 +12,7 @@ from helpers import close, compilations, distance
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxht
-from jaxht._calls import pieces
+from jaxht._calls import minimize
 
 TARGET = np.array([2.0, 0.5, -1.0])
 
@@ -90,9 +90,9 @@ def test_traced_limits_and_args_have_derivatives():
 
 @pytest.mark.portable
 def test_a_sparse_matrix_stays_sparse(monkeypatch):
-    recipes, real = [], pieces.Pieces.__init__
+    recipes, real = [], minimize._PlainSolver
     monkeypatch.setattr(
-        pieces.Pieces, "__init__", lambda self, recipe: recipes.append(recipe) or real(self, recipe)
+        minimize, "_PlainSolver", lambda recipe: recipes.append(recipe) or real(recipe)
     )
     target = np.sin(np.arange(300.0)) + np.arange(300) / 20
     rises = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(299, 300))

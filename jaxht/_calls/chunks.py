@@ -25,9 +25,9 @@ from jaxht._jax import blas
 from jaxht._jax.kernels import GROUP, enable_x64
 from jaxht._jax.lapack import TINY
 from jaxht._jax.trees import Layout, is_key
+from jaxht._newton.alternation import works_in_groups
 from jaxht._problem.result import Result, Status
-from jaxht._solve.driver import works_in_groups
-from jaxht._solve.run import Run
+from jaxht._problem.run import Run
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
 CHUNK_BYTES, FEWEST_LANES = (2**18, 2**21), 16
@@ -86,7 +86,7 @@ def _on_host(leaf: Any) -> Any:
 
 def _most_lanes(recipe: Recipe, size: int) -> float:
     """On a CPU, where more would only wait for each other's searches."""
-    if recipe.sparsity:
+    if recipe.sparsity and recipe.sparsity.eq:
         return GROUP  # its kernels take no more at once
     if recipe.is_barrier:
         return BARRIER_LANES
@@ -95,7 +95,8 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
 
 def _best_width(recipe: Recipe, size: int, count: int, lane_bytes: int, is_on_cpu: bool) -> int:
     """Lanes in a chunk: few enough that the last slow problems do not hold up the whole batch."""
-    is_grouped = is_on_cpu and works_in_groups(recipe.settings.method, recipe.row_count > 0, size)
+    is_on_a_box = recipe.settings.method is None and not recipe.row_count
+    is_grouped = is_on_cpu and is_on_a_box and works_in_groups(size)
     least, fitting = (limit // lane_bytes for limit in CHUNK_BYTES)
     width = min(max(count // 8, least, FEWEST_LANES), fitting)
     width *= GROUPED_WIDENING if is_grouped else 1

@@ -9,11 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxht._calls.arguments import Inputs, read_arguments
 from jaxht._calls.flat import Flat
-from jaxht._calls.pieces import Pieces
 from jaxht._calls.programs import Recipe, is_enclosed, program_for, trace
 from jaxht._calls.structure import with_sparsity
+from jaxht._jax import compiler, jaxprs
 from jaxht._problem.result import Result
 from jaxht._solve import derivatives
+from jaxht._solve.loop import Solver
 
 
 def minimize(
@@ -91,7 +92,7 @@ def minimize(
     recipe = with_sparsity(recipe, inputs, inputs)
     if is_enclosed(recipe, inputs):
         return forms.restored(program_for(build_solver, recipe)(inputs))
-    return forms.restored(program_for(Pieces, recipe).solve(inputs))
+    return forms.restored(program_for(_PlainSolver, recipe).solve(inputs))
 
 
 def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:
@@ -100,3 +101,25 @@ def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:
         return flat.restore(derivatives.solve(flat.problem, flat.options, flat.x0).result)
 
     return jax.jit(solve)
+
+
+class _PlainSolver:
+    """For a solve outside all transformations, which alone may have options for the compiler."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._program: Callable[[Inputs], Result] | None = None
+
+    def solve(self, inputs: Inputs) -> Result:
+        if self._program:
+            return self._program(inputs)
+
+        def solve(inputs: Inputs) -> Result:
+            flat = Flat.of(self._recipe, inputs)
+            return flat.restore(Solver(flat.problem, flat.options).solve(flat.x0).result)
+
+        with compiler.collector_paused():
+            size = jaxprs.largest_array(jax.jit(solve).trace(inputs).jaxpr)
+            options = self._recipe.compiler_options(size <= compiler.SMALL_ARRAY)
+            self._program = jax.jit(solve, compiler_options=options)
+            return self._program(inputs)

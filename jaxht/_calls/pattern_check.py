@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -64,36 +65,43 @@ def agrees(
     trial: list[Any],
 ) -> bool:
     """`rows` and the Lagrangian's `gradient` take `(x, *data)`, of which `trial` is one."""
-    jacobian, rng = sparsity.eq.above(sparsity.ineq), np.random.default_rng(1)
+    jacobian = sparsity.eq and sparsity.ineq and sparsity.eq.above(sparsity.ineq)
     star = sparsity.hessian and colouring.star_of(sparsity.hessian)
-    size, dtype = jacobian.shape[1], trial[0].dtype
+    size, dtype, rng = trial[0].size, trial[0].dtype, np.random.default_rng(1)
     move = rng.uniform(1, 2, size).astype(dtype)
-    weights = rng.uniform(1, 2, jacobian.shape[0]).astype(dtype)
+    weights = rng.uniform(1, 2, jacobian.shape[0] if jacobian else 0).astype(dtype)
 
-    def measure(move: Array, weights: Array, x: Array, *data: Any) -> list[Any]:
-        def own(at: Array) -> Array:
-            return rows(at, *data)
-
-        entries = colouring.jacobian_entries(own, has_forward_mode, jacobian, x)
-        if has_forward_mode:
-            found = [(entries, jax.jvp(own, (x,), (move,))[1])]
-        else:
-            found = [(entries, jax.vjp(own, x)[1](weights)[0])]
+    def measure(move: Array, weights: Array, x: Array, *data: Any) -> dict[str, Any]:
+        found = {}
+        if jacobian:
+            own = jax.jit(lambda at: rows(at, *data))
+            entries = colouring.jacobian_entries(own, has_forward_mode, jacobian, x)
+            image = (
+                jax.jvp(own, (x,), (move,))[1]
+                if has_forward_mode
+                else jax.vjp(own, x)[1](weights)[0]
+            )
+            found["jacobian"] = entries, image
         if star:
             product = modes.linearize_gradient(lambda at: gradient(at, *data), x, has_forward_mode)
-            found.append((star.entries(product, x), product(move)))
+            # In one batch with the colours, which halves the program.
+            seeds = jnp.concatenate([colouring.seeds_of(star.colours, x), move[:, None]], axis=1)
+            images = jax.vmap(product, 1, 1)(seeds)
+            found["hessian"] = images[:, :-1].ravel()[star.sources], images[:, -1]
         return found
 
     program = jax.jit(measure, compiler_options=compiler.usable(compiler.QUICKEST))
-    with jax.debug_nans(False), jax.debug_infs(False):
-        compiled = program.lower(move, weights, *trial).compile()
-        (entries, image), *second = jax.device_get(compiled(move, weights, *trial))
-    matrix = _matrix(entries, jacobian)
-    checks = [(matrix, move, image) if has_forward_mode else (matrix.T, weights, image)]
-    for entries, image in second:
-        assert star
-        lower = _matrix(entries, Pattern(star.rows, star.columns, (size, size)))
-        checks.append((lower + scipy.sparse.triu(lower.T, 1), move, image))
+    with jax.debug_nans(False), jax.debug_infs(False), compiler.collector_paused():
+        found = jax.device_get(
+            program.lower(move, weights, *trial).compile()(move, weights, *trial)
+        )
+    checks = []
+    if jacobian:
+        matrix, image = _matrix(found["jacobian"][0], jacobian), found["jacobian"][1]
+        checks.append((matrix, move, image) if has_forward_mode else (matrix.T, weights, image))
+    if star:
+        lower = _matrix(found["hessian"][0], Pattern(star.rows, star.columns, (size, size)))
+        checks.append((lower + scipy.sparse.triu(lower.T, 1), move, found["hessian"][1]))
     return all(_is_product(*check) for check in checks)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxht._solve.run import Run
+from jaxht._problem.run import Run
 
 SLOW = 2  # times the steps that a finished problem has taken on average
 

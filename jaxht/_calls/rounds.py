@@ -14,10 +14,9 @@ from jaxht._calls.flat import Flat
 from jaxht._calls.programs import Recipe
 from jaxht._jax import trees
 from jaxht._jax.lapack import may_run_beside_itself
-from jaxht._problem.iterate import RUNNING
 from jaxht._problem.result import Result, Status
-from jaxht._solve.driver import Driver
-from jaxht._solve.run import Run
+from jaxht._problem.run import RUNNING, Run
+from jaxht._solve.loop import Solver
 
 
 class Rounds:
@@ -31,16 +30,16 @@ class Rounds:
         self._mesh = Mesh(np.array(devices), ("lanes",)) if devices else None
         # Its own `jit`, so that the calls below share one staging of the user's functions.
         self._flatten = jax.jit(lambda inputs: Flat.of(recipe, inputs))
-        self._describe = jax.jit(self._start_and_conclude)
+        self._describe = jax.jit(self._start_and_finish)
         options = recipe.compiler_options() if platform == "cpu" else None
         self.run = jax.jit(self._round, donate_argnums=1, compiler_options=options)
         self._for_threads: dict[Hashable, Any] = {}
 
-    def _start_and_conclude(self, inputs: Inputs) -> tuple[Run, Result]:
+    def _start_and_finish(self, inputs: Inputs) -> tuple[Run, Result]:
         flat = self._flatten(inputs)
-        driver = Driver(flat.problem, flat.options)
-        run = driver.start(flat.x0)
-        return run, flat.restore(driver.conclude(run).result)
+        solver = Solver(flat.problem, flat.options)
+        run = solver.start(flat.x0)
+        return run, flat.restore(solver.finish(run).result)
 
     def shapes(self, example: Inputs) -> tuple[Run, Result]:
         return self._describe.eval_shape(example)
@@ -65,11 +64,11 @@ class Rounds:
         self, inputs: Inputs, run: Run, is_fresh: Array, is_used: Array, patience: Array
     ) -> tuple[Run, Result, Array]:
         flat = self._flatten(inputs)
-        driver = Driver(flat.problem, flat.options)
-        run = trees.select(is_fresh, driver.start(flat.x0), run)
-        run = run._replace(outcome=jnp.where(is_used, run.outcome, Status.INTERRUPTED.value))
-        run = driver.advance(run, patience)
-        return run, flat.restore(driver.conclude(run).result), run.outcome == RUNNING
+        solver = Solver(flat.problem, flat.options)
+        run = trees.select(is_fresh, solver.start(flat.x0), run)
+        run = run._replace(status=jnp.where(is_used, run.status, Status.INTERRUPTED.value))
+        run = solver.advance(run, patience)
+        return run, flat.restore(solver.finish(run).result), run.status == RUNNING
 
     def _round(self, inputs: Inputs, *rest: Any) -> tuple[Run, Result, Array]:
         def per_leaf(mapped: Any, shared: Any) -> tuple[Any, ...]:

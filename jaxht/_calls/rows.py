@@ -23,7 +23,6 @@ from jaxht._calls.labelled import read_loop_args
 from jaxht._calls.programs import Recipe, program_for, trace
 from jaxht._calls.structure import with_sparsity
 from jaxht._feasible.region import Constant, Region, Tolerances
-from jaxht._feasible.retraction import MOST_AIM, aim_for
 from jaxht._jax import jaxprs, trees
 from jaxht._jax.modes import has_constant_jacobian
 from jaxht._jax.trees import Layout, Part, PyTree
@@ -31,7 +30,7 @@ from jaxht._problem.box import Box
 from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Problem
 from jaxht._problem.staged import Staged
-from jaxht._problem.units import ROW_ROUNDING
+from jaxht._termination.errors import CONSTRAINT_ROUNDING, MOST_AIM, aim_for
 from jaxht._tuner.reduced import Course
 
 
@@ -179,7 +178,7 @@ def _tolerances(eps: float, term_sizes: Array, norms: Array) -> Tolerances:
     """As for a solve. A loop has no units, so a row's size is that of its terms or its slope."""
     rounding, tol = eps * term_sizes, default_tolerances(eps)[2]
     wanted = tol * jnp.minimum(jnp.maximum(term_sizes, norms), 1)
-    most = jnp.maximum(wanted, ROW_ROUNDING * rounding)
+    most = jnp.maximum(wanted, CONSTRAINT_ROUNDING * rounding)
     return Tolerances(rounding, jnp.minimum(aim_for(rounding, most), MOST_AIM * tol), most)
 
 

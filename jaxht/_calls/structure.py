@@ -112,30 +112,30 @@ class _Analysis:
         else:
             self.has_derivatives = modes.has_hessian(whole, x, forward)
 
-    def _pattern_of(self, function: Any) -> Pattern:
-        pattern, sources = jacobian_pattern(
-            function, self.x, self.shapes, self.known, self.has_forward_mode
-        )
+    def _pattern_of(self, function: Any) -> Pattern | None:
+        try:
+            pattern, sources = jacobian_pattern(
+                function, self.x, self.shapes, self.known, self.has_forward_mode
+            )
+        except TooDense:  # it stopped before it could say why
+            pattern, sources = None, frozenset(range(len(self.known)))
         self.sources |= sources
         return pattern
 
     def sparsity(self) -> Sparsity | None:
         if not self.has_derivatives:
             return None
-        try:
-            eq, ineq = (self._pattern_of(functools.partial(self._call, n)) for n in ("eq", "ineq"))
-            rows, hessian = eq.above(ineq), None
-            is_blocky = self.is_first_order and choice.has_dense_blocks(rows)
-            if is_blocky or not choice.are_sparse_enough(rows):
+        hessian = None
+        if not self.is_first_order:
+            if not (found := self._pattern_of(jax.grad(self._lagrangian))):
                 return None
-            if not self.is_first_order:
-                found = self._pattern_of(jax.grad(self._lagrangian)).matrix
-                hessian = Pattern.of(found.multiply(found.T))
-        except TooDense:  # it stopped before it could say why
-            self.sources = frozenset(range(len(self.known)))
-            return None
-        sparsity = Sparsity(eq, ineq, hessian)
-        return sparsity if choice.sparse_backend(sparsity) else None
+            hessian = Pattern.of(found.matrix.multiply(found.matrix.T))
+        eq, ineq = (self._pattern_of(functools.partial(self._call, n)) for n in ("eq", "ineq"))
+        if eq and ineq and choice.are_sparse_enough(eq.above(ineq)):
+            is_blocky = self.is_first_order and choice.has_dense_blocks(eq.above(ineq))
+            if not is_blocky and choice.sparse_backend(Sparsity(eq, ineq, hessian)):
+                return Sparsity(eq, ineq, hessian)
+        return Sparsity(None, None, hessian) if hessian and choice.is_thin(hessian) else None
 
     def is_borne_out(self, sparsity: Sparsity, example: Inputs, data: list[Any]) -> bool:
         """Whether true products agree with the patterns, if the functions can be run now."""

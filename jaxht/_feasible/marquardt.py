@@ -18,7 +18,8 @@ from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.pinning import pinned_step
 from jaxht._problem.box import Box, is_blocked
 from jaxht._problem.problem import Problem
-from jaxht._problem.units import Units
+from jaxht._termination.errors import rounding_of
+from jaxht._termination.scaling import Scaling
 
 FARTHEST = 10  # a row counts as at most this many units away, so that a flat one cannot dominate
 LEAST_INFLUENCE = 1e-4  # limits how far a variable that no row feels is stretched
@@ -44,17 +45,17 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(
-        cls, problem: Problem, typical: Units, x: Array, box: Box, margin: Array
+        cls, problem: Problem, typical: Scaling, x: Array, box: Box, margin: Array
     ) -> "Linearisation":
         backend, rows = choose_backend(problem), problem.rows(x)
         # A variable with little room is moved little, or it would only be pinned to a bound.
         units = jnp.minimum(jnp.maximum(jnp.abs(x), typical.x), box.upper - box.lower)
         jacobian = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
         jacobian = jacobian.finite_or_zero()
-        rounding = typical.rounding(jacobian.term_sizes(x), problem.eps)
+        rounding = rounding_of(jacobian.term_sizes(x), typical.constraints, problem.eps)
         jacobian = jacobian.columns_times(units)
         norms = jnp.maximum(jacobian.row_norms(), jnp.abs(rows) / FARTHEST)
-        norms = jnp.where(norms > 0, norms, typical.rows)
+        norms = jnp.where(norms > 0, norms, typical.constraints)
         is_eq = jnp.arange(rows.size) < problem.eq.size
         return cls(x, rows, jacobian.rows_times(1 / norms), units, norms, is_eq, margin, rounding)
 

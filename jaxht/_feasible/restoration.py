@@ -1,4 +1,4 @@
-"""Reaching a first feasible point, as far inside the bounds and inequalities as they allow.
+"""A tuner's way to a first feasible point, as far inside the bounds and inequalities as they allow.
 
 Levenberg–Marquardt steps shrink the violation of constraints that are tightened by a margin. The
 margin shrinks when progress slows, so a feasible set with a thin interior, or none, is still found.
@@ -14,11 +14,12 @@ from jaxht._feasible.marquardt import Linearisation
 from jaxht._jax import trees
 from jaxht._jax.reductions import all_of
 from jaxht._problem.box import Box
-from jaxht._problem.iterate import Iterate
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem, violation
 from jaxht._problem.result import Status
-from jaxht._problem.units import Units
+from jaxht._problem.run import RUNNING, Run, first_status
+from jaxht._termination.errors import tolerances
+from jaxht._termination.scaling import Scaling
 
 FIRST_DAMPING = 1e-3  # Marquardt's usual start, for rows of unit norm
 MARGIN = 1e-2  # the push off the bounds that IPOPT gives its start
@@ -69,29 +70,38 @@ class Search(NamedTuple):
         )
 
 
+def most_restarts(problem: Problem) -> int:
+    is_linear = all(rows.is_linear(problem.box.lower) for rows in (problem.eq, problem.ineq))
+    return LINEAR_RESTARTS if is_linear else RESTARTS
+
+
 def advance(
-    problem: Problem, options: Options, units: Units, iterate: Iterate, search: Search, due: Array
-) -> tuple[Iterate, Search]:
-    """Take a step. The iterate follows only where that is feasible or the least violation yet."""
+    problem: Problem, options: Options, units: Scaling, run: Run, search: Search, due: Array
+) -> tuple[Run, Search, Array]:
+    """Take a step, and say with which status it gives up.
+
+    The run follows only where that is feasible or the least violation yet.
+    """
     new, worst, is_feasible = _step(problem, options, units, search, due)
     has_jumped = new.restarts > search.restarts
-    follows = ~has_jumped & (
-        is_feasible | ((worst <= iterate.violation) & ~search.has_been_feasible)
-    )
+    follows = ~has_jumped & (is_feasible | ((worst <= run.violation) & ~search.has_been_feasible))
     new = new._replace(has_been_feasible=search.has_been_feasible | is_feasible)
-    moved = iterate._replace(
+    moved = run._replace(
         point=problem.evaluate(new.x), violation=worst, optimality=jnp.full_like(worst, jnp.inf)
     )
-    iterate = trees.select(follows, moved, iterate).charged(1)
-    is_linear = all(rows.is_linear(new.x) for rows in (problem.eq, problem.ineq))
-    has_failed = new.restarts > (LINEAR_RESTARTS if is_linear else RESTARTS)
-    iterate = iterate.halting(has_failed & (iterate.violation == jnp.inf), Status.NON_FINITE)
-    iterate = iterate.halting(has_failed & new.has_been_feasible, Status.STALLED)
-    return iterate.halting(has_failed, Status.INFEASIBLE), new
+    run = trees.select(follows, moved, run).charged(1)
+    has_failed = new.restarts > most_restarts(problem)
+    halt = first_status(
+        RUNNING,
+        (has_failed & (run.violation == jnp.inf), Status.NON_FINITE),
+        (has_failed & new.has_been_feasible, Status.STALLED),
+        (has_failed, Status.INFEASIBLE),
+    )
+    return run, new, halt
 
 
 def _step(
-    problem: Problem, options: Options, units: Units, search: Search, due: Array
+    problem: Problem, options: Options, units: Scaling, search: Search, due: Array
 ) -> tuple[Search, Array, Array]:
     """One step of the search, the violation where it ends, and whether that is feasible."""
     box, count = tightened(problem.box, units, search.margin), problem.eq.size
@@ -102,7 +112,8 @@ def _step(
 
     worst, cost = violation(step.rows[:count], step.rows[count:]), model.cost(model.rows)
     kept = model.cost(step.rows) / jnp.where(cost > 0, cost, 1)
-    share = units.violation_share(step.rows[:count], step.rows[count:], model.rounding, options)
+    shares = step.rows / tolerances(units.constraints, model.rounding, options)
+    share = violation(shares[:count], shares[count:])
     least_margin = jnp.maximum(
         LEAST_MARGIN * options.feasibility_tol, float(jnp.finfo(worst.dtype).eps)
     )
@@ -123,7 +134,7 @@ def _step(
     return trees.select(has_failed, _restarted(problem, units, search), search), worst, share <= 1
 
 
-def tightened(box: Box, units: Units, margin: Array) -> Box:
+def tightened(box: Box, units: Scaling, margin: Array) -> Box:
     eps, width = float(jnp.finfo(margin.dtype).eps), box.upper - box.lower
 
     def inset(side: Array) -> Array:
@@ -159,7 +170,7 @@ def _next_margin(model: Linearisation, rows: Array, kept: Array) -> Array:
     return jnp.where(is_slow | is_cramped, cut, margin)
 
 
-def _restarted(problem: Problem, units: Units, search: Search) -> Search:
+def _restarted(problem: Problem, units: Scaling, search: Search) -> Search:
     restarts, sizes = search.restarts + 1, jnp.maximum(jnp.abs(search.x), units.x)
     return Search.at(jumped(problem.box, search.x, sizes, restarts), MARGIN)._replace(
         restarts=restarts

@@ -1,7 +1,10 @@
 """Options for XLA's CPU compiler. Only a program that no other `jit` encloses may have any."""
 
+import contextlib
 import functools
+import gc
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -41,3 +44,15 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage; looking for it costs a tenth of the wait."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -40,6 +40,19 @@ def linearize_gradient(
     return lambda vector: pull_back(varied_like(vector, x))[0]
 
 
+def linearize_gradient_with_aux(
+    gradient: Callable[[Array], tuple[Array, Any]], x: Array, forward: bool
+) -> tuple[Array, Callable[[Array], Array], Any]:
+    """The gradient, the Hessian-vector product, and what `gradient` returns beside it."""
+    value, linear, aux = (jax.linearize if forward else jax.vjp)(gradient, x, has_aux=True)
+
+    def product(vector: Array) -> Array:
+        image = linear(varied_like(vector, x))
+        return image if forward else image[0]
+
+    return value, product, aux
+
+
 def pull_back_itself(function: Callable[[PyTree], Any], x: PyTree) -> PyTree:
     """Raises JAX's own error where there is no reverse mode."""
     value, pull_back = jax.vjp(function, x)

@@ -7,12 +7,14 @@ That also keeps a NaN, which XLA's plain maximum of a long vector can lose.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+Tree = TypeVar("Tree")
 
 LONGEST_SUM = 2**12  # entries, since a running sum gathers more rounding than a tree of them
 SHORT_SUM = 128  # over a batch of such vectors, products take a third of the time of sums
@@ -20,6 +22,47 @@ SHORT_SUM = 128  # over a batch of such vectors, products take a third of the ti
 
 def largest(values: Array, least: float = -np.inf) -> Array:
     return _reduce(values, lax.max, least)
+
+
+def largest_each(*vectors: Array) -> tuple[Array, ...]:
+    """Of several vectors of one length, in one kernel; and at least 0."""
+    return _several(lax.max, *vectors)
+
+
+def sum_each(*vectors: Array) -> tuple[Array, ...]:
+    return _several(lax.add, *vectors)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _several(combine: Callable[..., Array], *vectors: Array) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return tuple(lax.reduce(vectors, zeros, lambda *pair: tuple(map(combine, *pair)), (0,)))
+
+
+def together(tree: Tree) -> Tree:
+    """The same tree, with all of its scalars computed by one kernel.
+
+    XLA otherwise makes a kernel for each, and repeats in it all the arithmetic that they share.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    dtypes = {at: jnp.result_type(leaf) for at, leaf in enumerate(leaves) if not np.ndim(leaf)}
+    floats = [dtype for dtype in dtypes.values() if jnp.issubdtype(dtype, jnp.floating)]
+    # One kernel cannot mix precisions.
+    places = [place for place, dtype in dtypes.items() if dtype not in floats or dtype == floats[0]]
+    for index, leaf in zip(places, _joined(*(leaves[index] for index in places)), strict=True):
+        leaves[index] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _joined(*scalars: Array) -> tuple[Array, ...]:
+    def lowest(dtype: np.dtype) -> Any:
+        return np.asarray(
+            -np.inf if dtype.kind == "f" else dtype.kind != "b" and np.iinfo(dtype).min, dtype
+        )
+
+    pairs = tuple(lax.broadcast(scalar, (2,)) for scalar in scalars)
+    starts = tuple(lowest(pair.dtype) for pair in pairs)
+    return tuple(lax.reduce(pairs, starts, lambda *both: tuple(map(lax.max, *both)), (0,)))
 
 
 def smallest(values: Array) -> Array:

@@ -18,9 +18,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxht._jax import loops, trees
-from jaxht._jax.reductions import count_of
+from jaxht._jax.lanes import any_lane
+from jaxht._jax.reductions import count_of, largest_each
 from jaxht._kkt import colouring
 from jaxht._kkt.elimination import Elimination
+from jaxht._kkt.hessians import SparseHessian
 from jaxht._kkt.interface import DAMPING_GROWTH, DAMPING_TRIES, Damping, System
 from jaxht._kkt.ldl import LDL
 from jaxht._kkt.sparse_jacobian import sums, take
@@ -46,6 +48,7 @@ class Graph:
 
     def __init__(self, sparsity: Sparsity, most_entries: int) -> None:
         """Raises `TooMuchFill` if the factor would have more entries than this."""
+        assert sparsity.eq and sparsity.ineq
         rows = sparsity.eq.above(sparsity.ineq)
         count, size = rows.shape
         self.hessian = sparsity.hessian or Pattern.of(csr_array((size, size)))
@@ -93,7 +96,7 @@ class Augmented:
 
     def __init__(self, graph: Graph, system: System, damping: Damping | None) -> None:
         self.graph, space, roots = graph, system.space, jnp.sqrt(system.weights)
-        diagonal, below, self.hessian_products = _hessian(graph, system)
+        diagonal, below = _hessian(graph, system)
         if damping:
             metric, first = damping.metric, damping.first
         else:
@@ -102,7 +105,10 @@ class Augmented:
         # A variable without curvature is scaled as if it had a typical one.
         units = jnp.where(space.free, lax.rsqrt(jnp.abs(diagonal) + (1 + first) * metric), 0)
         norms = space.rows.row_norms(units) if space.rows.row_count else roots[:0]
-        self.scales = jnp.concatenate([units, jnp.where(norms > 0, 1 / norms, 0), roots])
+        compliance = 0 * norms if system.compliance is None else system.compliance
+        norms = jnp.hypot(norms, jnp.sqrt(compliance)) if system.compliance is not None else norms
+        of_rows = jnp.where(norms > 0, 1 / norms, 0)
+        self.scales = jnp.concatenate([units, of_rows, roots])
         self.metric = metric
         self.scaled_metric = jnp.pad(metric * units * units, (0, norms.size + roots.size))
 
@@ -111,7 +117,8 @@ class Augmented:
         first, second = take(self.scales, graph.first), take(self.scales, graph.second)
         self.entries = jnp.where((first > 0) & (second > 0), entries * first * second, 0)
         diagonal = jnp.where(space.free, diagonal * units * units, 1)
-        self.diagonal = jnp.concatenate([diagonal, jnp.zeros_like(norms), -jnp.ones_like(roots)])
+        yielding = -compliance * of_rows * of_rows
+        self.diagonal = jnp.concatenate([diagonal, yielding, -jnp.ones_like(roots)])
 
         concavity = jnp.where(
             damping.may_cancel if damping else False, jnp.maximum(-diagonal, 0), 0
@@ -155,35 +162,39 @@ class Augmented:
             return due & ~last.is_definite & (last.tries < DAMPING_TRIES)
 
         blank = jnp.zeros(ldl.factor_size(zero.dtype), zero.dtype)
-        return loops.while_loop(
-            has_failed, attempt, Factored(blank, zero, jnp.bool_(False), jnp.int32(0))
-        )
+        start = Factored(blank, zero, jnp.bool_(False), jnp.int32(0))
+        return loops.while_loop(has_failed, attempt, loops.varied_like(start, self.diagonal))
 
-    def solve(self, factored: Factored, rhs: Array, is_rough: bool = False) -> Array:
+    def solve(self, factored: Factored, rhs: Array, is_rough: Any = False) -> Array:
         """Refinement takes the shifts out again. NaN unless the matrix is definite."""
-        graph, diagonal = self.graph, self._damped(factored.damping)
+        graph, diagonal, size = self.graph, self._damped(factored.damping), self.metric.size
         settled = float(jnp.finfo(rhs.dtype).eps) ** SETTLED
+        targets, sources = np.r_[graph.first, graph.second], np.r_[graph.second, graph.first]
+
+        def left_by(x: Array) -> Array:
+            terms = jnp.tile(self.entries, 2) * take(x, sources)
+            return rhs - diagonal * x - sums(terms, targets, rhs.size)
 
         def refine(last: _Refined) -> _Refined:
-            image = diagonal * last.x
-            for targets, sources in ((graph.first, graph.second), (graph.second, graph.first)):
-                image += sums(self.entries * take(last.x, sources), targets, rhs.size)
-            change = graph.ldl.solve(factored.factor, rhs - image)
-            sizes = [trees.max_abs(part[: self.metric.size]) for part in (change, last.x)]
-            return _Refined(last.x + change, sizes[0] > settled * sizes[1], last.rounds + 1)
+            residual = lax.cond(last.rounds == 0, lambda _: rhs, left_by, last.x)
+            change = graph.ldl.solve(factored.factor, residual)
+            sizes = largest_each(jnp.abs(change[:size]), jnp.abs(last.x[:size]))
+            is_moving = last.is_moving & (sizes[0] > settled * sizes[1]) & ~jnp.asarray(is_rough)
+            x = jnp.where(last.is_moving, last.x + change, last.x)
+            return _Refined(x, is_moving, last.rounds + 1)
 
-        x = graph.ldl.solve(factored.factor, rhs)
-        if not is_rough:
-            start = _Refined(x, factored.is_definite, jnp.int32(0))
-            x = loops.while_loop(lambda r: r.is_moving & (r.rounds < REFINEMENTS), refine, start).x
-        return jnp.where(factored.is_definite, x, jnp.nan)
+        def goes_on(last: _Refined) -> Array:
+            return any_lane(last.is_moving) & (last.rounds <= REFINEMENTS)
+
+        start = _Refined(jnp.zeros_like(rhs), factored.is_definite, jnp.int32(0))
+        return jnp.where(factored.is_definite, loops.while_loop(goes_on, refine, start).x, jnp.nan)
 
 
-def _hessian(graph: Graph, system: System) -> tuple[Array, Array, int]:
-    """The diagonal of H + D, H's entries below it, and the products that they took."""
-    diagonal = system.diagonal
-    if system.curvature is None or not graph.hessian.rows.size:
-        return diagonal, jnp.zeros(graph.hessian_edges, diagonal.dtype), 0
-    star = colouring.star_of(graph.hessian)
-    entries = trees.finite_or_zero(star.entries(system.curvature, diagonal))
-    return diagonal + entries[: diagonal.size], entries[diagonal.size :], star.products
+def _hessian(graph: Graph, system: System) -> tuple[Array, Array]:
+    """The diagonal of H + D, and H's entries below it."""
+    diagonal, hessian = system.diagonal, system.curvature
+    if hessian is None or not graph.hessian.rows.size:
+        return diagonal, jnp.zeros(graph.hessian_edges, diagonal.dtype)
+    if not isinstance(hessian, SparseHessian):
+        hessian = SparseHessian.of(hessian, diagonal, colouring.star_of(graph.hessian))
+    return diagonal + hessian.diagonal(), hessian.entries[diagonal.size :]

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax.lanes import as_shared_as, when
+from jaxht._jax.lanes import as_shared_as
 from jaxht._jax.lapack import full_pivoted_qr, pivoted_qr, solve_transposed, solve_upper
-from jaxht._jax.reductions import any_of
-from jaxht._kkt.interface import Factors, Response, System
+from jaxht._kkt.interface import SLIGHT_DAMPING, Factors, Response, System
 from jaxht._kkt.jacobian import Jacobian
 
 # A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
@@ -70,7 +69,6 @@ class OrthogonalSpace(NamedTuple):
     free: Array
     lengths: Array
     basis: RowBasis | None  # of the rows with x in `lengths`; None without rows
-    tangents: Array | None = None  # orthonormal or zero rows that span the space, if chosen
 
     @classmethod
     def of(cls, rows: Jacobian, free: Array, units: Array, *, full: bool) -> "OrthogonalSpace":
@@ -107,11 +105,6 @@ class OrthogonalSpace(NamedTuple):
             return jnp.zeros(self.free.shape, residual.dtype)
         return jnp.where(self.free, -self.lengths * self.basis.solve(residual), 0)
 
-    def multipliers(self, gradient: Array, estimate: Array) -> Array:
-        """In two passes, or rounding would swamp the multiplier of a row of tiny variables."""
-        first = self.least_squares(gradient)
-        return first + self.least_squares(gradient - self.rows.transposed_times(first))
-
     def least_squares(self, gradient: Array) -> Array:
         if self.basis is None:
             return gradient[:0]
@@ -119,31 +112,30 @@ class OrthogonalSpace(NamedTuple):
 
 
 def factors_of(
-    system: System,
-    solve: Callable[..., Array],
-    damping: Any = 0.0,
-    metric: Any = 0.0,
-    products: int = 0,
+    system: System, solve: Callable[..., Array], damping: Any = 0.0, metric: Any = 0.0
 ) -> Factors:
     """Complete a solve on the tangent space with a normal move and least-squares multipliers."""
     space: Any = system.space
-    count = space.rows.row_count
-    system = system._replace(diagonal=system.diagonal + damping * metric)
+    damped = system._replace(diagonal=system.diagonal + damping * metric)
+    flat = system._replace(curvature=None)
 
-    def onto(residual: Any, is_rough: bool = False) -> Callable[[Array], Response]:
-        def closing(_: Any) -> tuple[Array, Array]:
-            normal = space.normal_move(residual)
-            return normal, (system._replace(curvature=None) if is_rough else system).times(normal)
+    def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
+        if not space.rows.row_count:
+            move = solve(gradient)
+            return Response(move, move[:0], system.weights * system.soft.times(move))
+        normal = space.normal_move(residual)
+        pull = damped.times(normal)
+        if system.compliance is not None:
+            complies, forces = system.is_compliant, residual / system.compliance
+            normal = jnp.where(complies, 0, normal)
+            pull = jnp.where(complies, space.rows.transposed_times(forces), pull)
+        move = normal + solve(gradient + pull)
+        # A damped step is not Newton's, and through H large multipliers would feed on themselves.
+        curved = jnp.where(damping < SLIGHT_DAMPING, damped.times(move), flat.times(move))
+        multipliers = space.least_squares(gradient + curved)
+        if system.compliance is not None:
+            yielded = -forces - space.rows.times(move) / system.compliance
+            multipliers = jnp.where(complies, yielded, multipliers)
+        return Response(move, multipliers, system.weights * system.soft.times(move))
 
-        normal = pull = jnp.zeros_like(system.diagonal)
-        if residual is not None and count:
-            normal, pull = when(any_of(residual != 0), closing, (normal, pull))
-
-        def answer(gradient: Array) -> Response:
-            move = normal + solve(gradient + pull)
-            multipliers = space.least_squares(gradient + system.times(move)) if count else move[:0]
-            return Response(move, multipliers, system.weights * system.soft.times(move))
-
-        return answer
-
-    return Factors(solve, onto, damping, products)
+    return Factors(solve, respond, damping)

@@ -3,6 +3,7 @@
 import functools
 
 from jaxht._kkt.augmented import Graph
+from jaxht._kkt.colouring import star_of
 from jaxht._kkt.dense import Dense
 from jaxht._kkt.elimination import TooMuchFill
 from jaxht._kkt.interface import Backend
@@ -26,6 +27,7 @@ KRYLOV_ROWS = 100  # at about this many, projecting out the rows costs as much a
 ALWAYS_DENSE_ROWS = 8  # a tuner takes so few in a handful of passes over the variables
 GRAM_AT_MOST = 20_000_000  # multiplications; a millisecond or so, at every step of a tuner
 DENSE_BLOCK = 24  # entries in a mean row and a mean column
+THIN = 8  # entries in a mean row of a Hessian, and products that find them
 KEPT_BACKENDS = 32  # as many as there are programs
 
 
@@ -43,7 +45,9 @@ def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend
             "many terms share a variable and an equality of its own; and pass limits on single "
             "variables as bounds."
         )
-    return Dense() if is_dense else MatrixFree()
+    pattern = problem.sparsity.hessian if problem.sparsity else None
+    star = None if pattern is None else star_of(pattern)
+    return Dense(star) if is_dense else MatrixFree(star)
 
 
 def choose_normal(problem: Problem) -> NormalEquations:
@@ -66,6 +70,12 @@ def has_dense_blocks(rows: Pattern) -> bool:
     return rows.rows.size > DENSE_BLOCK * max(rows.shape)
 
 
+def is_thin(hessian: Pattern) -> bool:
+    """Whether its entries cost less than a dense matrix, or than probes, on any back end."""
+    size = hessian.shape[0]
+    return hessian.rows.size <= THIN * size and star_of(hessian).products <= THIN
+
+
 def are_sparse_enough(rows: Pattern) -> bool:
     """Whether a factor that held these entries alone would pay."""
     return PER_ENTRY * rows.rows.size < _cost_without_pattern(*rows.shape[::-1])
@@ -73,6 +83,8 @@ def are_sparse_enough(rows: Pattern) -> bool:
 
 @functools.lru_cache(KEPT_BACKENDS)
 def sparse_backend(sparsity: Sparsity) -> Sparse | None:
+    if not (sparsity.eq and sparsity.ineq):
+        return None
     rows = sparsity.eq.shape[0] + sparsity.ineq.shape[0]
     rival = _cost_without_pattern(sparsity.eq.shape[1], rows)
     try:

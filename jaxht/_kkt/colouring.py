@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
+from jaxht._jax.loops import varied_like
 from jaxht._kkt.krylov import Operator
 from jaxht._kkt.sparse_jacobian import sums, take
 from jaxht._problem.sparsity import Pattern
@@ -74,11 +75,14 @@ def star_of(hessian: Pattern) -> Star:
 
 def _products(product: Operator, colours: np.ndarray, like: Array) -> Array:
     """Flat, with the colours on the minor axis, along which gathers and scatters then run."""
-    seeds = (
-        jnp.asarray(colours, jnp.int32)[:, None]
-        == jnp.arange(colours.max() + 1, dtype=jnp.int32)[None]
-    )
-    return jax.vmap(product, 1, 1)(seeds.astype(like.dtype)).ravel()
+    return jax.vmap(product, 1, 1)(seeds_of(colours, like)).ravel()
+
+
+def seeds_of(colours: np.ndarray, like: Array) -> Array:
+    """A column for each colour."""
+    each = jnp.arange(colours.max() + 1, dtype=jnp.int32)
+    seeds = jnp.asarray(colours, jnp.int32)[:, None] == each[None]
+    return varied_like(seeds.astype(like.dtype), like)
 
 
 @functools.lru_cache(KEPT)

@@ -1,6 +1,6 @@
 """The dense back end: a Cholesky factorisation of the matrix in a basis of the tangent space."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
-from jaxht._jax.lanes import any_lane, when
-from jaxht._jax.lapack import cho_solve, cholesky, eigh, solve_transposed
+from jaxht._jax.lanes import any_lane
+from jaxht._jax.lapack import cho_solve, cholesky, solve_transposed
 from jaxht._jax.reductions import smallest
 from jaxht._kkt import least_squares
 from jaxht._kkt.basis import OrthogonalSpace, factors_of
+from jaxht._kkt.colouring import Star
+from jaxht._kkt.hessians import DenseHessian, Hessian, SparseHessian
 from jaxht._kkt.interface import (
     DAMPING_GROWTH,
     DAMPING_TRIES,
     Damping,
     Factors,
-    Hessian,
-    Outcome,
     System,
 )
 from jaxht._kkt.jacobian import Jacobian
@@ -34,86 +34,113 @@ BALANCING_SHIFT = 64  # the same for a factorisation that need only be rough, bu
 class Dense:
     is_direct = True
 
+    def __init__(self, star: Star | None = None) -> None:
+        self.star = star  # the Hessian's colouring, if that is thin
+
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
 
-    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
-        return curvature, None
+    def hessian(self, product: Operator, lengths: Array) -> Hessian:
+        if self.star:
+            return SparseHessian.of(product, lengths, self.star)
+        return DenseHessian.of(product, lengths)
 
     def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
         return OrthogonalSpace.of(rows, free, units, full=True)
-
-    def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
-        size, count = space.free.size, space.rows.row_count
-        if size <= ALWAYS_FULL_BASIS or not 0 < count < size:
-            return use(space)
-        return lax.cond(
-            any_lane(~jnp.all(space.basis.independent) & due),
-            lambda: use(space),
-            lambda: use(space._replace(tangents=space.basis.q[:, count:].T)),
-        )
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
         if damping is None and least_squares.applies(system):
             return least_squares.factorise(system)
-        free, tangents = system.space.free, _tangents(system.space)
-        if damping is None:
-            added = metric = jnp.zeros((), system.diagonal.dtype)
-            factor = cholesky(_reduced(system, tangents))
+        space: Any = system.space
+        size, count = space.free.size, space.rows.row_count
+        if damping and size > ALWAYS_FULL_BASIS and 0 < count < size:
+            solve_reduced, added = _narrow_if_possible(system, damping, due)
         else:
-            tangents, metric, reduced_metric = _with_metric(system, tangents, damping.metric)
-            factor, added = _damped(_reduced(system, tangents), reduced_metric, damping, due)
+            factored = _factorised(system.softened(), _tangents(system), damping, due)
+            solve_reduced, added = functools.partial(factored.solve, space.free), factored.damping
 
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
             if soft_residual is not None:
                 gradient += system.soft.transposed_times(system.weights * soft_residual)
-            if tangents is None:
-                return -cho_solve(factor, jnp.where(free, gradient, 0))
-            return -cho_solve(factor, tangents @ gradient) @ tangents
+            return solve_reduced(gradient)
 
-        return factors_of(system, solve, added, metric, len(factor))
-
-    def downhill(self, system: System, due: Array) -> Array:
-        tangents = _tangents(system.space)
-        matrix = _with_rounding(_reduced(system, tangents))
-
-        def lowest(_: Array) -> Array:
-            sizes = jnp.abs(jnp.diagonal(matrix))
-            scales = lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-            values, vectors = eigh(scales[:, None] * matrix * scales[None, :])
-            move = jnp.where(values[0] < 0, scales * vectors[:, 0], 0)
-            return jnp.where(system.space.free, move if tangents is None else move @ tangents, 0)
-
-        is_indefinite = due & jnp.isnan(cholesky(matrix)[-1, -1])
-        return when(is_indefinite, lowest, jnp.zeros_like(system.diagonal))
+        return factors_of(system, solve, added, _metric(system, damping.metric) if damping else 0)
 
 
-def _tangents(space: Any) -> Array | None:
-    """Independent or zero rows that span the space; None if the free axes do."""
+class _Factored(NamedTuple):
+    tangents: Array | None
+    factor: Array
+    damping: Array
+
+    def solve(self, free: Array, gradient: Array) -> Array:
+        if self.tangents is None:
+            return -cho_solve(self.factor, jnp.where(free, gradient, 0))
+        return -cho_solve(self.factor, self.tangents @ gradient) @ self.tangents
+
+
+def _factorised(
+    system: System, tangents: Array | None, damping: Damping | None, due: Array | bool
+) -> _Factored:
+    if damping is None:
+        return _Factored(tangents, cholesky(_reduced(system, tangents)), 0 * system.diagonal[0])
+    tangents, along = _with_metric(system, tangents, _metric(system, damping.metric))
+    return _Factored(tangents, *_damped(_reduced(system, tangents), along, damping, due))
+
+
+def _narrow_if_possible(
+    system: System, damping: Damping, due: Array | bool
+) -> tuple[Operator, Array]:
+    """Independent hard rows leave a smaller matrix, which is worth a second branch."""
+    space: Any = system.space
+    is_wide = any_lane(due & (~jnp.all(space.basis.independent) | system.is_compliant))
+    narrow = space.basis.q[:, space.rows.row_count :].T * space.lengths[None, :]
+    branches = [
+        lambda: _factorised(system, narrow, damping, due),
+        lambda: _factorised(system.softened(), _tangents(system), damping, due),
+    ]
+    blanks = jax.tree.map(jnp.zeros_like, [jax.eval_shape(branch) for branch in branches])
+    if narrow.dtype == jnp.float64:  # then they are as given, and lanes may share them
+        blanks[0] = blanks[0]._replace(tangents=narrow)
+    blanks = loops.varied_like(blanks, system.diagonal)
+    both = lax.cond(is_wide, lambda: (blanks[0], branches[1]()), lambda: (branches[0](), blanks[1]))
+
+    def solve(gradient: Array) -> Array:
+        solves = (functools.partial(one.solve, space.free) for one in both[::-1])
+        return lax.cond(is_wide, *solves, gradient)
+
+    return solve, both[0].damping + both[1].damping
+
+
+def _tangents(system: System) -> Array | None:
+    """Independent or zero rows that span the moves allowed; None if the free axes do."""
+    space: Any = system.space
     if space.basis is None:
         return None
-    tangents = space.tangents
-    if tangents is None:
-        independent = space.basis.independent
-        is_normal = jnp.pad(independent, (0, space.free.size - independent.size))
-        tangents = jnp.where(is_normal[:, None], 0, space.basis.q.T)
-    return tangents * space.lengths[None, :]
+    is_held = space.basis.independent & ~jnp.asarray(system.is_compliant)
+    is_held = jnp.pad(is_held, (0, space.free.size - is_held.size))
+    return jnp.where(is_held[:, None], 0, space.basis.q.T) * space.lengths[None, :]
 
 
-def _with_metric(system: System, tangents: Array | None, metric: Array) -> tuple[Any, Any, Any]:
-    """Tangents for damped factors, the metric that they add, and its multiples along them."""
+def _metric(system: System, wanted: Array) -> Array:
+    """In float64, one in which the tangents are orthonormal, which spares a product of matrices."""
+    if wanted.dtype == jnp.float32 or not system.space.rows.row_count:
+        return wanted
+    squares = system.space.lengths**2
+    return smallest(wanted * squares) / squares
+
+
+def _with_metric(system: System, tangents: Array | None, metric: Array) -> tuple[Any, Operator]:
+    """Tangents for damped factors, and the metric's multiples along them."""
     if metric.dtype == jnp.float32:
         tangents = _balanced(system, tangents, metric)
         along = (tangents * metric[None, :]) @ tangents.T
-        return tangents, metric, lambda added: added * along
+        return tangents, lambda added: added * along
     if tangents is None:
-        return None, metric, lambda added: jnp.diag(added * metric)
-    # In the space's own lengths they are orthonormal, which spares a product of matrices.
-    squares = system.space.lengths**2
-    unit = smallest(metric * squares)
-    return tangents, unit / squares, lambda added: jnp.diag(jnp.full(len(tangents), added * unit))
+        return None, lambda added: jnp.diag(added * metric)
+    unit = metric[0] * system.space.lengths[0] ** 2
+    return tangents, lambda added: added * unit * jnp.eye(len(tangents), dtype=metric.dtype)
 
 
 def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
@@ -136,7 +163,7 @@ def _reduced(system: System, tangents: Array | None) -> Array:
 
 def _on_axes(system: System) -> Array:
     free, matrix = system.space.free, jnp.diag(system.diagonal)
-    if isinstance(system.curvature, Hessian):
+    if isinstance(system.curvature, DenseHessian):
         matrix += system.curvature.matrix
     elif system.curvature is not None:
         axes = jnp.diag(free.astype(matrix.dtype))

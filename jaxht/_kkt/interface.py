@@ -1,4 +1,4 @@
-"""The one linear system behind steps, retraction, restoration, multipliers and derivatives.
+"""The one linear system behind steps, corrections, restoration and derivatives.
 
     minimise   gᵀv + ½ vᵀ(H + D)v + ½ (Cv + s)ᵀW(Cv + s)
     such that  Ev + r = 0,  and v = 0 in the variables that are not free.
@@ -9,28 +9,26 @@ Its optimality conditions, with multipliers y, are
     [ E              0  ] [ -y ] = − [ r        ]
 
 D and W are diagonal. We call the rows of E hard and those of C soft. A hard row is switched off by
-zeroing it, a soft row by a zero weight, and redundant hard rows are ignored.
+zeroing it, a soft row by a zero weight, and redundant hard rows are ignored. A `compliance` R puts
+−R in place of the zero block, which makes the hard rows soft too, with weights 1/R.
 
 A back end works in two stages, so that constant rows are factorised once: `tangent_space` for E and
 the free variables, then `factorise` for the rest. `choice.choose_backend` picks one.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax import trees
+from jaxht._kkt.hessians import Hessian
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.krylov import Operator
 from jaxht._problem.staged import Staged
 
-Outcome = TypeVar("Outcome")
-
 DAMPING_GROWTH = 8  # as in IPOPT: few tries, and at most this much more damping than is needed
+SLIGHT_DAMPING = 1e-3  # of the metric, under which a step is still about Newton's
 DAMPING_TRIES = 40  # 8**40 spans every curvature that a finite model can have
 
 
@@ -51,26 +49,6 @@ class TangentSpace(Protocol):
     def is_independent(self) -> Array:
         """The hard rows that are known to be independent of each other."""
 
-    def multipliers(self, gradient: Array, estimate: Array) -> Array:
-        """The y that brings Eᵀy closest to `gradient`; or `estimate`, if that would be costly."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Hessian:
-    """An H that is worth forming, because it will be factorised several times."""
-
-    matrix: Array
-
-    @classmethod
-    def of(cls, product: Operator, like: Array) -> "Hessian":
-        return cls(trees.finite_or_zero(jax.vmap(product)(jnp.eye(like.size, dtype=like.dtype))))
-
-    def __call__(self, move: Array) -> Array:
-        return self.matrix @ move
-
-    def diagonal(self) -> Array:
-        return jnp.diagonal(self.matrix)
-
 
 class System(NamedTuple):
     space: TangentSpace
@@ -78,12 +56,25 @@ class System(NamedTuple):
     diagonal: Array
     soft: Jacobian
     weights: Array
+    compliance: Array | None = None  # all zero, or all positive
 
     @classmethod
     def without_soft_rows(
         cls, space: TangentSpace, curvature: Operator | None, diagonal: Array
     ) -> "System":
         return cls(space, curvature, diagonal, Jacobian.empty(diagonal), diagonal[:0])
+
+    @property
+    def is_compliant(self) -> Array | bool:
+        return self.compliance is not None and self.compliance.size > 0 and self.compliance[0] > 0
+
+    def softened(self) -> "System":
+        """With the hard rows among the soft ones, where they weigh nothing unless they comply."""
+        if self.compliance is None or not self.compliance.size:
+            return self
+        weights = jnp.where(self.is_compliant, 1 / self.compliance, 0)
+        soft = self.space.rows.above(self.soft)
+        return self._replace(soft=soft, weights=jnp.concatenate([weights, self.weights]))
 
     def times(self, move: Array) -> Array:
         """(H + D + CᵀWC)·move, in the free variables."""
@@ -120,19 +111,18 @@ class Response(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """`solve(g, s=None)` gives v for r = 0, and `onto(r)(g)` gives v and y for s = 0.
+    """`solve(g, s=None)` gives v for r = 0, and `respond(g, r)` gives v and y for s = 0.
 
-    An r of None is zero. After `onto(r, is_rough=True)`, v need only be a short move that nearly
-    meets the rows. `refinement` checks a result.
+    After `respond(g, r, is_rough=True)`, v need only nearly meet the rows. `refinement` checks a
+    result.
 
     Without `Damping`, v is NaN or inaccurate unless the matrix is positive definite on the tangent
     space; `refinement.is_definite` says whether it is.
     """
 
     solve: Callable[..., Array]
-    onto: Callable[..., Callable[[Array], Response]]
+    respond: Callable[..., Response]
     damping: Any  # the multiple of the metric that was added to D
-    hessian_products: int
 
 
 class Backend(Protocol):
@@ -142,8 +132,8 @@ class Backend(Protocol):
 
     def jacobian(self, rows: Staged, x: Array) -> Jacobian: ...
 
-    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
-        """H by its entries, and the products that they took; or as it is and None, if too many."""
+    def hessian(self, product: Operator, lengths: Array) -> Hessian:
+        """In the form that suits this back end. The variables' lengths need only be rough."""
 
     def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> TangentSpace: ...
 
@@ -151,11 +141,3 @@ class Backend(Protocol):
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
         """Loops do no work in a lane that is not `due`."""
-
-    def downhill(self, system: System, due: Array) -> Array:
-        """A tangent along which the curvature is negative, or zeros if none is found."""
-
-    def narrowed(
-        self, space: TangentSpace, use: Callable[[TangentSpace], Outcome], due: Array
-    ) -> Outcome:
-        """`use(space)`, perhaps compiled a second time for the cheaper case of independent rows."""

@@ -55,6 +55,10 @@ class Jacobian(NamedTuple):
     def finite_or_zero(self) -> "Jacobian":
         return Jacobian(trees.finite_or_zero(self.matrix))
 
+    def split(self, count: int) -> tuple["Jacobian", "Jacobian"]:
+        """The first `count` rows, and the rest."""
+        return Jacobian(self.matrix[:count]), Jacobian(self.matrix[count:])
+
     def above(self, other: "Jacobian") -> "Jacobian":
         return Jacobian(jnp.concatenate([self.matrix, other.matrix]))
 

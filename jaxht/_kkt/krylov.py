@@ -21,11 +21,17 @@ class Krylov(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Operator, rhs: Array, reduction: Array | float, limit: Array | int, flat: float = 0.0
+    operator: Operator,
+    rhs: Array,
+    reduction: Array | float,
+    limit: Array | int,
+    flat: float = 0.0,
+    project: Operator = lambda residual: residual,
 ) -> Krylov:
     """Solve until the residual falls by `reduction`, or stop where curvature is at most `flat`.
 
-    Unlike `jax.scipy.sparse.linalg.cg` it reports its work, and its last direction.
+    Unlike `jax.scipy.sparse.linalg.cg` it reports its work, and its last direction. On a subspace,
+    the whole residual is projected, since what rounding leaves outside it could never be reduced.
     """
     square = jnp.sum(rhs * rhs)
     goal = reduction**2 * square
@@ -38,7 +44,7 @@ def conjugate_gradients(
         curvature = jnp.sum(state.direction * image)
         is_convex = (curvature > flat * jnp.sum(state.direction**2)) & (curvature < jnp.inf)
         length = jnp.where(is_convex, state.square / curvature, 0)
-        residual = state.residual - length * jnp.where(is_convex, image, 0)
+        residual = project(state.residual - length * jnp.where(is_convex, image, 0))
         square = jnp.sum(residual * residual)
         direction = jnp.where(
             is_convex, residual + square / state.square * state.direction, state.direction

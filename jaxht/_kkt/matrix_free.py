@@ -3,16 +3,15 @@
 The preconditioner is a probed diagonal with all the rows, hard and soft, so they must be few.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._kkt import krylov, least_squares
 from jaxht._kkt.basis import OrthogonalSpace, RowBasis, factors_of
-from jaxht._kkt.interface import Damping, Factors, Outcome, System
+from jaxht._kkt.colouring import Star
+from jaxht._kkt.hessians import Hessian, ProbedHessian, SparseHessian
+from jaxht._kkt.interface import Damping, Factors, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.krylov import Operator
 from jaxht._problem.staged import Staged
@@ -21,48 +20,39 @@ from jaxht._problem.staged import Staged
 STEP_REDUCTION, STEP_PRODUCTS = 1e-4, 200
 # Otherwise, two solves must reach rounding, so that refinement sees even the weakest direction.
 EXACT_EXPONENT = 0.55
-SEARCH_PRODUCTS = 60  # Lanczos finds an end of the spectrum that stands out in far fewer
 PRODUCTS_PER_VARIABLE = 50  # one would do in exact arithmetic
 
 
 class MatrixFree:
     is_direct = False
 
+    def __init__(self, star: Star | None = None) -> None:
+        self.star = star  # the Hessian's colouring, if that is thin
+
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
 
-    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
-        return curvature, None
+    def hessian(self, product: Operator, lengths: Array) -> Hessian:
+        if self.star:
+            return SparseHessian.of(product, lengths, self.star)
+        return ProbedHessian.of(product, lengths)
 
     def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
         return OrthogonalSpace.of(rows, free, units, full=False)
-
-    def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
-        return use(space)
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
         if damping is None and least_squares.applies(system):
             return least_squares.factorise(system)
-        reduced = _Reduced(system, damping)
+        reduced = _Reduced(system.softened(), damping)
 
         def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
             rhs = reduced.right_side(gradient, soft_residual, due)
-            return reduced.move((_descent if damping else _exact)(reduced.times, rhs))
+            return reduced.move((_descent if damping else _exact)(reduced, rhs))
 
         added, metric = (damping.first, damping.metric) if damping else (0.0, 0.0)
-        return factors_of(system, solve, added, metric, krylov.SCALE_PROBES)
-
-    def downhill(self, system: System, due: Array) -> Array:
-        """Conjugate gradients are Lanczos's method, and stop at the first such direction."""
-        reduced = _Reduced(system, None)
-        force = jnp.where(
-            system.space.free, krylov.generic_vector(reduced.units) / reduced.units, 0
-        )
-        rhs = reduced.right_side(force, None, due)
-        found = krylov.conjugate_gradients(reduced.times, rhs, STEP_REDUCTION, SEARCH_PRODUCTS)
-        return reduced.move(jnp.where(found.is_convex, 0, found.direction))
+        return factors_of(system, solve, added, metric)
 
 
 class _Reduced:
@@ -74,9 +64,12 @@ class _Reduced:
         if damping:
             self.diagonal += damping.first * damping.metric
             least = damping.floor * damping.metric * squares  # type: ignore[assignment]
-        scales = krylov.row_scales(
-            lambda v: space.lengths * self._curvature(space.lengths * v), squares, least
-        )
+        if isinstance(system.curvature, ProbedHessian | SparseHessian):
+            scales = jnp.maximum(jnp.abs(system.curvature.diagonal()) * squares, least)
+        else:
+            scales = krylov.row_scales(
+                lambda v: space.lengths * self._curvature(space.lengths * v), squares, least
+            )
         scales += jnp.abs(self.diagonal) * squares
         self.units = jnp.where(space.free, space.lengths * lax.rsqrt(scales), 0)
         self.project = _projection(system, self.units)
@@ -92,7 +85,7 @@ class _Reduced:
     def times(self, vector: Array) -> Array:
         move, slacks = self.units * vector[: self.units.size], vector[self.units.size :]
         image = self.units * (self._curvature(move) + self.diagonal * move)
-        return self.project(jnp.concatenate([image, slacks]))
+        return jnp.concatenate([image, slacks])
 
     def right_side(self, gradient: Array, soft_residual: Array | None, due: Array | bool) -> Array:
         space, slacks = self.system.space, jnp.zeros_like(self.system.weights)
@@ -100,16 +93,20 @@ class _Reduced:
             slacks = jnp.sqrt(self.system.weights) * soft_residual
         # Twice, because nearly all of the gradient is normal near a solution.
         rhs = self.project(self.project(-jnp.concatenate([self.units * gradient, slacks])))
-        has_room = jnp.count_nonzero(space.free) > jnp.count_nonzero(space.is_independent)
+        has_room = jnp.count_nonzero(space.free) > jnp.count_nonzero(_binding(self.system))
         return jnp.where(has_room & due, rhs, 0)
 
     def move(self, vector: Array) -> Array:
         return self.units * self.project(vector)[: self.units.size]
 
 
+def _binding(system: System) -> Array:
+    return system.space.is_independent & ~jnp.asarray(system.is_compliant)
+
+
 def _projection(system: System, units: Array) -> krylov.Operator:
     """Onto the (v/units, t) with Ev = 0 and t = √W·Cv, which takes W out of the conditioning."""
-    hard = system.space.rows.with_rows(system.space.is_independent)
+    hard = system.space.rows.with_rows(_binding(system))
     rows = hard.above(system.soft.rows_times(jnp.sqrt(system.weights))).columns_times(units)
     if not rows.row_count:
         return lambda vector: vector
@@ -118,16 +115,20 @@ def _projection(system: System, units: Array) -> krylov.Operator:
     return RowBasis.of(jnp.concatenate([rows.matrix, slacks], axis=1), exponent=1).project_out
 
 
-def _descent(operator: krylov.Operator, rhs: Array) -> Array:
-    found = krylov.conjugate_gradients(operator, rhs, STEP_REDUCTION, STEP_PRODUCTS)
+def _descent(reduced: _Reduced, rhs: Array) -> Array:
+    found = krylov.conjugate_gradients(
+        reduced.times, rhs, STEP_REDUCTION, STEP_PRODUCTS, project=reduced.project
+    )
     return found.solution + jnp.where(found.is_convex, 0, found.direction)
 
 
-def _exact(operator: krylov.Operator, rhs: Array) -> Array:
+def _exact(reduced: _Reduced, rhs: Array) -> Array:
     reduction = float(jnp.finfo(rhs.dtype).eps) ** EXACT_EXPONENT
     size = trees.max_abs(rhs)  # divided out, so that squares of a tiny residual do not underflow
     rhs /= jnp.where(size > 0, size, 1)
     limit = min(PRODUCTS_PER_VARIABLE * rhs.size, 2**31 - 1)
-    found = krylov.conjugate_gradients(operator, rhs, reduction, limit)
+    found = krylov.conjugate_gradients(
+        reduced.times, rhs, reduction, limit, project=reduced.project
+    )
     has_converged = found.is_convex & (found.square <= reduction**2 * jnp.sum(rhs * rhs))
     return jnp.where(has_converged, size * found.solution, jnp.nan)

@@ -60,7 +60,7 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
 
     def refine(state: _Refinement) -> _Refinement:
         force = gradient + system.times(state.move) - space.rows.transposed_times(state.multipliers)
-        step = factors.onto(residual + space.rows.times(state.move))(force)
+        step = factors.respond(force, residual + space.rows.times(state.move))
         size = trees.max_abs(step.move / lengths)
         is_contracting = (size < state.correction / 2) | (state.rounds == 1)
         return _Refinement(

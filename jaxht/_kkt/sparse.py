@@ -1,22 +1,18 @@
 """The sparse back end: one LDLᵀ factorisation of the whole system, which `augmented` sets up."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax import loops, trees
-from jaxht._jax.lanes import when
+from jaxht._jax import trees
 from jaxht._kkt import colouring
-from jaxht._kkt.augmented import VARIABLE_SHIFT, Augmented, Graph
-from jaxht._kkt.interface import Damping, Factors, Outcome, Response, System
-from jaxht._kkt.krylov import Operator, generic_vector
+from jaxht._kkt.augmented import Augmented, Graph
+from jaxht._kkt.hessians import SparseHessian
+from jaxht._kkt.interface import Damping, Factors, Response, System
+from jaxht._kkt.krylov import Operator
 from jaxht._kkt.sparse_jacobian import SparseJacobian
 from jaxht._problem.staged import Staged
-
-SEARCH_SOLVES = 100  # each favours negative curvature by at least 8/7
 
 
 class SparseSpace(NamedTuple):
@@ -30,15 +26,6 @@ class SparseSpace(NamedTuple):
     def is_independent(self) -> Array:
         return jnp.zeros(self.rows.row_count, bool)
 
-    def multipliers(self, gradient: Array, estimate: Array) -> Array:
-        return estimate
-
-
-class _Search(NamedTuple):
-    move: Array
-    is_found: Array
-    solves: Array
-
 
 class Sparse:
     is_direct = True
@@ -50,16 +37,11 @@ class Sparse:
         entries = colouring.jacobian_entries(rows, rows.has_forward_mode, rows.pattern, x)
         return SparseJacobian(entries, rows.pattern)
 
-    def formed(self, curvature: Operator, like: Array) -> tuple[Operator, int | None]:
-        star = colouring.star_of(self.graph.hessian)
-        entries = trees.finite_or_zero(star.entries(curvature, like))
-        return functools.partial(star.times, entries), star.products
+    def hessian(self, product: Operator, lengths: Array) -> SparseHessian:
+        return SparseHessian.of(product, lengths, colouring.star_of(self.graph.hessian))
 
     def tangent_space(self, rows: Any, free: Array, units: Array) -> SparseSpace:
         return SparseSpace(rows.with_columns(free), free, units)
-
-    def narrowed(self, space: Any, use: Callable[[Any], Outcome], due: Array) -> Outcome:
-        return use(space)
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
@@ -80,38 +62,10 @@ class Sparse:
             is_borne = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
             return jnp.where(is_borne & (count > 0), 0, scales[:size] * move)
 
-        def onto(residual: Array | None, is_rough: bool = False) -> Callable[[Array], Response]:
+        def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
             is_rough &= self.graph.folds or not system.soft.row_count  # else it is too rough
+            solution = matrix.solve(factored, right_side(gradient, residual, no_slack), is_rough)
+            move, of_hard, of_soft = jnp.split(scales * solution, [size, size + count])
+            return Response(move, -of_hard, of_soft)
 
-            def answer(gradient: Array) -> Response:
-                rhs = right_side(gradient, met if residual is None else residual, no_slack)
-                solution = scales * matrix.solve(factored, rhs, is_rough)
-                move, of_hard, of_soft = jnp.split(solution, [size, size + count])
-                return Response(move, -of_hard, of_soft)
-
-            return answer
-
-        return Factors(solve, onto, factored.damping, matrix.hessian_products)
-
-    def downhill(self, system: System, due: Array) -> Array:
-        """Inverse iteration, with the least damping that makes the matrix definite."""
-        matrix, zero = Augmented(self.graph, system, None), jnp.zeros((), system.diagonal.dtype)
-        factored = matrix.factorised(Damping(zero, zero + VARIABLE_SHIFT, matrix.metric), due)
-        size, metric = system.diagonal.size, matrix.scaled_metric
-        is_damped = due & (factored.damping > 0)
-
-        def iterate(last: _Search) -> _Search:
-            move = matrix.solve(factored, metric * last.move, is_rough=True)
-            # With (K + d·M)v = M·u, the curvature vᵀKv is vᵀM(u − d·v).
-            is_found = move @ (metric * (last.move - factored.damping * move)) < 0
-            return _Search(move / trees.max_abs(move[:size]), is_found, last.solves + 1)
-
-        def goes_on(last: _Search) -> Array:
-            return is_damped & ~last.is_found & (last.solves < SEARCH_SOLVES)
-
-        def search(_: Array) -> Array:
-            start = _Search(generic_vector(metric), jnp.bool_(False), jnp.int32(0))
-            found = loops.while_loop(goes_on, iterate, start)
-            return jnp.where(found.is_found, (matrix.scales * found.move)[:size], 0)
-
-        return when(is_damped, search, jnp.zeros_like(system.diagonal))
+        return Factors(solve, respond, factored.damping)

@@ -76,6 +76,11 @@ class SparseJacobian:
     def finite_or_zero(self) -> "SparseJacobian":
         return self._with(trees.finite_or_zero(self.entries))
 
+    def split(self, count: int) -> tuple["SparseJacobian", "SparseJacobian"]:
+        first, rest = self.pattern.split(count)
+        entries = jnp.split(self.entries, [first.rows.size])
+        return SparseJacobian(entries[0], first), SparseJacobian(entries[1], rest)
+
     def above(self, other: "SparseJacobian") -> "SparseJacobian":
         entries = jnp.concatenate([self.entries, other.entries])
         return SparseJacobian(entries, self.pattern.above(other.pattern))

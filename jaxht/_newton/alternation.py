@@ -1,23 +1,28 @@
 """The default method on a box: rounds of the accelerated tuner, finished by steps on the face."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._jax.reductions import any_of
+from jaxht._jax.lapack import TINY
 from jaxht._kkt.choice import choose_backend
-from jaxht._kkt.krylov import Operator
-from jaxht._newton import face, saddles
+from jaxht._newton import face
 from jaxht._problem.box import projected_gradient
-from jaxht._problem.iterate import RUNNING, Inspection, Iterate, Method, Phase
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Status
-from jaxht._problem.units import Units
+from jaxht._problem.run import RUNNING, Method, Phase, Run, first_status
+from jaxht._termination.errors import measure
+from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rule import Progress, Test
+from jaxht._termination.scaling import Scaling, or_default, rescaled, steadied
 from jaxht._tuner import algorithms
-from jaxht._tuner.on_box import evidence, landscape_of, multipliers, optimality
+from jaxht._tuner.first_order import wants_test
+from jaxht._tuner.on_box import landscape_of, optimality
+from jaxht._tuner.state import State, first_run, halting
 
 _TUNER, _FACE = 0, 1
 
@@ -26,106 +31,118 @@ _TUNER, _FACE = 0, 1
 STEP_OVERHEAD, PER_VARIABLE, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 8, 0.5, 40, 1.5
 TRUNCATED_ROUND = 100
 LONGEST_ROUND = 8  # times the first, after face steps that fail
-FIRST_DAMPING = 1e-6  # of the diagonal: nearly Newton's step, yet regular
-CG_REDUCTION = 1e-2  # of the residual, since the face may still change
 WORTHWHILE = 0.1  # a truncated step must cut the error to this share, or the tuner goes on
 IDLE_STEPS = 8  # face steps without progress, before the method gives up
 
 
 class _Alternation(NamedTuple):
-    tuner: algorithms.AcceleratedState
-    budget: Array  # tuner steps in this round
-    left: Array
+    around: State  # the tuner's
+    budget: Array  # its steps in a round
     damping: Array
+    progress: Progress
 
 
-def method(problem: Problem, options: Options, units: Units) -> Method:
+def works_in_groups(size: int) -> bool:
+    """Whether a batch takes its Hessians a few lanes at a time. Tiny ones are quicker together."""
+    return size > TINY
+
+
+def method(problem: Problem, options: Options) -> Method:
     """Direct face steps go on while they descend, and truncated ones while they are worthwhile."""
-    landscape, tuner = landscape_of(problem, units), algorithms.accelerated_tuner(options)
     backend, size = choose_backend(problem, for_face_steps=True), problem.box.lower.size
     per_variable = min(PER_VARIABLE + size / VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE)
     first_budget = (
         int(size * per_variable) + STEP_OVERHEAD if backend.is_direct else TRUNCATED_ROUND
     )
-    first_damping = FIRST_DAMPING if backend.is_direct else CG_REDUCTION
+    tuner = algorithms.accelerated_tuner(options)
 
-    def init(point: Point) -> Iterate:
-        budget, damping = jnp.int32(first_budget), jnp.full_like(point.value, first_damping)
-        state = _Alternation(tuner.start(point, landscape), budget, budget, damping)
-        iterate = Iterate.at(point, optimality(point, problem.box), 0, state)
-        return iterate._replace(downhill=jnp.zeros_like(point.x))
-
-    def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
-        state, fresh = (
-            iterate.inner,
-            tuner.start(iterate.point, landscape_of(problem, units)),
+    def start(x0: Array) -> Run:
+        run = first_run(problem, x0)
+        run = halting(run, (~run.point.is_finite, Status.NON_FINITE))
+        around, value = (
+            run.state._replace(tuner=algorithms.at_rest(options, run.point)),
+            run.point.value,
         )
-        fresh = trees.select(
-            has_changed, fresh._replace(retreats=state.tuner.retreats), state.tuner
-        )
-        return iterate._replace(inner=state._replace(tuner=fresh))
+        damping = jnp.full_like(value, face.FIRST_DAMPING)
+        state = _Alternation(around, jnp.int32(first_budget), damping, Progress.unknown(value))
+        return run._replace(state=state, optimality=optimality(run.point, problem.box))
 
-    def tuner_step(iterate: Iterate, due: Array) -> Iterate:
-        state = iterate.inner
-        iterate = tuner.step(iterate._replace(inner=state.tuner), landscape)
+    def tuner_step(landscape: algorithms.Landscape, run: Run, due: Array) -> Run:
+        new = tuner.step(run._replace(state=run.state.around), landscape)
+        new = new._replace(steps=run.steps + 1, optimality=optimality(new.point, problem.box))
+        phase = jnp.where(wants_test(options, new), _FACE, _TUNER).astype(jnp.int32)
+        return new._replace(phase=phase, state=run.state._replace(around=new.state))
+
+    def face_step(run: Run, due: Array) -> Run:
+        """Test the point, and unless it passes or is the start, take a second-order step."""
+        state, around, point, is_first = run.state, run.state.around, run.point, run.steps < 0
+        sizes = or_default(problem, jnp.maximum(jnp.abs(point.x), around.scaling.reach))
+        at = Linearisation.on_a_box(point, backend.hessian(problem.curvature(point.x), sizes))
+        errors, scaling = measure(problem, options, rescaled(problem, around.scaling, at), at)
+        test = Test(problem, options, scaling, at, errors, run.optimality)
+        progress = state.progress.after(test)
+        has_stalled = test.has_stalled(progress, IDLE_STEPS)
+        is_stationary = test.is_stationary(has_stalled) & point.is_finite
         # A face step may still move where the tuner cannot.
-        is_still = iterate.halt == Status.STALLED.value
-        return iterate._replace(
-            halt=jnp.where(is_still, RUNNING, iterate.halt),
-            optimality=optimality(iterate.point, problem.box),
-            phase=jnp.where((state.left > 1) & ~is_still, _TUNER, _FACE).astype(jnp.int32),
-            inner=state._replace(tuner=iterate.inner, left=state.left - 1),
+        halt = jnp.where(around.halt == Status.STALLED.value, RUNNING, around.halt)
+        steps, is_out = jnp.maximum(run.steps, 0), jnp.maximum(run.steps, 0) >= options.max_steps
+        searches = due & (is_stationary | (~is_first & ~is_out & point.is_finite))
+        step = face.search(test, backend, state.damping, is_stationary, has_stalled, searches)
+        is_lowest = step.is_settled & ~step.is_accepted
+        is_unbounded, has_left = test.divergence(has_stalled | is_lowest | (halt != RUNNING))
+        status = first_status(
+            RUNNING,
+            (is_unbounded, Status.UNBOUNDED),
+            (is_lowest & ~test.is_unsure(step.curvature), Status.SUCCESS),
+            (has_left, Status.STALLED),
+            ((halt != RUNNING) & ~step.is_accepted, halt),
+            (has_stalled & ~(step.is_settled & step.is_accepted), Status.STALLED),
+            (is_out, Status.MAX_STEPS),
         )
 
-    def second_order_step(iterate: Iterate, due: Array) -> face.FaceStep:
-        point, damping, is_saddle = (
-            iterate.point,
-            iterate.inner.damping,
-            any_of(iterate.downhill != 0),
-        )
-        if backend.is_direct:
-            step = face.direct_step(problem, backend, units, point, damping, due & ~is_saddle)
-        else:
-            step = face.truncated_step(problem, units, point, damping, due & ~is_saddle)
-        return saddles.leave(problem, units, step, iterate.downhill, due & is_saddle)
-
-    def face_step(iterate: Iterate, due: Array) -> Iterate:
-        state, step = iterate.inner, second_order_step(iterate, due)
-        error, pays = optimality(step.point, problem.box), step.accepted
+        moves = step.is_accepted & (status == RUNNING)
+        new = trees.select(moves, step.point, point)
+        pays = moves
         if not backend.is_direct:
-            pays &= _pull(problem, units, step.point) < WORTHWHILE * _pull(
-                problem, units, iterate.point
-            )
-        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
-        budget = jnp.where(step.accepted, state.budget, longer)
-        restarted = algorithms.restarted(options, step.point, state.tuner.normaliser, landscape)
-        state = _Alternation(
-            trees.select(step.accepted, restarted, state.tuner),
-            budget,
-            budget,
-            jnp.where(step.accepted, step.damping, first_damping),
+            pays &= _pull(problem, scaling, new) < WORTHWHILE * _pull(problem, scaling, point)
+        scaling, has_changed = steadied(scaling, around.scaling)
+        fresh = tuner.start(
+            new, landscape_of(problem, scaling), jnp.where(has_changed, 0, around.tuner.normaliser)
         )
-        return iterate._replace(
-            point=step.point,
-            optimality=error,
-            phase=jnp.where(pays, _FACE, _TUNER).astype(jnp.int32),
-            inner=state,
-            downhill=jnp.zeros_like(iterate.downhill),
-        ).charged(step.evaluations, step.hessian_products)
+        steps += (searches & (status == RUNNING)).astype(jnp.int32)
+        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
+        budget = jnp.where(moves | is_first | (errors.overall <= test.loose), state.budget, longer)
+        around = State(
+            trees.select(moves | has_changed, fresh, around.tuner), jnp.int32(RUNNING), scaling,
+            test.ending(), steps + budget, test.next_optimality(),
+        )  # fmt: skip
+        goes_on = pays | (steps >= options.max_steps)
+        return run._replace(
+            point=new,
+            optimality=optimality(new, problem.box),
+            steps=steps,
+            status=status,
+            phase=jnp.where(goes_on, _FACE, _TUNER).astype(jnp.int32),
+            state=_Alternation(
+                around, budget, jnp.where(moves, step.damping, face.FIRST_DAMPING), progress
+            ),
+        ).charged(step.evaluations, at.hessian.products + step.hessian_products)
 
-    def inspect(
-        iterate: Iterate, curvature: Operator, leeway: Array, side: Array, due: Array
-    ) -> Inspection:
-        return saddles.inspect(backend, iterate.point, curvature, leeway, side == 0, units, due)
+    def phases(state: _Alternation) -> tuple[Phase, ...]:
+        landscape = landscape_of(problem, state.around.scaling)
+        return Phase(functools.partial(tuner_step, landscape)), Phase(
+            face_step, works_in_groups(size)
+        )
 
-    phases = Phase(tuner_step), Phase(face_step, IDLE_STEPS)
     return Method(
-        init, revise, phases, evidence, multipliers,
-        lambda iterate: algorithms.record(iterate.inner.tuner), inspect,
-    )  # fmt: skip
+        start,
+        phases,
+        lambda run: (run.state.around.ending, run.state.around.scaling.x),
+        lambda state: algorithms.record(state.around.tuner),
+    )
 
 
-def _pull(problem: Problem, units: Units, point: Point) -> Array:
+def _pull(problem: Problem, scaling: Scaling, point: Point) -> Array:
     """The projected gradient, in units."""
-    step = point.gradient * (units.x / units.fun) * units.x
-    return trees.max_abs(projected_gradient(point.x, step, problem.box) / units.x)
+    step = point.gradient * (scaling.x / scaling.fun) * scaling.x
+    return trees.max_abs(projected_gradient(point.x, step, problem.box) / scaling.x)

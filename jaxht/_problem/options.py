@@ -25,7 +25,7 @@ class Options:
     """What `minimize` was asked for. The static fields select the program that is compiled."""
 
     tol: Array  # for `optimality`, in the user's units
-    relative_tol: Array  # for the verdict's errors
+    relative_tol: Array  # for the termination rule's errors
     feasibility_tol: Array
     max_steps: Array
     gamma: Array | None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxht._jax import trees
@@ -51,6 +52,10 @@ class Problem:
         return self.eq.size + self.ineq.size > 0
 
     @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.eq.size + self.ineq.size) < self.eq.size
+
+    @property
     def has_forward_mode(self) -> bool:
         return all(part.has_forward_mode for part in (self.fun, self.eq, self.ineq))
 
@@ -93,3 +98,8 @@ class Problem:
 def violation(eq: Array, ineq: Array) -> Array:
     worst = trees.max_abs((eq, jnp.minimum(ineq, 0)))
     return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+
+def unmet(problem: Problem, constraints: Array) -> Array:
+    """By how much each is violated."""
+    return jnp.where(problem.is_equality, jnp.abs(constraints), jnp.maximum(-constraints, 0))

@@ -40,13 +40,13 @@ class Status(enum.IntEnum):
 # Stored results hold places in this list, so it may only grow.
 KINKS = ("abs", "max", "min", "clip", "sign", "round", "sort", "where")
 
+# What can be said of one variable, from the least telling to the most. This too may only grow.
+REMARKS = (None, "flat", "collapsed", "diverging")
+
 _MESSAGES = {
     Status.SUCCESS: "Feasibility and first-order optimality hold at x.",
     Status.MAX_STEPS: "max_steps ran out before x was optimal; violation says if x is feasible.",
-    Status.STALLED: (
-        "No step makes progress, yet x is not optimal to the tolerance: a kink, dependent "
-        "constraints, a jammed scalar gain, or rounding. Try float64, or a larger tol."
-    ),
+    Status.STALLED: "No step makes progress, yet x is not optimal to the tolerance.",
     Status.INFEASIBLE: "No feasible point was found; x has the least violation seen.",
     Status.UNBOUNDED: "The objective seems unbounded below; x is the last finite point.",
     Status.NON_FINITE: (
@@ -139,6 +139,7 @@ class Result:
     # Results that were pickled without these fields take their defaults.
     aux: PyTree = dataclasses.field(default=None, kw_only=True)
     _kinks: Array | None = dataclasses.field(default=None, kw_only=True)  # bits of KINKS
+    _remark: Array | None = dataclasses.field(default=None, kw_only=True)  # see `messages`
     _labels: Any = dataclasses.field(default=(), kw_only=True, metadata={"static": True})  # of x0
 
     @property
@@ -149,14 +150,9 @@ class Result:
         return "\n".join(f"{n} {s.name}: {self._explain(s)}" for s, n in self._tally())
 
     def _explain(self, status: Status) -> str:
-        bits = 0 if self._kinks is None else int(np.max(np.asarray(self._kinks)))
-        names = ", ".join(f"`{name}`" for index, name in enumerate(KINKS) if bits >> index & 1)
-        if not names or status not in (Status.STALLED, Status.MAX_STEPS):
-            return status.message
-        return (
-            f"{status.message} The problem uses {names}, and may have a kink at x: "
-            'see "Kinks" in docs/choosing.md for a smooth form.'
-        )
+        from jaxht._problem.messages import details  # which needs this module
+
+        return " ".join([status.message, *details(self, status)])
 
     def _tally(self) -> list[tuple[Status, int]]:
         codes, counts = np.unique(self.status, return_counts=True)

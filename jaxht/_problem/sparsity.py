@@ -41,6 +41,13 @@ class Pattern:
             (self.shape[0] + other.shape[0], self.shape[1]),
         )
 
+    def split(self, count: int) -> tuple["Pattern", "Pattern"]:
+        end, (height, width) = np.searchsorted(self.rows, count), self.shape
+        rest = Pattern(
+            self.rows[end:] - np.int32(count), self.columns[end:], (height - count, width)
+        )
+        return Pattern(self.rows[:end], self.columns[:end], (count, width)), rest
+
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         return self.shape, hashlib.blake2b(self.rows.tobytes() + self.columns.tobytes()).digest()
@@ -53,8 +60,8 @@ class Pattern:
 
 
 class Sparsity(NamedTuple):
-    eq: Pattern
-    ineq: Pattern
+    eq: Pattern | None  # None for both if only the Hessian's pattern pays
+    ineq: Pattern | None
     hessian: Pattern | None  # both triangles; None for a first-order method
 
 

@@ -1,1 +1,1 @@
-"""Running a method, judging its end, and differentiating its solution."""
+"""Running a method, and differentiating its solution."""

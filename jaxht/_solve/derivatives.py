@@ -24,7 +24,7 @@ from jaxht._kkt.interface import Answer, System
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import Multipliers
-from jaxht._solve.driver import Driver, Solution
+from jaxht._solve.loop import Solution, Solver
 
 
 class _Root(NamedTuple):
@@ -59,7 +59,7 @@ class _Root(NamedTuple):
 
 @jax.custom_jvp
 def solve(problem: Problem, options: Options, x0: Array) -> Solution:
-    return Driver(problem, options).solve(x0)
+    return Solver(problem, options).solve(x0)
 
 
 def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:

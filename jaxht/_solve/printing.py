@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxht._jax.lanes import sum_over_lanes
-from jaxht._problem.iterate import Iterate
 from jaxht._problem.result import Result, Status
+from jaxht._problem.run import Run
 
 
-def show_step(steps: Array, iterate: Iterate) -> None:
-    value = iterate.point.value
-    row = 1, steps, value, iterate.optimality, iterate.violation
+def show_step(run: Run, is_new: Array) -> None:
+    value = run.point.value
+    row = 1, is_new, run.steps, value, run.optimality, run.violation
     totals = sum_over_lanes(jnp.stack([jnp.asarray(entry, value.dtype) for entry in row]))
-    lax.cond(totals[0] == 1, lambda: jax.debug.callback(_print_step, totals[1:]), lambda: None)
+    is_shown = (totals[0] == 1) & (totals[1] == 1)
+    lax.cond(is_shown, lambda: jax.debug.callback(_print_step, totals[2:]), lambda: None)
 
 
 def _print_step(row: Any) -> None:

@@ -8,13 +8,14 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._problem.box import Box
-from jaxht._problem.iterate import Iterate
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point
 from jaxht._problem.result import Status
+from jaxht._problem.run import Run
 from jaxht._problem.staged import Staged
 from jaxht._tuner import accelerated, gains
 from jaxht._tuner.normalisers import curvature_normaliser
+from jaxht._tuner.state import halting, with_tuner
 from jaxht._tuner.step import next_nu, next_theta
 
 # A non-finite trial adds this to a count, and a finite one takes 1 off, so creeping up to NaN ends.
@@ -36,10 +37,10 @@ class Landscape(NamedTuple):
 
 
 class Tuner(NamedTuple):
-    """`start` gives the state that `step` keeps in `inner`."""
+    """`start` gives the state that `step` keeps in the run."""
 
-    start: Callable[[Point, Landscape], Any]
-    step: Callable[[Iterate, Landscape], Iterate]
+    start: Callable[..., Any]
+    step: Callable[[Run, Landscape], Run]
 
 
 class PaperState(NamedTuple):
@@ -73,10 +74,10 @@ def kept_gains(options: Options, a: Array, b: Array) -> dict[str, Array]:
     return {"a": a, "b": b} if options.history else {}
 
 
-def give_up_if_lost(iterate: Iterate, retreats: Array, trial: Point, is_still: Array) -> Iterate:
-    iterate = iterate.halting(trial.value == -jnp.inf, Status.UNBOUNDED)
+def give_up_if_lost(run: Run, retreats: Array, trial: Point, is_still: Array) -> Run:
     is_walled_in = retreats > jnp.where(is_still, 0, RETREATS)
-    return iterate.halting(is_walled_in, Status.NON_FINITE).halting(is_still, Status.STALLED)
+    reasons = (trial.value == -jnp.inf, Status.UNBOUNDED), (is_walled_in, Status.NON_FINITE)
+    return halting(run, *reasons, (is_still, Status.STALLED))
 
 
 def count_retreats(retreats: Array, trial: Point) -> Array:
@@ -114,8 +115,8 @@ def paper_tuner(options: Options) -> Tuner:
         given = given_normaliser(options, x)
         return curvature_normaliser(loss, x, options.curvature) if given is None else (given, 0)
 
-    def step(iterate: Iterate, landscape: Landscape) -> Iterate:
-        point, state, box = iterate.point, iterate.inner, landscape.box
+    def step(run: Run, landscape: Landscape) -> Run:
+        point, state, box = run.point, run.state.tuner, landscape.box
         normaliser = state.upcoming
         rate = cautious_rate(gamma, normaliser, state.retreats)
         theta, a = next_theta(point.x, state.nu, point.gradient, rate, beta, box, gain)
@@ -134,30 +135,32 @@ def paper_tuner(options: Options) -> Tuner:
             count_retreats(state.retreats, trial),
             upcoming,
         )
-        iterate = iterate._replace(point=point, inner=state).charged(1, products)
-        iterate = iterate.halting(~gains.is_positive(normaliser), Status.INVALID_INPUT)
-        return give_up_if_lost(iterate, state.retreats, trial, is_still)
+        run = with_tuner(run._replace(point=point), state).charged(1, products)
+        run = halting(run, (~gains.is_positive(normaliser), Status.INVALID_INPUT))
+        return give_up_if_lost(run, state.retreats, trial, is_still)
 
     return Tuner(start, step)
 
 
-def restarted(
-    options: Options, point: Point, normaliser: Array, landscape: Landscape
-) -> AcceleratedState:
-    ones = jnp.ones_like(point.x)
-    momentum = accelerated.restart(point, normaliser, landscape.box, True, landscape.stretch)
+def at_rest(options: Options, point: Point) -> AcceleratedState:
+    """Before units are known."""
+    ones, one = jnp.ones_like(point.x), jnp.ones_like(point.value)
+    momentum = accelerated.Momentum(point.x, one, one, jnp.bool_(True))
     return AcceleratedState(momentum, kept_gains(options, ones, ones), jnp.int32(0))
 
 
 def accelerated_tuner(options: Options) -> Tuner:
-    def start(point: Point, landscape: Landscape) -> AcceleratedState:
-        first = accelerated.first_normaliser(
-            point, landscape.box, landscape.stretch, landscape.size
+    def start(point: Point, landscape: Landscape, known: Array | float = 0.0) -> AcceleratedState:
+        """With the `known` N, if that is positive."""
+        box, stretch = landscape.box, landscape.stretch
+        first = accelerated.first_normaliser(point, box, stretch, landscape.size)
+        momentum = accelerated.restart(
+            point, jnp.where(known > 0, known, first), box, True, stretch
         )
-        return restarted(options, point, first, landscape)
+        return at_rest(options, point)._replace(momentum=momentum)
 
-    def step(iterate: Iterate, landscape: Landscape) -> Iterate:
-        point, state, box = iterate.point, iterate.inner, landscape.box
+    def step(run: Run, landscape: Landscape) -> Run:
+        point, state, box = run.point, run.state.tuner, landscape.box
         theta, a = accelerated.propose(point, state.momentum, box, landscape.stretch)
         trial = landscape.evaluate(theta)
         point, momentum, b = accelerated.observe(
@@ -166,10 +169,10 @@ def accelerated_tuner(options: Options) -> Tuner:
         state = AcceleratedState(
             momentum, kept_gains(options, a, b), count_retreats(state.retreats, trial)
         )
-        moves = jnp.abs(theta - iterate.point.x) + jnp.abs(momentum.nu - theta)
+        moves = jnp.abs(theta - run.point.x) + jnp.abs(momentum.nu - theta)
         is_still = (trees.total(moves) == 0) & ~momentum.is_probing
         return give_up_if_lost(
-            iterate._replace(point=point, inner=state).charged(1), state.retreats, trial, is_still
+            with_tuner(run._replace(point=point), state).charged(1), state.retreats, trial, is_still
         )
 
     return Tuner(start, step)

@@ -1,30 +1,35 @@
-"""A tuner as the whole method, on a problem that has only bounds."""
+"""A tuner's steps on a problem that has only bounds."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.reductions import smallest
-from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem.box import Box, projected_gradient
-from jaxht._problem.iterate import Evidence, Iterate, Method, Phase
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
-from jaxht._problem.result import Multipliers
-from jaxht._problem.units import Units
+from jaxht._problem.result import Status
+from jaxht._problem.run import Run
+from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rule import Test
+from jaxht._termination.scaling import Scaling
 from jaxht._tuner.algorithms import Landscape, chosen, record
+from jaxht._tuner.state import State, halting, with_tuner
 
 LEAST_SIZE = 1 / 16  # of the units, which may well be larger than x
 
 
-def least_size(units: Units) -> Array:
-    return LEAST_SIZE * smallest(units.x / units.stretch)
+def least_size(scaling: Scaling) -> Array:
+    return LEAST_SIZE * smallest(scaling.x / scaling.stretch)
 
 
-def landscape_of(problem: Problem, units: Units) -> Landscape:
+def landscape_of(problem: Problem, scaling: Scaling) -> Landscape:
     box = problem.box if problem.has_bounds else None
     return Landscape(
-        problem.fun, problem.evaluate, box, problem.eps, units.stretch, least_size(units)
+        problem.fun, problem.evaluate, box, problem.eps, scaling.stretch, least_size(scaling)
     )
 
 
@@ -32,32 +37,37 @@ def optimality(point: Point, box: Box) -> Array:
     return trees.max_abs(projected_gradient(point.x, point.gradient, box))
 
 
-def evidence(iterate: Iterate) -> Evidence:
-    gradient = iterate.point.gradient
-    return Evidence(gradient, gradient[:0], gradient[:0], (Jacobian.empty(gradient),) * 2)
+class OnBox:
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options, self.tuner = problem, options, chosen(options)
 
+    def started(self, run: Run) -> Run:
+        own = self.tuner.start(run.point, landscape_of(self.problem, run.state.scaling))
+        run = with_tuner(run, own)._replace(optimality=optimality(run.point, self.problem.box))
+        return halting(run, (~run.point.is_finite, Status.NON_FINITE))
 
-def multipliers(iterate: Iterate, side: Array) -> tuple[Multipliers, Array]:
-    gradient = iterate.point.gradient
-    return Multipliers(jnp.where(side == 0, 0, gradient), gradient[:0], gradient[:0]), side
+    def steps(self, scaling: Scaling) -> tuple[Callable[[Run, Array], Run], ...]:
+        landscape = landscape_of(self.problem, scaling)
 
+        def step(run: Run, due: Array) -> Run:
+            run = self.tuner.step(run, landscape)
+            return run._replace(optimality=optimality(run.point, self.problem.box))
 
-def method(problem: Problem, options: Options, units: Units) -> Method:
-    landscape, tuner = landscape_of(problem, units), chosen(options)
+        return (step,)
 
-    def init(point: Point) -> Iterate:
-        state = tuner.start(point, landscape)
-        return Iterate.at(point, optimality(point, problem.box), 0, state)
+    def multipliers(self, run: Run) -> Array:
+        return run.point.x[:0]
 
-    def revise(iterate: Iterate, units: Units, has_changed: Array) -> Iterate:
-        if not options.minds_units:
-            return iterate
-        state = tuner.start(iterate.point, landscape_of(problem, units))
-        state = state._replace(retreats=iterate.inner.retreats)
-        return iterate._replace(inner=trees.select(has_changed, state, iterate.inner))
+    def linearised(self, run: Run, gradient: Any) -> Linearisation:
+        return Linearisation.on_a_box(run.point, None)
 
-    def step(iterate: Iterate, due: Array) -> Iterate:
-        iterate = tuner.step(iterate, landscape)
-        return iterate._replace(optimality=optimality(iterate.point, problem.box))
+    def revised(self, run: Run, test: Test, has_changed: Array) -> Run:
+        """After a test. The accelerated tuner starts again in units that differ much."""
+        run, old = run._replace(phase=jnp.int32(0)), run.state.tuner
+        if not self.options.minds_units:
+            return run
+        new = self.tuner.start(run.point, landscape_of(self.problem, run.state.scaling))
+        return with_tuner(run, trees.select(has_changed, new._replace(retreats=old.retreats), old))
 
-    return Method(init, revise, (Phase(step),), evidence, multipliers, lambda it: record(it.inner))
+    def record(self, state: State) -> dict[str, Array]:
+        return record(state.tuner)

@@ -23,7 +23,7 @@ from jaxht._jax.reductions import any_of, sum_of
 from jaxht._jax.trees import Part, PyTree
 from jaxht._problem.box import Box
 from jaxht._problem.problem import Point
-from jaxht._problem.units import ROW_ROUNDING
+from jaxht._termination.errors import CONSTRAINT_ROUNDING
 from jaxht._tuner import accelerated
 from jaxht._tuner.accelerated import Momentum
 from jaxht._tuner.normalisers import curvature_normaliser
@@ -173,7 +173,7 @@ class Course:
         ]
         lift = sum_of(multipliers * (slacks[1] - slacks[0]))
         noise = jnp.where(
-            has_values, ROW_ROUNDING * sum_of(jnp.abs(multipliers) * rounding), jnp.inf
+            has_values, CONSTRAINT_ROUNDING * sum_of(jnp.abs(multipliers) * rounding), jnp.inf
         )
         is_finite = new.point.is_finite
         descends = is_finite & (accelerated.rise(old.point, new.point, self.eps, noise) + lift <= 0)
@@ -221,7 +221,7 @@ class Course:
     def _project(self, site: Site, start: Array, descent: PyTree, guess: Array) -> Projection:
         """The site counts as feasible, so that the linearised rows can always be met."""
         (rounding, aim, _), zero = site.tolerances, jnp.zeros((), start.dtype)
-        is_slack = ~self.region.is_eq & (site.rows > ROW_ROUNDING * rounding)
+        is_slack = ~self.region.is_eq & (site.rows > CONSTRAINT_ROUNDING * rounding)
         rows = jnp.where(is_slack, jnp.minimum(site.rows, jnp.finfo(start.dtype).max), 0)
         lower, upper = self.region.box
         if self.gain == "scalar":  # that gain shortens the whole move, and clips nothing

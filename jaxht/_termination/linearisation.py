@@ -1,0 +1,33 @@
+"""All that a method learns of the problem at one point."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._kkt.jacobian import Jacobian
+from jaxht._problem.problem import Point
+
+
+class Linearisation(NamedTuple):
+    """Constraints are the equalities and then the inequalities, and ∇f = `residual` + Jᵀy."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    residual: Array  # the Lagrangian's gradient, without the terms of the bounds
+    constraints: Array
+    multipliers: Array
+    jacobian: Any
+    hessian: Any  # a `Hessian`
+
+    @classmethod
+    def on_a_box(cls, point: Point, hessian: Any) -> "Linearisation":
+        x, value, gradient = point
+        return cls(x, value, gradient, gradient, x[:0], x[:0], Jacobian.empty(x), hessian)
+
+    @property
+    def is_finite(self) -> Array:
+        return Point(self.x, self.value, self.gradient).is_finite & ~jnp.any(
+            jnp.isnan(self.constraints)
+        )
