@@ -18,7 +18,7 @@ from jaxht._problem.problem import Problem
 from jaxht._problem.result import Status
 from jaxht._problem.run import RUNNING, Method, Phase, Run, first_status
 from jaxht._termination.differences import PLACES, hessian_by_differences, noise_in
-from jaxht._termination.errors import measure
+from jaxht._termination.errors import LEAST_LENGTH, measure
 from jaxht._termination.rule import Test, may_be_unbounded
 from jaxht._termination.scaling import MEMORY, or_default, rescaled, steadied
 from jaxht._tuner.on_box import OnBox
@@ -66,7 +66,9 @@ def _tested(tuner: OnBox | OnRows, run: Run, due: Array) -> Run:
     sizes = or_default(problem, jnp.maximum(jnp.abs(x), MEMORY * state.scaling.reach))
     at = at._replace(hessian=hessian_by_differences(problem, gradient, x, at.residual, sizes))
     # More digits of a zero cost Newton's method one step, but a tuner as many as the first ones.
-    measured = functools.partial(measure, problem, options, at=at, least_length=1)
+    # So a `tol` that the user gave, which is checked too, is enough of them.
+    least = 1 if options.has_tol else LEAST_LENGTH
+    measured = functools.partial(measure, problem, options, at=at, least_length=least)
     errors, scaling = measured(rescaled(problem, state.scaling, at))
     test = Test(problem, options, scaling, at, errors, run.optimality)
 
