@@ -18,7 +18,7 @@ COLD_FALL, WARM_FALL = 0.5, 0.1
 # μ, a path that slides round an obstacle would catch on it at every knot.
 MOST_RISE = 3
 GAP_SHARE = 0.1  # of the tolerance, for the sum of all gaps' costs
-GAP_ROUNDING = 4  # no gap is aimed below this many of its rounding errors
+CLOSEST_AIM = 4  # no gap is aimed below this many of its rounding errors
 # A barrier would push x along a ray of solutions for ever. A gap of this many first units is aimed
 # at this share of its product at most, and grows by as much.
 FAR_GAP, FAR_SHARE = 100, 0.1
@@ -48,7 +48,7 @@ class Centring:
             options.tol / form.count / it.highest_prices, options.relative_tol * sizes
         )
         closest = jnp.where(it.is_restoring, 0, GAP_SHARE * closest)
-        lowest = state.duals * jnp.maximum(closest, GAP_ROUNDING * it.gap_rounding)
+        lowest = state.duals * jnp.maximum(closest, CLOSEST_AIM * it.gap_rounding)
         is_far = it.gaps > FAR_GAP * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
         highest = jnp.where(is_far, FAR_SHARE * products, jnp.inf)
         self._lowest = jnp.where(it.is_held, self.held, lowest)

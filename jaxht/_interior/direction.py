@@ -77,6 +77,10 @@ class Planner:
         stage = jnp.where(due, PREDICTOR, DONE).astype(jnp.int32)
         return Plan(blank, stage, jnp.int32(0), aims, zero, jnp.bool_(False), zero + jnp.inf)
 
+    def needs_accuracy(self, plan: Plan) -> Array:
+        """A predictor that only chooses μ does not."""
+        return (plan.stage != PREDICTOR) | self.is_stationary | (not self.it.gaps.size)
+
     def right_side(self, plan: Plan) -> tuple[Array, Array]:
         it, count = self.it, self.it.count
         gradient = it.gradient - it.pull(self._aimed_duals(plan.targets))

@@ -28,7 +28,7 @@ LEAST_KEPT, MOST_KEPT = 1e-4, 1e-2  # limits on the share of a gap that a step m
 KEPT_FOR_BENDS = 0.05  # and the share that a unit move leaves, for its corrections
 LONGEST_MOVE = 100  # spans, where nothing else ends a ray
 KEPT_SLACK = 0.5  # an inequality with this share of its slack becomes its own slack
-GAP_ROUNDING = 4  # rounding errors by which any gap may miss its prediction
+GAP_NOISE = 4  # rounding errors by which any gap may miss its prediction
 # A value below this share of its unit may be a difference of such terms, and has their rounding.
 CANCELLED, TERM_ROUNDING = 1e-2, 8
 
@@ -79,7 +79,7 @@ class LineSearch:
         of_value = it.test.value_noise + jnp.where(
             is_cancelled, TERM_ROUNDING * it.problem.eps * unit, 0
         )
-        self.noise = eq_noise + GAP_ROUNDING * trees.dot(it.state.duals, it.gap_rounding)
+        self.noise = eq_noise + GAP_NOISE * trees.dot(it.state.duals, it.gap_rounding)
         self.noise += jnp.where(it.is_restoring, 0, of_value)
 
     def first_trial(self) -> Trial:
@@ -103,7 +103,9 @@ class LineSearch:
     def tried(self, plan: Plan, last: Trial, correction: Array, due: Array) -> Trial:
         """One evaluation: of a new length, or of the last trial with this correction."""
         trial, is_correcting = self._corrected(plan, self._shortened(plan, last), correction)
-        is_accepted, value = self._judged(plan, trial, due & ~is_correcting)
+        due &= ~is_correcting
+        unjudged = jnp.zeros_like(due), trial.value
+        is_accepted, value = when(due, lambda _: self._judged(plan, trial, due), unjudged)
         tries = jnp.where(is_correcting, last.tries, last.tries + 1)
         most = jnp.where(plan.is_probe, probe_count(plan.curvature), BACKTRACKS)
         return trial._replace(
@@ -164,9 +166,7 @@ class LineSearch:
         drift = jnp.where(form.present, gaps_at(trial) - predicted, 0)
         leeway = LEEWAY * jnp.minimum(length, 1 - length) * it.worst_residual * it.row_units
         allowed = (
-            DRIFT * jnp.abs(predicted)
-            + GAP_ROUNDING * it.gap_rounding
-            + form.of_ineq(leeway[count:])
+            DRIFT * jnp.abs(predicted) + GAP_NOISE * it.gap_rounding + form.of_ineq(leeway[count:])
         )
         held_aim = MOST_AIM * form.stack(*form.split(relaxations)[:2], it.tolerances[count:])
         of_gaps = trees.max_abs(drift / jnp.where(is_held, held_aim, allowed))

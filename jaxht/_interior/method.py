@@ -146,7 +146,8 @@ def _search(
             sides = lax.cond(
                 is_planning, lambda: planner.right_side(plan), lambda: search.right_side(trial)
             )
-            return trees.finite_or_zero(factors.respond(*sides, ~is_planning))
+            is_rough = ~(plans & planner.needs_accuracy(plan))
+            return trees.finite_or_zero(factors.respond(*sides, is_rough))
 
         def planned() -> tuple[Plan, Trial]:
             return select_lanes(plans, together(planner.planned(plan, response)), plan), trial

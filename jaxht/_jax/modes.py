@@ -32,21 +32,20 @@ def is_ordinary(jaxpr: Jaxpr) -> bool:
 def linearize_gradient(
     gradient: Callable[[PyTree], PyTree], x: PyTree, forward: bool
 ) -> Callable[[PyTree], PyTree]:
-    """The Hessian-vector product at x. Reverse mode serves as well, the Hessian being symmetric."""
-    if forward:
-        push_forward = jax.linearize(gradient, x)[1]
-        return lambda vector: push_forward(varied_like(vector, x))
-    pull_back = jax.vjp(gradient, x)[1]
-    return lambda vector: pull_back(varied_like(vector, x))[0]
+    """The Hessian-vector product at x."""
+    return linearize_gradient_with_aux(lambda at: (gradient(at), None), x, forward)[1]
 
 
 def linearize_gradient_with_aux(
-    gradient: Callable[[Array], tuple[Array, Any]], x: Array, forward: bool
-) -> tuple[Array, Callable[[Array], Array], Any]:
-    """The gradient, the Hessian-vector product, and what `gradient` returns beside it."""
+    gradient: Callable[[PyTree], tuple[PyTree, Any]], x: PyTree, forward: bool
+) -> tuple[PyTree, Callable[[PyTree], PyTree], Any]:
+    """The gradient, the Hessian-vector product, and what `gradient` returns beside it.
+
+    Reverse mode serves as well, the Hessian being symmetric.
+    """
     value, linear, aux = (jax.linearize if forward else jax.vjp)(gradient, x, has_aux=True)
 
-    def product(vector: Array) -> Array:
+    def product(vector: PyTree) -> PyTree:
         image = linear(varied_like(vector, x))
         return image if forward else image[0]
 

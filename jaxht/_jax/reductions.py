@@ -16,7 +16,8 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
-LONGEST_SUM = 2**12  # entries, since a running sum gathers more rounding than a tree of them
+# Entries. A running sum gathers more rounding than a tree of them, and is not vectorised.
+LONGEST_SUM = {"float32": 2**12, "float64": 2**16}
 SHORT_SUM = 128  # over a batch of such vectors, products take a third of the time of sums
 
 
@@ -84,7 +85,8 @@ def count_of(flags: Array) -> Array:
 def sum_of(values: Array) -> Array:
     if jnp.ndim(values) == 1 and values.size <= SHORT_SUM:
         return jnp.dot(values, jnp.ones_like(values), precision="highest")
-    return _reduce(values, lax.add, 0) if jnp.size(values) <= LONGEST_SUM else jnp.sum(values)
+    is_short = jnp.size(values) <= LONGEST_SUM.get(jnp.result_type(values).name, 0)
+    return _reduce(values, lax.add, 0) if is_short else jnp.sum(values)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

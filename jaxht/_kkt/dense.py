@@ -71,20 +71,21 @@ class Dense:
 
 class _Factored(NamedTuple):
     tangents: Array | None
-    factor: Array
+    factor: Array  # flat and by columns, as LAPACK leaves it, so that XLA need not reorder it
     damping: Array
 
     def solve(self, free: Array, gradient: Array) -> Array:
-        if self.tangents is None:
-            return -cho_solve(self.factor, jnp.where(free, gradient, 0))
-        return -cho_solve(self.factor, self.tangents @ gradient) @ self.tangents
+        rhs = jnp.where(free, gradient, 0) if self.tangents is None else self.tangents @ gradient
+        move = -cho_solve(self.factor.reshape(rhs.size, rhs.size).T, rhs)
+        return move if self.tangents is None else move @ self.tangents
 
 
 def _factorised(
     system: System, tangents: Array | None, damping: Damping | None, due: Array | bool
 ) -> _Factored:
     if damping is None:
-        return _Factored(tangents, cholesky(_reduced(system, tangents)), 0 * system.diagonal[0])
+        factor = cholesky(_reduced(system, tangents))
+        return _Factored(tangents, factor.T.ravel(), 0 * system.diagonal[0])
     tangents, along = _with_metric(system, tangents, _metric(system, damping.metric))
     return _Factored(tangents, *_damped(_reduced(system, tangents), along, damping, due))
 
@@ -96,19 +97,30 @@ def _narrow_if_possible(
     space: Any = system.space
     is_wide = any_lane(due & (~jnp.all(space.basis.independent) | system.is_compliant))
     narrow = space.basis.q[:, space.rows.row_count :].T * space.lengths[None, :]
-    branches = [
-        lambda: _factorised(system, narrow, damping, due),
-        lambda: _factorised(system.softened(), _tangents(system), damping, due),
-    ]
-    blanks = jax.tree.map(jnp.zeros_like, [jax.eval_shape(branch) for branch in branches])
-    if narrow.dtype == jnp.float64:  # then they are as given, and lanes may share them
-        blanks[0] = blanks[0]._replace(tangents=narrow)
-    blanks = loops.varied_like(blanks, system.diagonal)
-    both = lax.cond(is_wide, lambda: (blanks[0], branches[1]()), lambda: (branches[0](), blanks[1]))
+    forms = (lambda: system, lambda: narrow), (system.softened, lambda: _tangents(system))
+
+    def factorised(form: Any) -> _Factored:
+        found = _factorised(form[0](), form[1](), damping, due)
+        # Unless they have been balanced, the tangents are as given, and lanes may share them.
+        return found if narrow.dtype == jnp.float32 else found._replace(tangents=None)
+
+    shapes = [jax.eval_shape(functools.partial(factorised, form)) for form in forms]
+
+    def branch(index: int) -> list[_Factored]:
+        own = factorised(forms[index])
+        # XLA would hoist a constant out of the solver's loop, and then copy it at every step.
+        both = jax.tree.map(lambda shape: jnp.full(shape.shape, 0 * own.damping), shapes)
+        return [own, both[1]] if index == 0 else [both[0], own]
+
+    both = lax.cond(is_wide, lambda: branch(1), lambda: branch(0))
+
+    def solved(index: int, gradient: Array) -> Array:
+        own = both[index]
+        own = own._replace(tangents=forms[index][1]()) if own.tangents is None else own
+        return own.solve(space.free, gradient)
 
     def solve(gradient: Array) -> Array:
-        solves = (functools.partial(one.solve, space.free) for one in both[::-1])
-        return lax.cond(is_wide, *solves, gradient)
+        return lax.cond(is_wide, *(functools.partial(solved, i) for i in (1, 0)), gradient)
 
     return solve, both[0].damping + both[1].damping
 
@@ -187,7 +199,7 @@ def _with_soft_rows(matrix: Array, rows: Array, weights: Array) -> Array:
 
 
 class _Attempt(NamedTuple):
-    factor: Array  # flat and by columns, as LAPACK leaves it, so that XLA need not reorder it
+    factor: Array
     damping: Array
     has_failed: Array
     tries: Array
@@ -216,4 +228,4 @@ def _damped(
 
     start = _Attempt(jnp.zeros_like(matrix).ravel(), damping.first, jnp.bool_(False), jnp.int32(0))
     done = loops.while_loop(goes_on, attempt, start)
-    return done.factor.reshape(matrix.shape).T, done.damping
+    return done.factor, done.damping
