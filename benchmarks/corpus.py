@@ -173,7 +173,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"by default all: {', '.join(GROUPS)}")
     parser.add_argument("--against", default=release.LAST_RELEASE, help="a commit")
-    parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir(), "jaxht-corpus"))
+    parser.add_argument("--cache", type=Path, default=harness.CACHE)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     for role in ("--solve", "--judge"):
         parser.add_argument(role, nargs="+", help=argparse.SUPPRESS)

@@ -1,4 +1,4 @@
-"""The accelerated tuner on CUTEst, beside version 0.1.0: `python -m benchmarks.cutest_tuner`."""
+"""The accelerated tuner on CUTEst, beside the last release: `python -m benchmarks.cutest_tuner`."""
 
 import os
 import sys
@@ -77,7 +77,9 @@ def main() -> None:
     labels = [f"Solved of {len(names)}", "`SUCCESS`", "False successes", "Seconds in all"]
     labels += [f"ms, geometric mean of the {len(both)} that both solve", "Missed"]
     harness.report(
-        "cutest-tuner", ["", "0.1.0", "Now"], zip(labels, column(0), column(1), strict=True)
+        "cutest-tuner",
+        ["", release.LAST_RELEASE, "Now"],
+        zip(labels, column(0), column(1), strict=True),
     )
 
 

@@ -1,6 +1,5 @@
 """Constrained batches in which some problems have no solution: `python -m benchmarks.failures`."""
 
-import tempfile
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 from jax import Array
 
 import jaxht
-from benchmarks import harness, release
+from benchmarks import harness
 
 LINKS = 6
-BATCHES = (4000, 1 / 3), (25_000, 1 / 3), (4000, 0), (4000, 0.01)  # size, and share out of reach
+BATCHES = (4000, 0), (4000, 0.01), (4000, 1 / 3)  # size, and share out of reach
 
 
 def effort(bends: Array, target: Array) -> Array:
@@ -37,8 +36,7 @@ def reaching(package: ModuleType, count: int, share: float) -> Callable[[], Any]
             effort, np.full(LINKS, 0.3), (targets,), (-1.5, 1.5), eq=miss, ineq=clearance,
             in_axes=(None, 0, None), progress=False,
         )  # fmt: skip
-        assert not np.any(result.success & is_hopeless)
-        assert package is not jaxht or np.all(result.success | is_hopeless)
+        assert np.all(result.success != is_hopeless)
         return result
 
     return solve
@@ -54,20 +52,11 @@ def clearance(bends: Array, target: Array) -> Array:
 
 def main() -> None:
     rows = []
-    with tempfile.TemporaryDirectory() as scratch:
-        old = release.released(scratch)
-        reaching(jaxht, 4000, 0)()  # compiles; all these sizes have chunks of one width
-        for count, share in BATCHES:
-            ours, theirs = reaching(jaxht, count, share), reaching(old, count, share)
-            is_quick = share < 0.1
-            timing = harness.warm(ours, repeats=3)[0] if is_quick else harness.once(ours)
-            cells = [f"{timing.seconds / count * 1e6:,.0f}", ""]
-            if is_quick:  # else 0.1.0 takes many minutes
-                if not share:
-                    theirs()
-                cells[1] = f"{harness.once(theirs).seconds / count * 1e6:,.0f}"
-            rows.append([f"{count:,}", f"{share:.0%}", *cells])
-    harness.report("failures", ["Problems", "Out of reach", "µs each", "0.1.0"], rows)
+    for count, share in BATCHES:
+        result, seconds = harness.warm(reaching(jaxht, count, share), repeats=3)[0]
+        cells = f"{seconds / count * 1e6:,.0f}", f"{result.steps.mean():.1f}"
+        rows.append([f"{count:,}", f"{share:.0%}", *cells])
+    harness.report("failures", ["Problems", "Out of reach", "µs each", "Mean steps"], rows)
 
 
 if __name__ == "__main__":

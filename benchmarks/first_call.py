@@ -45,7 +45,7 @@ def run_one(name: str, version: str, cache: str = "") -> None:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with tempfile.TemporaryDirectory() as scratch:
-        package = release.released(scratch, release.LAST_RELEASE) if version == "old" else jaxht
+        package = release.released(scratch) if version == "old" else jaxht
         problem = PROBLEMS[name]
         jnp.zeros(1).block_until_ready()  # starts the back end
 

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
+CACHE = Path(tempfile.gettempdir(), "jaxht-benchmarks")  # of outcomes and compiled programs
 # XLA_FLAGS for benchmarks that count and do not time.
 QUICK_COMPILATION = "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 

@@ -7,14 +7,13 @@ import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 import jaxht
 from benchmarks import harness, peers, symbolic, vehicle
-from benchmarks.vehicle import KNOTS
+from benchmarks.vehicle import KNOTS, LOOP_STEPS
 
-COUNT, LOOP_STEPS = 1024, 40
-NOISE = np.array([0, 0, 0.002, 0.01]) * np.random.default_rng(0).normal(size=(LOOP_STEPS, 4))
+COUNT = 1024
 STAGE = 6  # a state and a control
 
 
@@ -54,9 +53,7 @@ def peer(name: str, **options: Any) -> Callable[..., tuple[Any, int]]:
 
 
 def quality(plans: Any, starts: np.ndarray) -> list[str]:
-    functions = vehicle.cost, vehicle.dynamics, vehicle.clearance
-    costs, dynamics, clearance = (np.asarray(jax.vmap(f)(plans, starts)) for f in functions)
-    worst = np.maximum(np.abs(dynamics), -clearance.min(2, keepdims=True)).max((1, 2))
+    costs, worst = jax.vmap(vehicle.cost)(plans, starts), vehicle.violations(plans, starts)
     return [str(np.sum(worst <= 1e-6)), f"{costs.mean():.3f}"]
 
 
@@ -109,26 +106,17 @@ def closed_loop() -> None:
     def cold(now: Array) -> jaxht.Result:
         return jaxht.minimize(*vehicle.problem(now))
 
-    @jax.jit
-    def loop(first: jaxht.Result) -> Any:
-        def step(carry: Any, noise: Array) -> Any:
-            now, last = carry
-            now = vehicle.advance(now, last.x["control"][0]) + noise
-            result = jaxht.minimize(*vehicle.problem(now)._replace(x0=vehicle.shifted(last)))
-            return (now, result), (now, result.success, result.steps)
-
-        return lax.scan(step, (jnp.zeros(4), first), NOISE)[1]
-
+    loop = jax.jit(lambda first: vehicle.closed_loop(jaxht.minimize, first))
     first = cold(np.zeros(4))
     states = np.asarray(loop(first)[0])
     warm, afresh, ipopt = harness.warm(
         lambda: loop(first), lambda: list(map(cold, states)), ipopt_loop(states), repeats=3
     )
-    assert warm.output[1].all() and all(result.success for result in afresh.output)
+    assert warm.output[1].success.all() and all(result.success for result in afresh.output)
     rows = [
         [label, f"{np.mean(steps):.1f}", int(np.max(steps)), f"{t.seconds / LOOP_STEPS * 1e3:.1f}"]
         for label, t, steps in (
-            ("jaxht, warm, in one `lax.scan`", warm, warm.output[2]),
+            ("jaxht, warm, in one `lax.scan`", warm, warm.output[1].steps),
             ("jaxht, cold", afresh, [int(result.steps) for result in afresh.output]),
             ("IPOPT, warm", ipopt, ipopt.output),
         )

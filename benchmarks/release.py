@@ -1,4 +1,7 @@
-"""Batches beside version 0.1.0, in one process: `python -m benchmarks.release`, in a git clone."""
+"""Warm times beside the last release: `python -m benchmarks.release [FAMILY ...]`, in a git clone.
+
+The two versions take turns in one process, and every answer is checked outside the solver.
+"""
 
 import functools
 import importlib
@@ -7,7 +10,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,15 +17,19 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxht
-from benchmarks import box_batches, families, harness, peers
+from benchmarks import box_batches, failures, families, harness, peers, sparse_problems, vehicle
+from benchmarks.models import MODELS
+from benchmarks.sparse_problems import Answer
 
-FIRST_RELEASE, LAST_RELEASE = "a73f48d", "5c70135"
+LAST_RELEASE = "5c70135"
+SECONDS = 2.0  # of timing for each problem, in at least three turns
 
 
-def released(folder: str, revision: str = FIRST_RELEASE) -> ModuleType:
+def released(folder: str, revision: str = LAST_RELEASE) -> ModuleType:
     """The release, under a name of its own."""
     archive = subprocess.run(
         ["git", "archive", f"{revision}:jaxht"],
@@ -40,93 +46,156 @@ def released(folder: str, revision: str = FIRST_RELEASE) -> ModuleType:
     return importlib.import_module("released")
 
 
-class Batch(NamedTuple):
-    name: str
-    given: dict[str, Any]  # to `minimize_batch`, with one start for each problem
-    is_solved: Callable[[Any], bool]
-    repeats: int
+class Work(NamedTuple):
+    prepare: Callable[[ModuleType], Callable[[], Any]]
+    is_right: Callable[[Any], bool]
 
 
-def box_batch(family: families.Family) -> Batch:
-    starts = np.tile(family.x0, (len(family.data[0]), 1))
-    given = {"fun": family.fun, "x0": starts, "args": family.data, "tol": peers.TOL}
-    given["bounds"] = family.lower, family.upper
-    return Batch(family.name, given, lambda xs: box_batches.solved_share(family, xs) == 1, 7)
+def jitted(function: Callable[..., Any], *data: Any) -> Callable[[], Any]:
+    return functools.partial(jax.jit(function), *jax.device_put(data))
 
 
-def dc3_batch(name: str, best: float) -> Batch:
-    data = families.DC3()
-    fun = getattr(data, name)
-
-    def is_solved(ys: Any) -> bool:
-        return data.violation(ys) <= 1e-8 and abs(data.mean_objective(fun, ys) - best) <= 1e-6
-
-    given = {"fun": fun, "x0": data.starts, "args": (data.X,), "eq": data.eq, "ineq": data.ineq}
-    return Batch(f"DC3, {name}", given, is_solved, 3)
+def one_solve(name: str) -> Work:
+    model = sparse_problems.model_of(name)
+    return Work(
+        lambda package: jitted(lambda x0: package.minimize(model.fun, x0, *model[2:]), model.x0),
+        lambda result: Answer.of(result).is_optimal(sparse_problems.flattened(name, model)),
+    )
 
 
-def processor_seconds(run: Callable[[], Any]) -> float:
-    start = time.process_time()
-    jax.block_until_ready(run())
-    return time.process_time() - start
+def batch(name: str) -> Work:
+    """`NAME` is by `minimize_batch`, and `NAME:vmap` under one `vmap`."""
+    name, _, is_mapped = name.partition(":")
+    if name == "arm":
+        return Work(
+            lambda package: failures.reaching(package, 4000, 0), lambda found: found.success.all()
+        )
+    if name == "DC3":
+        data = families.DC3()
+        x0, args, given = data.starts, (data.X,), {"eq": data.eq, "ineq": data.ineq}
+        fun = data.nonconvex
+
+        def is_right(found: Any) -> bool:  # with the mean objective that SLSQP reaches
+            error = data.mean_objective(fun, np.asarray(found.x)) + 11.592252
+            return data.violation(np.asarray(found.x)) <= 1e-8 and abs(error) <= 1e-6
+    else:
+        family = getattr(families, name)(box_batches.COUNT)
+        fun, x0, args = family.fun, np.tile(family.x0, (box_batches.COUNT, 1)), family.data
+        given = {"bounds": (family.lower, family.upper), "tol": peers.TOL}
+
+        def is_right(found: Any) -> bool:
+            return box_batches.solved_share(family, np.asarray(found.x)) == 1
+
+    def prepare(package: ModuleType) -> Callable[[], Any]:
+        if is_mapped:
+            return jitted(jax.vmap(lambda *own: package.minimize(fun, *own, **given)), x0, args)
+        data = jax.device_put((x0, args))
+        return functools.partial(package.minimize_batch, fun, *data, **given, progress=False)
+
+    return Work(prepare, is_right)
 
 
-def own_share(given: dict[str, Any], solve: Callable[[], jaxht.Result]) -> float:
-    """The processor time of the solve's evaluations and Hessian products alone, over its own."""
-    result, functions = solve(), [given[name] for name in ("fun", "eq", "ineq") if name in given]
+def control(name: str) -> Work:
+    starts = vehicle.starts(256)
 
-    def total(x: Any, args: Any) -> Any:
-        return sum(function(x, *args).sum() for function in functions)
+    def cold(package: ModuleType) -> Callable[[], Any]:
+        model, x0 = vehicle.problem(starts[0]), jax.vmap(lambda s: vehicle.problem(s).x0)(starts)
+        return lambda: (starts, package.minimize_batch(
+            model.fun, x0, (starts,), model.bounds, eq=model.eq, ineq=model.ineq, progress=False
+        ))  # fmt: skip
 
-    def timer(derivative: Any, repeats: int) -> Callable[[], float]:
-        def one(row: Any) -> Any:
-            def again(_: Any, x: Any) -> Any:  # in a loop, so that its data stay in the cache
-                return x + 1e-30 * sum(
-                    leaf.sum() for leaf in jax.tree.leaves(derivative(x, row[1]))
-                )
+    def warm(package: ModuleType) -> Callable[[], Any]:
+        first = package.minimize(*vehicle.problem(np.zeros(4)))
+        return jitted(functools.partial(vehicle.closed_loop, package.minimize), first)
 
-            return jax.lax.fori_loop(0, repeats, again, row[0])
+    def is_right(found: Any) -> bool:
+        states, results = found
+        return results.success.all() and vehicle.violations(results.x, states).max() <= 1e-6
 
-        program = jax.jit(lambda rows: jax.lax.map(one, rows, batch_size=64))
-        return lambda: processor_seconds(lambda: program((result.x, given["args"]))) / repeats
-
-    gradient, hessian = timer(jax.value_and_grad(total), 16), timer(jax.hessian(total), 2)
-    gradients = float(result.evaluations.mean())
-    hessians = float(result.hessian_products.mean()) / result.x.shape[1]
-    # They take turns, so that drift hits all alike. The first turn compiles.
-    shares = [
-        (gradient() * gradients + hessian() * hessians) / processor_seconds(solve) for _ in range(6)
-    ]
-    return float(np.median(shares[1:]))
+    return Work(cold if name == "cold" else warm, is_right)
 
 
-def row(batch: Batch, packages: list[ModuleType]) -> list[str]:
-    x0, args = data = jax.device_put((batch.given["x0"], batch.given["args"]))
-    given = batch.given | {"x0": x0, "args": args}
+def gradient(name: str) -> Work:
+    """A solve with its backward pass. The check is a central difference of the solution."""
+    if name == "fits":
+        fits = families.robust_fits(256)
+        data, box = fits.data[1], (fits.lower, fits.upper)
 
-    def mapped(package: ModuleType) -> Callable[[], Any]:
-        solve = jax.vmap(lambda x0, args: package.minimize(**given | {"x0": x0, "args": args}))
-        return functools.partial(jax.jit(solve).lower(*data).compile(), *data)
+        def solve(minimize: Any, data: Any) -> Any:
+            return jax.vmap(lambda *own: minimize(fits.fun, fits.x0, own, box))(fits.data[0], data)
+    elif name == "DC3":
+        dc3 = families.DC3()
+        data, given = dc3.X[:256], {"eq": dc3.eq, "ineq": dc3.ineq}
 
-    chunked = [functools.partial(p.minimize_batch, **given, progress=False) for p in packages]
+        def solve(minimize: Any, data: Any) -> Any:
+            layer = functools.partial(minimize, dc3.nonconvex, **given)
+            return jax.vmap(layer)(dc3.starts[:256], (data,))
+    else:
+        data = vehicle.starts(1)[0]
+
+        def solve(minimize: Any, data: Any) -> Any:
+            return minimize(*vehicle.problem(data))
+
+    def loss(minimize: Any, data: Any) -> Any:
+        return sum(jnp.sin(leaf).sum() for leaf in jax.tree.leaves(solve(minimize, data).x))
+
+    @functools.cache
+    def difference() -> tuple[np.ndarray, float]:
+        move = 1e-4 * np.random.default_rng(0).normal(size=data.shape)
+        value = jax.jit(functools.partial(loss, jaxht.minimize))
+        return move, (value(data + move) - value(data - move)) / 2
+
+    return Work(
+        lambda package: jitted(jax.grad(functools.partial(loss, package.minimize)), data),
+        lambda found: np.isclose(np.vdot(found, difference()[0]), difference()[1], rtol=2e-2),
+    )
+
+
+_BATCHES = ["robust_fits", "likelihoods", "pendulum_control", "DC3"]
+FAMILIES: dict[str, tuple[Callable[[str], Work], list[str]]] = {
+    "dense": (one_solve, ["HS77", "HS100", "HS119", "DUAL2", "PALMER4E", "BQPGASIM"]),
+    "small": (one_solve, [f"{name}:200" for name in MODELS]),
+    "large": (one_solve, [f"{name}:5000" for name in MODELS if name != "hanging_chain"]),
+    "grids": (one_solve, ["case118_ieee", "case588_sdet", "case1354_pegase"]),
+    "batches": (batch, [*_BATCHES, *(f"{name}:vmap" for name in _BATCHES), "arm"]),
+    "control": (control, ["warm", "cold"]),
+    "gradients": (gradient, ["fits", "DC3", "vehicle"]),
+}
+
+
+def run_one(family: str, name: str) -> None:
+    harness.use_float64()
+    jax.config.update("jax_compilation_cache_dir", str(harness.CACHE / "timed"))
+    with tempfile.TemporaryDirectory() as scratch:
+        with harness.machine(alone=False):
+            work = FAMILIES[family][0](name)
+            runs = [work.prepare(package) for package in (released(scratch), jaxht)]
+            outputs = [jax.block_until_ready(run()) for run in runs]
+            are_right = [bool(work.is_right(output)) for output in outputs]
+        with harness.machine(alone=True):
+            turn = sum(harness.once(run).seconds for run in runs)
+            timings = harness.warm(*runs, repeats=max(3, int(SECONDS / turn)))
+    steps = [float(np.mean(getattr(output, "steps", np.nan))) for output in outputs]
+    harness.emit(ms=[timing.seconds * 1e3 for timing in timings], steps=steps, right=are_right)
+
+
+def row(family: str) -> list[str]:
+    names, ratios = FAMILIES[family][1], {}
     with ThreadPoolExecutor(2) as pool:
-        compiling = pool.map(mapped, packages)
-        runs = [*compiling, *chunked]
-    timings = harness.warm(*runs, repeats=batch.repeats)
-    assert all(batch.is_solved(np.asarray(timing.output.x)) for timing in timings)
-    times = [timing.seconds / len(x0) * 1e6 for timing in timings]
-    cells = [f"{old:,.0f} / {new:,.0f}" for old, new in (times[:2], times[2:])]
-    speed = min(times[::2]) / min(times[1::2])
-    return [batch.name, *cells, f"{speed:.2f}×", f"{own_share(given, chunked[1]):.0%}"]
+        found = pool.map(functools.partial(harness.in_subprocess, "release", "one", family), names)
+        for name, (record,) in zip(names, found, strict=True):
+            print(family, name, record, file=sys.stderr, flush=True)
+            assert record["right"][1]
+            ratios[name] = record["ms"][1] / record["ms"][0]
+    ends = [f"{end(ratios.values()):.2f} ({end(ratios, key=ratios.get)})" for end in (min, max)]
+    return [family, str(len(names)), f"{harness.geometric_mean(ratios.values()):.2f}", *ends]
 
 
 if __name__ == "__main__":
-    harness.use_float64()
-    batches = [box_batch(make(box_batches.COUNT)) for make in box_batches.FAMILIES]
-    # The mean objectives that OSQP and SLSQP reach.
-    batches += [dc3_batch("quadratic", -15.046859), dc3_batch("nonconvex", -11.592252)]
-    with tempfile.TemporaryDirectory() as scratch:
-        both = [released(scratch), jaxht]
-        rows = [row(batch, both) for batch in batches]
-    header = ["µs a problem, 0.1.0 / now", "One `vmap`", "`minimize_batch`"]
-    harness.report("release", [*header, "Speed, best against best", "The user's functions"], rows)
+    if sys.argv[1:2] == ["one"]:
+        run_one(*sys.argv[2:])
+    elif sys.argv[1:]:
+        print(*map(row, sys.argv[1:]), sep="\n")
+    else:
+        header = [f"Time over {LAST_RELEASE}'s", "Problems", "Geometric mean", "Least", "Most"]
+        harness.report("release", header, [row(family) for family in FAMILIES])

@@ -64,7 +64,7 @@ class Answer(NamedTuple):
         x, y = (
             ravel_pytree(p)[0] for p in (result.x, (result.multipliers.eq, result.multipliers.ineq))
         )
-        return cls(np.asarray(x), np.asarray(y), int(result.steps), bool(result.success))
+        return cls(np.asarray(x), np.asarray(y, x.dtype), int(result.steps), bool(result.success))
 
     def is_optimal(self, case: Case) -> bool:
         """The KKT conditions to 1e-6, relative to x, the gradient or the value where above 1."""

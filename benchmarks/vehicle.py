@@ -14,6 +14,8 @@ KNOTS, STEP = 30, 0.15
 GOAL = np.array([24.0, 0.0])
 CENTRES, RADIUS = np.array([[6.0, 0.6], [12.0, -0.9], [18.0, 0.7]]), 1.5
 LIMITS = {"state": np.array([np.inf, 4, np.inf, 4]), "control": np.array([1.0, 2.0])}
+LOOP_STEPS = 40
+NOISE = np.array([0, 0, 0.002, 0.01]) * np.random.default_rng(0).normal(size=(LOOP_STEPS, 4))
 
 
 def advance(state: Array, control: Array) -> Array:
@@ -53,3 +55,20 @@ def shifted(result: Any) -> Any:
         lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), (result.x, result.multipliers)
     )
     return dataclasses.replace(result, x=x, multipliers=multipliers)
+
+
+def closed_loop(minimize: Any, first: Any) -> tuple[Array, Any]:
+    """The states that the vehicle passes through from rest, and its warm plan at each."""
+
+    def step(carry: Any, noise: Array) -> Any:
+        now, last = carry
+        now = advance(now, last.x["control"][0]) + noise
+        carry = now, minimize(*problem(now)._replace(x0=shifted(last)))
+        return carry, carry
+
+    return jax.lax.scan(step, (jnp.zeros(4), first), NOISE)[1]
+
+
+def violations(plans: Any, states: Any) -> np.ndarray:
+    defects, gaps = (np.asarray(jax.vmap(f)(plans, states)) for f in (dynamics, clearance))
+    return np.maximum(np.abs(defects), -gaps.min(2, keepdims=True)).max((1, 2))
