@@ -1,1 +1,1 @@
-"""Benchmarks. Run one with `python -m benchmarks.<name>` from the top of the checkout."""
+"""Benchmarks. From the top of a checkout, `python -m benchmarks` lists them."""

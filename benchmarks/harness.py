@@ -66,9 +66,9 @@ def emit(**record: Any) -> None:
     print("RECORD", json.dumps(record), flush=True)
 
 
-def in_subprocess(module: str, *arguments: Any) -> list[dict[str, Any]]:
+def in_subprocess(runner: str, *arguments: Any) -> list[dict[str, Any]]:
     """What a fresh process emits before it ends, or is ended by its own time limit."""
-    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    command = [sys.executable, "-m", "benchmarks", runner, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=DOCS.parent, check=False)
     if done.returncode > 0:
         print(done.stderr[-2000:], file=sys.stderr)

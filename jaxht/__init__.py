@@ -3,17 +3,19 @@
 `jaxht.theory`, `jaxht.problems` and `jaxht.plot` (needs matplotlib) are imported on their own.
 """
 
-from jaxht._calls import stored as _stored  # noqa: F401
-from jaxht._calls.batches import SweepResult, minimize_batch, sweep
+from jaxht import _old_pickles  # noqa: F401
 from jaxht._calls.minimize import minimize
+from jaxht._calls.minimize_batch import minimize_batch
 from jaxht._calls.reduction import Reduction
-from jaxht._calls.states import (
+from jaxht._calls.sweep import SweepResult, sweep
+from jaxht._optax.accelerated_tuner import accelerated_tuner
+from jaxht._optax.high_order_tuner import high_order_tuner
+from jaxht._optax.states import (
     AcceleratedTunerState,
     ConstrainedAcceleratedTunerState,
     ConstrainedHighOrderTunerState,
     HighOrderTunerState,
 )
-from jaxht._calls.transformations import accelerated_tuner, high_order_tuner
 from jaxht._problem.result import History, Multipliers, Result, Status
 from jaxht._tuner.gains import is_certified
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxht._calls.batches import SweepResult
-from jaxht._calls.bounds import split_bounds
+from jaxht._calls.sweep import SweepResult
+from jaxht._inputs.bounds import split_bounds
 from jaxht._problem.result import History, Result
 from jaxht._tuner.gains import certified_limit
 

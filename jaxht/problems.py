@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxht._calls.transformations import high_order_tuner
+from jaxht._optax.high_order_tuner import high_order_tuner
 
 __all__ = ["Example", "circle", "circle_constraint", "circle_objective", "nesterov"]
 

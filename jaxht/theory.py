@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxht._calls.bounds import broadcast_box, read_bounds
-from jaxht._calls.checks import check_gamma, check_number
 from jaxht._calls.minimize import minimize
 from jaxht._calls.reduction import Reduction
+from jaxht._inputs.bounds import broadcast_box, read_bounds
+from jaxht._inputs.checks import check_gamma, check_number
 from jaxht._jax import trees
 from jaxht._jax.trees import Layout, PyTree
 from jaxht._problem.box import Box

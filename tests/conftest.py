@@ -18,8 +18,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxht._calls import programs
 from jaxht._kkt import choice
+from jaxht._tracing import programs
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 jax.config.update("jax_enable_x64", True)
@@ -32,17 +32,7 @@ hypothesis.settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "lenient: runs code of others that needs JAX's promotion")
-    config.addinivalue_line("markers", "slow: left out unless asked for, with `-m slow`")
-    config.addinivalue_line("markers", "slow_except(*ids): slow, but for these of its cases")
     config.addinivalue_line("markers", "portable: CI also runs it on the oldest and the newest JAX")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        mark = item.get_closest_marker("slow_except")
-        if mark and item.callspec.id not in mark.args:
-            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

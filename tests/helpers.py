@@ -1,9 +1,12 @@
 import contextlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+
+SAVED = Path(__file__).parent / "saved"  # written by the releases; never regenerated
 
 # Options of `minimize` for each method. The paper's gains suit curvatures of order 1.
 METHODS = {

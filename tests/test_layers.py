@@ -6,14 +6,20 @@ import jaxht
 
 LAYERS = [
     "_jax",
+    "_linalg",
+    "_sparsity",
     "_problem",
     "_kkt",
     "_termination",
     "_feasible",
     "_tuner",
     "_newton",
-    "_interior",
     "_solve",
+    "_inputs",
+    "_tracing",
+    "_batch",
+    "_optax",
+    "_calls",
 ]
 
 

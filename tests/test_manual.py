@@ -55,7 +55,6 @@ def test_the_api_page_lists_every_public_name():
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.slow_except("1-the-paper")
 def test_notebooks_run_away_from_the_checkout_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
@@ -84,7 +83,6 @@ def test_the_set_up_cell_never_installs_by_name_or_replaces_jax(source, monkeypa
         assert source in commands[0] and f"jax=={jax.__version__}" in commands[0]
 
 
-@pytest.mark.slow
 def test_the_command_solves_and_draws(tmp_path):
     printed = subprocess.check_output([sys.executable, "-m", "jaxht"], cwd=tmp_path, text=True)
     assert printed.count("-0.047376772") == 2 and printed.count("0.000199980") == 3

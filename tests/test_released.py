@@ -1,15 +1,14 @@
-"""What the first release promised: its calls, and the files that it wrote."""
+"""What the releases promised: their calls, and the files that they wrote."""
 
 import dataclasses
 import functools
 import inspect
 import pickle
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
-from helpers import close
+from helpers import SAVED, close
 
 import jaxht
 from jaxht import plot, problems, theory
@@ -69,7 +68,6 @@ SIGNATURES = {
     "theory.lyapunov": ("(history, optimum, gamma)"),
 }
 MODULES = {"jaxht": jaxht, "plot": plot, "problems": problems, "theory": theory}
-SAVED = Path(__file__).parent / "saved"
 
 
 @pytest.mark.parametrize("path", SIGNATURES)
@@ -88,14 +86,19 @@ def test_status_codes():
     assert [jaxht.Status[name] for name in names.split()] == list(range(8))
 
 
-def test_a_saved_result_opens_and_gives_a_warm_start():
-    result = pickle.loads((SAVED / "result.pickle").read_bytes())
+every_format = pytest.mark.parametrize("suffix", [".pickle", "_format_2.pickle"])
+
+
+@every_format
+def test_a_saved_result_opens_and_gives_a_warm_start(suffix):
+    result = pickle.loads((SAVED / f"result{suffix}").read_bytes())
     assert "SUCCESS" in repr(result) and result.message == jaxht.Status.SUCCESS.message
     assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
     close(jax.tree.map(jnp.copy, result).multipliers.bounds, [-2, -2])
     assert jaxht.minimize(lambda x: jnp.sum((x - 2) ** 2), result, bounds=(0, 1)).steps == 0
 
 
-def test_a_saved_reduction_opens():
-    circle = pickle.loads((SAVED / "reduction.pickle").read_bytes())
+@every_format
+def test_a_saved_reduction_opens(suffix):
+    circle = pickle.loads((SAVED / f"reduction{suffix}").read_bytes())
     close(circle.complete(jnp.array([0.6])), [0.6, 3.2])

@@ -1,1 +1,1 @@
-"""Turning what users pass into a problem, and results back into their structures."""
+"""The public solvers."""

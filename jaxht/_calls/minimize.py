@@ -4,17 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import chex
-import jax
 from jax.typing import ArrayLike
 
-from jaxht._calls.arguments import Inputs, read_arguments
-from jaxht._calls.flat import Flat
-from jaxht._calls.programs import Recipe, is_enclosed, program_for, trace
-from jaxht._calls.structure import with_sparsity
-from jaxht._jax import compiler, jaxprs
+from jaxht._inputs.arguments import read_arguments
 from jaxht._problem.result import Result
-from jaxht._solve import derivatives
-from jaxht._solve.loop import Solver
+from jaxht._tracing.find_sparsity import with_sparsity
+from jaxht._tracing.programs import is_enclosed, program_for, trace
+from jaxht._tracing.solvers import PlainSolver, build_solver
 
 
 def minimize(
@@ -64,7 +60,7 @@ def minimize(
         max_steps: By default 10,000, or 1,000 for the default method with `eq` or `ineq`.
         gamma, beta, normaliser, gain, nu0: For "high_order_tuner" only; see `high_order_tuner`.
             A function given as `normaliser` takes `(x, *args)`.
-        feasibility_tol: The largest `violation` that counts as feasible; less for small rows.
+        feasibility_tol: The largest `violation` that counts as feasible; less for small terms.
             By default 1e-8, or 1e-4 in float32, or as near to that as rounding allows.
         history: True to keep every step, or the number of rows to keep from the start.
         constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or an iterable
@@ -92,34 +88,4 @@ def minimize(
     recipe = with_sparsity(recipe, inputs, inputs)
     if is_enclosed(recipe, inputs):
         return forms.restored(program_for(build_solver, recipe)(inputs))
-    return forms.restored(program_for(_PlainSolver, recipe).solve(inputs))
-
-
-def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:
-    def solve(inputs: Inputs) -> Result:
-        flat = Flat.of(recipe, inputs)
-        return flat.restore(derivatives.solve(flat.problem, flat.options, flat.x0).result)
-
-    return jax.jit(solve)
-
-
-class _PlainSolver:
-    """For a solve outside all transformations, which alone may have options for the compiler."""
-
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-        self._program: Callable[[Inputs], Result] | None = None
-
-    def solve(self, inputs: Inputs) -> Result:
-        if self._program:
-            return self._program(inputs)
-
-        def solve(inputs: Inputs) -> Result:
-            flat = Flat.of(self._recipe, inputs)
-            return flat.restore(Solver(flat.problem, flat.options).solve(flat.x0).result)
-
-        with compiler.collector_paused():
-            size = jaxprs.largest_array(jax.jit(solve).trace(inputs).jaxpr)
-            options = self._recipe.compiler_options(size <= compiler.SMALL_ARRAY)
-            self._program = jax.jit(solve, compiler_options=options)
-            return self._program(inputs)
+    return forms.restored(program_for(PlainSolver, recipe).solve(inputs))

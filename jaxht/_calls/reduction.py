@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxht._calls.checks import check_number, named
-from jaxht._feasible.partition import Partition, complete
+from jaxht._inputs.checks import check_number, named
 from jaxht._jax import trees
 from jaxht._jax.modes import has_constant_jacobian
 from jaxht._jax.trees import Layout, PyTree
@@ -18,6 +17,7 @@ from jaxht._kkt.basis import RowBasis
 from jaxht._problem.options import default_tolerances
 from jaxht._problem.result import public
 from jaxht._tuner.gains import is_positive
+from jaxht._tuner.variable_reduction import Partition, complete
 
 
 @public
@@ -30,12 +30,12 @@ class Reduction:
     call that chooses again as it goes.
 
     Args:
-        h: The equalities. Redundant rows are harmless.
+        h: The equalities. Redundant ones are harmless.
         x0: A point on or near the wanted branch, any pytree of floats.
         args: Example extra arguments, used to choose the partition.
         independent: The positions of θ in the flattened x. By default they are chosen by pivoting,
             or with `p` they come first.
-        p: `p(θ, *args)` gives z in closed form. It has one entry for each row of h.
+        p: `p(θ, *args)` gives z in closed form. It has one entry for each entry of h.
         penalty: λ_h. `wrap` adds λ_h‖h‖², which matters only for an approximate `p`.
         tol: The largest |h| accepted from a solve: 1e-8, or 1e-4 in float32. Beyond it, the
             completed point is NaN.

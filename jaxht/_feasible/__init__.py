@@ -1,1 +1,1 @@
-"""Reaching the constraints, and returning to them."""
+"""The tuners' projection and retraction onto the constraints."""

@@ -1,12 +1,12 @@
-"""The paper's clip, extended to the linearised rows.
+"""The paper's clip, extended to the linearised constraints.
 
 The nearest x to a target, within the box and with c + J·(x − origin) = 0 (or >= 0), is
 
     x(λ) = clip(target + M·Jᵀλ)
 
-for the multipliers λ that minimise a convex, piecewise quadratic dual, whose gradient is the rows'
-value at x(λ). Newton's method finds them. It needs no vertex to be regular, and from the last
-step's λ it mostly ends after a solve or two.
+for the multipliers λ that minimise a convex, piecewise quadratic dual, whose gradient is the
+constraints' value at x(λ). Newton's method finds them. It needs no vertex to be regular, and from
+the last step's λ it mostly ends after a solve or two.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._feasible.region import Factored, Region, Site
+from jaxht._feasible.feasible_set import Factored, FeasibleSet, Linearised
 from jaxht._jax import loops, trees
 from jaxht._jax.reductions import any_of, sum_of
 from jaxht._problem.box import Box
@@ -25,26 +25,26 @@ TRIALS = 60  # of one search: enough to bracket a kink, and bisect down to round
 ARMIJO, WOLFE = 1e-4, 0.9  # the usual constants; the second makes a search cross a kink
 LEAST_CUT, MOST_CUT = 0.5, 1e-3  # of a step that is too long
 REDUCTION = 1e-4  # of the first error, since a tiny move must be as accurate as a large one
-SHARE_OF_AIM = 0.1  # that a projection on flat rows may use up, since many steps' errors add
-ROUNDING = 4  # in eps of the rows' push
+SHARE_OF_AIM = 0.1  # that a projection on flat constraints may use up, since many steps' errors add
+ROUNDING = 4  # in eps of the constraints' push
 NEARLY_ROUNDING = 0.5  # as a power of eps; below it, a round must halve the error
 SHIFT_GROWTH = 100  # after a factorisation that failed
 
 
-class Wish(NamedTuple):
+class UnprojectedStep(NamedTuple):
     """What to project.
 
     Attributes:
-        rows: Their linearised values at `origin`.
+        constraints: Their linearised values at `origin`.
         guess: The first λ.
-        enough: An error in each row that is not worth removing.
-        softness: Lets each row give way in proportion to λ − `guess`: Marquardt's damping.
+        enough: An error in each constraint that is not worth removing.
+        softness: Lets each constraint give way in proportion to λ − `guess`: Marquardt's damping.
     """
 
     target: Array
     box: Box
     origin: Array | float
-    rows: Array
+    constraints: Array
     guess: Array
     enough: Array
     softness: Array
@@ -52,7 +52,7 @@ class Wish(NamedTuple):
 
 class Projection(NamedTuple):
     multipliers: Array
-    site: Site  # with the last factor
+    at: Linearised  # with the last factor
     turns: Array  # the rounds that changed which constraints hold
 
 
@@ -81,44 +81,46 @@ class _Bracket(NamedTuple):
     trials: Array
 
 
-def project(region: Region, site: Site, wish: Wish, due: Array) -> Projection:
-    return _Projector(region, site, wish).run(due)
+def project(
+    feasible: FeasibleSet, at: Linearised, unprojected: UnprojectedStep, due: Array
+) -> Projection:
+    return _Projector(feasible, at, unprojected).run(due)
 
 
 class _Projector:
-    def __init__(self, region: Region, site: Site, wish: Wish) -> None:
-        self.region, self.site, self.wish, self.norms = region, site, wish, site.norms
-        self.eps = float(jnp.finfo(wish.target.dtype).eps)
-        self.start = self.dual_at(wish.guess)
+    def __init__(self, feasible: FeasibleSet, at: Linearised, unprojected: UnprojectedStep) -> None:
+        self.feasible, self.at, self.unprojected, self.norms = feasible, at, unprojected, at.norms
+        self.eps = float(jnp.finfo(unprojected.target.dtype).eps)
+        self.start = self.dual_at(unprojected.guess)
         wanted = REDUCTION * trees.max_abs(self.errors(self.start))
-        if region.is_flat:  # a return to the rows can then be spared
-            wanted = jnp.minimum(wanted, SHARE_OF_AIM * site.tolerances.aim / site.norms)
-        self.wanted = jnp.maximum(wanted, wish.enough / site.norms)
+        if feasible.is_linear:  # a return to the constraints can then be spared
+            wanted = jnp.minimum(wanted, SHARE_OF_AIM * at.tolerances.aim / at.norms)
+        self.wanted = jnp.maximum(wanted, unprojected.enough / at.norms)
 
     def run(self, due: Array) -> Projection:
-        region, zero = self.region, jnp.int32(0)
+        feasible, zero = self.feasible, jnp.int32(0)
         shift, none = (
-            jnp.maximum(region.least_shift, self.wish.softness),
-            jnp.zeros_like(region.is_eq),
+            jnp.maximum(feasible.least_shift, self.unprojected.softness),
+            jnp.zeros_like(feasible.is_eq),
         )
         due &= self.is_above(self.start, ROUNDING * self.eps)
-        first = _Round(self.start, self.site.factored, shift, none, due, zero, zero, zero)
+        first = _Round(self.start, self.at.factored, shift, none, due, zero, zero, zero)
         done = loops.while_loop(lambda last: last.goes_on, self.improve, first)
         return Projection(
-            done.dual.multipliers, self.site._replace(factored=done.factored), done.turns
+            done.dual.multipliers, self.at._replace(factored=done.factored), done.turns
         )
 
     def improve(self, last: _Round) -> _Round:
-        region, dual, due = self.region, last.dual, last.goes_on
+        feasible, dual, due = self.feasible, last.dual, last.goes_on
         is_free, is_on = self.is_free(dual), self.is_on(dual, last.is_barred)
-        site = region.factorised(
-            self.site._replace(factored=last.factored), is_free, is_on, last.shift, due
+        at = feasible.factorised(
+            self.at._replace(factored=last.factored), is_free, is_on, last.shift, due
         )
-        direction = jnp.where(is_on, region.multipliers_for(site, -dual.slope), 0)
+        direction = jnp.where(is_on, feasible.multipliers_for(at, -dual.slope), 0)
         direction -= jnp.where(is_on | (dual.slope < 0), 0, dual.multipliers)
         new, has_moved = self.search(dual, direction, due)
 
-        is_refused = ~region.is_eq & (dual.multipliers == 0) & (direction < 0)
+        is_refused = ~feasible.is_eq & (dual.multipliers == 0) & (direction < 0)
         is_barred = (is_refused | last.is_barred) & any_of(is_refused)
         is_far = self.is_above(new, self.eps**NEARLY_ROUNDING)
         has_turned = any_of(self.is_free(new) != is_free) | any_of(
@@ -133,7 +135,7 @@ class _Projector:
         goes_on = self.is_above(new, ROUNDING * self.eps) & (is_gaining | is_spoilt)
         return _Round(
             dual=new,
-            factored=site.factored,
+            factored=at.factored,
             shift=jnp.where(is_spoilt, SHIFT_GROWTH * last.shift, last.shift),
             is_barred=is_barred,
             goes_on=goes_on & (last.rounds < ROUNDS),
@@ -144,7 +146,7 @@ class _Projector:
 
     def search(self, dual: _Dual, direction: Array, due: Array) -> tuple[_Dual, Array]:
         """Wolfe's conditions, along a path that bends where an inequality's multiplier is 0."""
-        least = jnp.where(self.region.is_eq, -jnp.inf, jnp.zeros_like(direction))
+        least = jnp.where(self.feasible.is_eq, -jnp.inf, jnp.zeros_like(direction))
 
         def rate_at(at: _Dual) -> Array:
             is_moving = (at.multipliers > least) | (direction > 0)
@@ -173,29 +175,29 @@ class _Projector:
 
     def change(self, old: _Dual, new: _Dual) -> tuple[Array, Array]:
         """In the dual: its linear part and the rest, since its values differ only in rounding."""
-        box, step = self.wish.box, new.multipliers - old.multipliers
+        box, step = self.unprojected.box, new.multipliers - old.multipliers
         before, aimed = box.clip(self.unclipped(old.multipliers)), self.unclipped(new.multipliers)
         move = box.clip(aimed) - before
-        bend = sum_of(move * (aimed - before - move / 2) / self.region.mobility)
-        return sum_of(step * old.slope), bend + self.wish.softness * sum_of(
+        bend = sum_of(move * (aimed - before - move / 2) / self.feasible.mobility)
+        return sum_of(step * old.slope), bend + self.unprojected.softness * sum_of(
             (step * self.norms) ** 2
         ) / 2
 
     def unclipped(self, multipliers: Array) -> Array:
-        return self.wish.target + self.region.mobility * self.site.jacobian.transposed_times(
+        return self.unprojected.target + self.feasible.mobility * self.at.jacobian.transposed_times(
             multipliers
         )
 
     def dual_at(self, multipliers: Array) -> _Dual:
-        wish = self.wish
-        move = wish.box.clip(self.unclipped(multipliers)) - wish.origin
-        given = wish.softness * self.norms**2 * (multipliers - wish.guess)
-        return _Dual(multipliers, wish.rows + self.site.jacobian.times(move) + given)
+        unprojected = self.unprojected
+        move = unprojected.box.clip(self.unclipped(multipliers)) - unprojected.origin
+        given = unprojected.softness * self.norms**2 * (multipliers - unprojected.guess)
+        return _Dual(multipliers, unprojected.constraints + self.at.jacobian.times(move) + given)
 
     def errors(self, dual: _Dual) -> Array:
         slope = dual.slope / self.norms
         return jnp.abs(
-            jnp.where(self.region.is_eq, slope, jnp.minimum(slope, dual.multipliers * self.norms))
+            jnp.where(self.feasible.is_eq, slope, jnp.minimum(slope, dual.multipliers * self.norms))
         )
 
     def is_above(self, dual: _Dual, share_of_push: float) -> Array:
@@ -203,12 +205,12 @@ class _Projector:
         return any_of(self.errors(dual) > jnp.maximum(self.wanted, noise))
 
     def is_free(self, dual: _Dual) -> Array:
-        (lower, upper), aimed = self.wish.box, self.unclipped(dual.multipliers)
+        (lower, upper), aimed = self.unprojected.box, self.unclipped(dual.multipliers)
         return (aimed >= lower) & (aimed <= upper) & (lower < upper)
 
     def is_on(self, dual: _Dual, is_barred: Array) -> Array:
         """An inequality is off if a plain gradient step would take its multiplier to zero."""
-        is_eq, capacity = self.region.is_eq, self.region.normal.capacity(self.region.problem)
+        is_eq, capacity = self.feasible.is_eq, self.feasible.normal.capacity(self.feasible.problem)
         urge = jnp.where(is_barred, 0, dual.multipliers * self.norms - dual.slope / self.norms)
         is_on = is_eq | (urge > 0)
         if capacity == is_on.size:

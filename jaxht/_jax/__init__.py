@@ -1,1 +1,1 @@
-"""Bending JAX: pytrees, lanes and jaxprs, and every use of an internal or experimental API."""
+"""Pytrees, loops and lanes, and every use of an internal or experimental API of JAX."""

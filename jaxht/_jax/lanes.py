@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxht._jax.loops import varied, varying_axes
 from jaxht._jax.trees import select
@@ -13,7 +14,7 @@ from jaxht._jax.trees import select
 Carry = TypeVar("Carry")
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def _mean_over_lanes(share: Array) -> Array:
     return share
 
@@ -23,7 +24,7 @@ def _mean_over_lanes_rule(size: int, is_mapped: list[bool], share: Array) -> tup
     return _mean_over_lanes(jnp.sum(share) / max(size, 1) if is_mapped[0] else share), False
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def sum_over_lanes(value: Array) -> Array:
     return value
 
@@ -42,7 +43,7 @@ def any_lane(condition: Array) -> Array:
     return share_of_lanes(condition) > 0
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def _select_leaves(is_due: Array, new: list[Array], old: list[Array]) -> list[Array]:
     return new
 
@@ -69,7 +70,7 @@ def select_lanes(is_due: Array, new: Carry, old: Carry) -> Carry:
     return jax.tree.unflatten(structure, new_leaves)
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def as_shared_as(model: Array, value: Array) -> Array:
     """`value`; or where the lanes share `model`, the mean of its finite entries over the lanes."""
     return value

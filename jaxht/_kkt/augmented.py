@@ -18,16 +18,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxht._jax import loops, trees
+from jaxht._jax.indexing import sums, take
 from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import count_of, largest_each
-from jaxht._kkt import colouring
-from jaxht._kkt.elimination import Elimination
 from jaxht._kkt.hessians import SparseHessian
 from jaxht._kkt.interface import DAMPING_GROWTH, DAMPING_TRIES, Damping, System
-from jaxht._kkt.ldl import LDL
-from jaxht._kkt.sparse_jacobian import sums, take
+from jaxht._linalg.elimination import Elimination
+from jaxht._linalg.ldl import LDL
 from jaxht._problem.options import default_tolerances
-from jaxht._problem.sparsity import Pattern, Sparsity
+from jaxht._sparsity import colouring
+from jaxht._sparsity.patterns import Pattern, Sparsity
 
 VARIABLE_SHIFT = 1e-12  # only so that no pivot is zero
 # A pivot as small as that can spoil the count of positive ones, and damping then mends it.
@@ -58,7 +58,7 @@ class Graph:
         self.second = np.concatenate([self.hessian.columns[is_below], rows.columns])
         half = Pattern(self.first, self.second, (size + count,) * 2).matrix
         # Taking an inequality first adds its term to H, so no variable is left with a tiny pivot.
-        # A heavy term drowns the rest of H, though, so it waits where nothing has need of it.
+        # A heavy term rounds the rest of H away, though, so it waits where nothing has need of it.
         has_diagonal = np.count_nonzero(self.hessian.rows == self.hessian.columns) == size
         may_wait = has_diagonal and not sparsity.eq.shape[0]
         self.folds = not (may_wait and all(maximum_bipartite_matching(rows.matrix, "column") >= 0))

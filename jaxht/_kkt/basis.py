@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax.lanes import as_shared_as
-from jaxht._jax.lapack import full_pivoted_qr, pivoted_qr, solve_transposed, solve_upper
 from jaxht._kkt.interface import SLIGHT_DAMPING, Factors, Response, System
 from jaxht._kkt.jacobian import Jacobian
+from jaxht._linalg.lapack import full_pivoted_qr, pivoted_qr, solve_transposed, solve_upper
 
 # A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
 RANK_EXPONENT = 0.75
@@ -124,17 +124,17 @@ def factors_of(
             move = solve(gradient)
             return Response(move, move[:0], system.weights * system.soft.times(move))
         normal = space.normal_move(residual)
-        pull = damped.times(normal)
+        of_normal = damped.times(normal)
         if system.compliance is not None:
-            complies, forces = system.is_compliant, residual / system.compliance
+            complies, penalties = system.is_compliant, residual / system.compliance
             normal = jnp.where(complies, 0, normal)
-            pull = jnp.where(complies, space.rows.transposed_times(forces), pull)
-        move = normal + solve(gradient + pull)
+            of_normal = jnp.where(complies, space.rows.transposed_times(penalties), of_normal)
+        move = normal + solve(gradient + of_normal)
         # A damped step is not Newton's, and through H large multipliers would feed on themselves.
         curved = jnp.where(damping < SLIGHT_DAMPING, damped.times(move), flat.times(move))
         multipliers = space.least_squares(gradient + curved)
         if system.compliance is not None:
-            yielded = -forces - space.rows.times(move) / system.compliance
+            yielded = -penalties - space.rows.times(move) / system.compliance
             multipliers = jnp.where(complies, yielded, multipliers)
         return Response(move, multipliers, system.weights * system.soft.times(move))
 

@@ -3,15 +3,15 @@
 import functools
 
 from jaxht._kkt.augmented import Graph
-from jaxht._kkt.colouring import star_of
 from jaxht._kkt.dense import Dense
-from jaxht._kkt.elimination import TooMuchFill
 from jaxht._kkt.interface import Backend
 from jaxht._kkt.matrix_free import MatrixFree
-from jaxht._kkt.normal import DenseNormal, KrylovNormal, NormalEquations, SparseNormal
+from jaxht._kkt.normal_equations import DenseNormal, KrylovNormal, NormalEquations, SparseNormal
 from jaxht._kkt.sparse import Sparse
+from jaxht._linalg.elimination import TooMuchFill
 from jaxht._problem.problem import Problem
-from jaxht._problem.sparsity import Pattern, Sparsity
+from jaxht._sparsity.colouring import star_of
+from jaxht._sparsity.patterns import Pattern, Sparsity
 
 DENSE_AT_MOST = 500  # variables; a factorisation then costs about as much as a Krylov solve
 DENSE_FACES_AT_MOST = 200  # less on a box, where each face step factorises several times

@@ -9,11 +9,8 @@ from jax import Array, lax
 
 from jaxht._jax import loops, trees
 from jaxht._jax.lanes import any_lane
-from jaxht._jax.lapack import cho_solve, cholesky, solve_transposed
 from jaxht._jax.reductions import smallest
-from jaxht._kkt import least_squares
 from jaxht._kkt.basis import OrthogonalSpace, factors_of
-from jaxht._kkt.colouring import Star
 from jaxht._kkt.hessians import DenseHessian, Hessian, SparseHessian
 from jaxht._kkt.interface import (
     DAMPING_GROWTH,
@@ -23,8 +20,10 @@ from jaxht._kkt.interface import (
     System,
 )
 from jaxht._kkt.jacobian import Jacobian
-from jaxht._kkt.krylov import Operator
+from jaxht._linalg.krylov import Operator
+from jaxht._linalg.lapack import cho_solve, cholesky, solve_transposed
 from jaxht._problem.staged import Staged
+from jaxht._sparsity.colouring import Star
 
 ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
@@ -51,20 +50,13 @@ class Dense:
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
-        if damping is None and least_squares.applies(system):
-            return least_squares.factorise(system)
         space: Any = system.space
         size, count = space.free.size, space.rows.row_count
         if damping and size > ALWAYS_FULL_BASIS and 0 < count < size:
-            solve_reduced, added = _narrow_if_possible(system, damping, due)
+            solve, added = _narrow_if_possible(system, damping, due)
         else:
             factored = _factorised(system.softened(), _tangents(system), damping, due)
-            solve_reduced, added = functools.partial(factored.solve, space.free), factored.damping
-
-        def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
-            if soft_residual is not None:
-                gradient += system.soft.transposed_times(system.weights * soft_residual)
-            return solve_reduced(gradient)
+            solve, added = functools.partial(factored.solve, space.free), factored.damping
 
         return factors_of(system, solve, added, _metric(system, damping.metric) if damping else 0)
 
@@ -159,7 +151,7 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
     """Tangents that are about orthonormal under the weights, as in Cholesky-QR.
 
     Barrier weights reach 1/eps, and where a basis mixes them into every entry, their rounding
-    drowns H. In float64 that happens only beyond the tolerance, and is not worth a second pass.
+    hides H. In float64 that happens only beyond the tolerance, and is not worth a second pass.
     """
     if tangents is None:
         tangents = jnp.diag(system.space.free.astype(metric.dtype))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
-from jaxht._kkt.colouring import Star
-from jaxht._kkt.krylov import Operator, generic_vector
+from jaxht._linalg.krylov import Operator, generic_vector
+from jaxht._sparsity.colouring import Star
 
 SWEEPS, PROBES = 6, 3  # of Ruiz's scaling, each of which halves the decades that are left
 EVEN = 64  # probed curvatures within this factor of their mean differ by chance, for all we know

@@ -1,12 +1,12 @@
 """The one linear system behind steps, corrections, restoration and derivatives.
 
-    minimise   gᵀv + ½ vᵀ(H + D)v + ½ (Cv + s)ᵀW(Cv + s)
+    minimise   gᵀv + ½ vᵀ(H + D)v + ½ vᵀCᵀWCv
     such that  Ev + r = 0,  and v = 0 in the variables that are not free.
 
 Its optimality conditions, with multipliers y, are
 
-    [ H + D + CᵀWC   Eᵀ ] [  v ]     [ g + CᵀWs ]
-    [ E              0  ] [ -y ] = − [ r        ]
+    [ H + D + CᵀWC   Eᵀ ] [  v ]     [ g ]
+    [ E              0  ] [ -y ] = − [ r ]
 
 D and W are diagonal. We call the rows of E hard and those of C soft. A hard row is switched off by
 zeroing it, a soft row by a zero weight, and redundant hard rows are ignored. A `compliance` R puts
@@ -24,7 +24,7 @@ from jax import Array
 
 from jaxht._kkt.hessians import Hessian
 from jaxht._kkt.jacobian import Jacobian
-from jaxht._kkt.krylov import Operator
+from jaxht._linalg.krylov import Operator
 from jaxht._problem.staged import Staged
 
 DAMPING_GROWTH = 8  # as in IPOPT: few tries, and at most this much more damping than is needed
@@ -107,11 +107,13 @@ class Answer(NamedTuple):
 class Response(NamedTuple):
     move: Array
     multipliers: Array
-    soft_forces: Array  # W·Cv, which a back end may know better than a product with v would give
+    soft_multipliers: (
+        Array  # W·Cv, which a back end may know better than a product with v would give
+    )
 
 
 class Factors(NamedTuple):
-    """`solve(g, s=None)` gives v for r = 0, and `respond(g, r)` gives v and y for s = 0.
+    """`solve(g)` gives v for r = 0, and `respond(g, r)` gives v and y.
 
     After `respond(g, r, is_rough=True)`, v need only nearly meet the rows. `refinement` checks a
     result.

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
-from jaxht._kkt import krylov, least_squares
 from jaxht._kkt.basis import OrthogonalSpace, RowBasis, factors_of
-from jaxht._kkt.colouring import Star
 from jaxht._kkt.hessians import Hessian, ProbedHessian, SparseHessian
 from jaxht._kkt.interface import Damping, Factors, System
 from jaxht._kkt.jacobian import Jacobian
-from jaxht._kkt.krylov import Operator
+from jaxht._linalg import krylov
+from jaxht._linalg.krylov import Operator
 from jaxht._problem.staged import Staged
+from jaxht._sparsity.colouring import Star
 
 # A step is inexact anyway, and a line search follows it.
 STEP_REDUCTION, STEP_PRODUCTS = 1e-4, 200
@@ -43,12 +43,10 @@ class MatrixFree:
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
-        if damping is None and least_squares.applies(system):
-            return least_squares.factorise(system)
         reduced = _Reduced(system.softened(), damping)
 
-        def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
-            rhs = reduced.right_side(gradient, soft_residual, due)
+        def solve(gradient: Array) -> Array:
+            rhs = reduced.right_side(gradient, due)
             return reduced.move((_descent if damping else _exact)(reduced, rhs))
 
         added, metric = (damping.first, damping.metric) if damping else (0.0, 0.0)
@@ -87,10 +85,8 @@ class _Reduced:
         image = self.units * (self._curvature(move) + self.diagonal * move)
         return jnp.concatenate([image, slacks])
 
-    def right_side(self, gradient: Array, soft_residual: Array | None, due: Array | bool) -> Array:
+    def right_side(self, gradient: Array, due: Array | bool) -> Array:
         space, slacks = self.system.space, jnp.zeros_like(self.system.weights)
-        if soft_residual is not None:
-            slacks = jnp.sqrt(self.system.weights) * soft_residual
         # Twice, because nearly all of the gradient is normal near a solution.
         rhs = self.project(self.project(-jnp.concatenate([self.units * gradient, slacks])))
         has_room = jnp.count_nonzero(space.free) > jnp.count_nonzero(_binding(self.system))

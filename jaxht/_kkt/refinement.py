@@ -12,7 +12,7 @@ from jax import Array
 from jaxht._jax import loops, trees
 from jaxht._jax.reductions import all_of
 from jaxht._kkt.interface import Answer, Factors, System
-from jaxht._kkt.krylov import generic_vector
+from jaxht._linalg.krylov import generic_vector
 
 # As powers of eps, the last correction's share of the solution: aimed at, and accepted. In float64
 # they are 1e-8 and 6e-6, like the tolerances of a solve.
@@ -25,12 +25,12 @@ AGREEMENT = 1 / 4
 def is_definite(system: System, factors: Factors) -> Array:
     """Whether the matrix is positive definite on the tangent space, by more than rounding.
 
-    The response to a generic force lies along the weakest directions. If their curvature is only
-    rounding error, the system does not return the work that the factors predict.
+    The solution for a generic right side lies along the weakest directions. If their curvature is
+    only rounding error, the system and its factors disagree on it.
     """
-    force = jnp.where(system.space.free, generic_vector(system.diagonal) / system.space.lengths, 0)
-    move = factors.solve(force)
-    predicted = -force @ move
+    rhs = jnp.where(system.space.free, generic_vector(system.diagonal) / system.space.lengths, 0)
+    move = factors.solve(rhs)
+    predicted = -rhs @ move
     slack = float(jnp.finfo(move.dtype).eps) ** AGREEMENT * predicted
     return jnp.abs(move @ system.times(move) - predicted) <= slack
 
@@ -47,7 +47,7 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
     """The v and y for g = `gradient` and r = `residual`, by iterative refinement."""
     space, eps = system.space, float(jnp.finfo(gradient.dtype).eps)
     gradient, lengths = jnp.where(space.free, gradient, 0), space.lengths
-    # Where the rows bear the whole force, v is zero and cannot measure its own error.
+    # Where the multipliers take up the whole gradient, v is zero and cannot measure its own error.
     stiffness = trees.max_abs(
         lengths * system.times(jnp.where(space.free, lengths * generic_vector(gradient), 0))
     )
@@ -59,8 +59,8 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
         )
 
     def refine(state: _Refinement) -> _Refinement:
-        force = gradient + system.times(state.move) - space.rows.transposed_times(state.multipliers)
-        step = factors.respond(force, residual + space.rows.times(state.move))
+        rhs = gradient + system.times(state.move) - space.rows.transposed_times(state.multipliers)
+        step = factors.respond(rhs, residual + space.rows.times(state.move))
         size = trees.max_abs(step.move / lengths)
         is_contracting = (size < state.correction / 2) | (state.rounds == 1)
         return _Refinement(

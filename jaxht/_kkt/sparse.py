@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._kkt import colouring
 from jaxht._kkt.augmented import Augmented, Graph
 from jaxht._kkt.hessians import SparseHessian
 from jaxht._kkt.interface import Damping, Factors, Response, System
-from jaxht._kkt.krylov import Operator
 from jaxht._kkt.sparse_jacobian import SparseJacobian
+from jaxht._linalg.krylov import Operator
 from jaxht._problem.staged import Staged
+from jaxht._sparsity import colouring
 
 
 class SparseSpace(NamedTuple):
@@ -49,22 +49,21 @@ class Sparse:
         matrix = Augmented(self.graph, system, damping)
         factored, scales = matrix.factorised(damping, due), matrix.scales
         size, count = system.diagonal.size, system.space.rows.row_count
-        met, no_slack = jnp.zeros(count, scales.dtype), jnp.zeros_like(system.weights)
 
-        def right_side(*parts: Array) -> Array:
-            return jnp.where(scales > 0, -scales * jnp.concatenate(parts), 0)
+        def right_side(gradient: Array, residual: Array) -> Array:
+            whole = jnp.concatenate([gradient, residual, jnp.zeros_like(system.weights)])
+            return jnp.where(scales > 0, -scales * whole, 0)
 
-        def solve(gradient: Array, soft_residual: Array | None = None) -> Array:
-            soft = no_slack if soft_residual is None else soft_residual
-            rhs = right_side(gradient, met, soft)
+        def solve(gradient: Array) -> Array:
+            rhs = right_side(gradient, jnp.zeros(count, scales.dtype))
             move = matrix.solve(factored, rhs)[:size]
-            # Where the rows bear the whole force, only the shifts have let anything move.
-            is_borne = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
-            return jnp.where(is_borne & (count > 0), 0, scales[:size] * move)
+            # Where the multipliers take up the whole gradient, only the shifts let x move.
+            is_normal = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
+            return jnp.where(is_normal & (count > 0), 0, scales[:size] * move)
 
         def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
             is_rough &= self.graph.folds or not system.soft.row_count  # else it is too rough
-            solution = matrix.solve(factored, right_side(gradient, residual, no_slack), is_rough)
+            solution = matrix.solve(factored, right_side(gradient, residual), is_rough)
             move, of_hard, of_soft = jnp.split(scales * solution, [size, size + count])
             return Response(move, -of_hard, of_soft)
 

@@ -5,30 +5,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import sums, take
 from jaxht._problem.problem import static
-from jaxht._problem.sparsity import Pattern
-
-_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
-
-
-def take(values: Array, indices: np.ndarray) -> Array:
-    """`values[indices]`, without the arithmetic for negative ones that XLA would have to fold."""
-    if not indices.size:
-        return values[:0]
-    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(values, indices.astype(np.int32)[:, None], numbers, (1,), mode=_IN_BOUNDS)
-
-
-def sums(terms: Array, indices: np.ndarray, count: int) -> Array:
-    zeros, numbers = jnp.zeros(count, terms.dtype), lax.ScatterDimensionNumbers((), (0,), (0,))
-    if not indices.size:
-        return zeros
-    return lax.scatter_add(
-        zeros, indices.astype(np.int32)[:, None], terms, numbers, mode=_IN_BOUNDS
-    )
+from jaxht._sparsity.patterns import Pattern
 
 
 @jax.tree_util.register_dataclass

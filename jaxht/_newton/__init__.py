@@ -1,1 +1,1 @@
-"""Our second-order methods. Nothing here is in the paper."""
+"""The default methods: `interior` with constraints, and `box_method` without."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxht._jax.trees import PyTree, finite_or_zero
 
-NARROWEST = 4  # in eps of the bounds
+NARROWEST = 4  # in eps of a bound, so that a gap to it is more than rounding
 
 
 class Box(NamedTuple):
@@ -41,6 +41,18 @@ def has_interior(box: Box) -> Array:
     eps = float(jnp.finfo(box.lower.dtype).eps)
     size = finite_or_zero(jnp.minimum(jnp.abs(box.lower), jnp.abs(box.upper)))
     return box.upper - box.lower > NARROWEST * eps * size
+
+
+def inset(box: Box, units: Array, margin: Array | float) -> Box:
+    """Each side moved in by this share of a unit, or of its own size, or of the width."""
+    eps, width = float(jnp.finfo(units.dtype).eps), box.upper - box.lower
+
+    def by(side: Array) -> Array:
+        size = finite_or_zero(jnp.abs(side))
+        wanted = margin * jnp.minimum(jnp.maximum(size, units), width)
+        return jnp.minimum(jnp.maximum(wanted, NARROWEST * eps * size), width / 2)
+
+    return Box(box.lower + by(box.lower), box.upper - by(box.upper))
 
 
 def projected_gradient(x: Array, gradient: Array, box: Box) -> Array:

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.modes import linearize_gradient
+from jaxht._jax.reductions import largest
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box, cap_blocked
 from jaxht._problem.result import KINKS
-from jaxht._problem.sparsity import Sparsity
 from jaxht._problem.staged import Staged
+from jaxht._sparsity.patterns import Sparsity
 
 
 def static() -> Any:
@@ -37,7 +38,7 @@ class Point(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Minimise fun(x) in the box, with eq(x) = 0 and ineq(x) >= 0. Either may have no rows."""
+    """Minimise fun(x) in the box, with eq(x) = 0 and ineq(x) >= 0. Either may be empty."""
 
     fun: Staged
     eq: Staged
@@ -72,7 +73,7 @@ class Problem:
         parts = {name: getattr(self, name).transposable() for name in ("fun", "eq", "ineq")}
         return dataclasses.replace(self, **parts)
 
-    def rows(self, x: Array) -> Array:
+    def constraints(self, x: Array) -> Array:
         """The equalities, then the inequalities."""
         return jnp.concatenate([self.eq(x), self.ineq(x)])
 
@@ -95,11 +96,12 @@ class Problem:
         return linearize_gradient(gradient, x, self.has_forward_mode)
 
 
-def violation(eq: Array, ineq: Array) -> Array:
-    worst = trees.max_abs((eq, jnp.minimum(ineq, 0)))
-    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
-
-
 def unmet(problem: Problem, constraints: Array) -> Array:
     """By how much each is violated."""
     return jnp.where(problem.is_equality, jnp.abs(constraints), jnp.maximum(-constraints, 0))
+
+
+def violation(problem: Problem, constraints: Array) -> Array:
+    """The largest; infinite if any is NaN."""
+    worst = largest(unmet(problem, constraints), 0)
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)

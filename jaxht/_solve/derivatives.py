@@ -46,7 +46,7 @@ class _Root(NamedTuple):
     def lagrangian(self, problem: Problem, point: Answer) -> Array:
         problem, (x, y) = problem.transposable(), point
         value = problem.fun(x)
-        return value - y @ jnp.where(self.active, problem.rows(x), 0) if y.size else value
+        return value - y @ jnp.where(self.active, problem.constraints(x), 0) if y.size else value
 
     def on_bounds(self, problem: Problem) -> Array:
         lower, upper = problem.box
@@ -98,7 +98,7 @@ def _root_tangents(
     def change_in_gradient(move: Answer) -> Answer:
         return jax.tree.map(jnp.add, d_gradient, product(move))
 
-    pull = change_in_gradient(Answer(d_held, jnp.zeros_like(root.y)))
+    change = change_in_gradient(Answer(d_held, jnp.zeros_like(root.y)))
     forward, backward = _inverses(*lax.stop_gradient((problem, root)))
 
     # One vector, since JAX cannot transpose a solve if a leaf of its right side is constant.
@@ -109,7 +109,7 @@ def _root_tangents(
 
     solved = lax.custom_linear_solve(
         flat(lambda vector: root.masked(product(root.masked(vector)))),
-        -jnp.concatenate(root.masked(pull)),
+        -jnp.concatenate(root.masked(change)),
         flat(forward),
         flat(backward),
         symmetric=True,
@@ -138,7 +138,7 @@ def _inverses(problem: Problem, root: _Root) -> tuple[Any, Any]:
         return refinement.spoilt_unless(is_strict, answer)
 
     def forward(rhs: Answer) -> Answer:
-        # A change that pulls redundant rows apart has no derivative. Only this mode sees changes.
+        # Only this mode sees a change that parts redundant constraints, which has no derivative.
         answer = backward(rhs)
         is_consistent = refinement.meets_rows(system, answer.move, rhs.multipliers)
         return refinement.spoilt_unless(is_consistent, answer)

@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._interior import method as interior
 from jaxht._jax import loops, modes
 from jaxht._jax.groups import in_groups
 from jaxht._jax.lanes import any_lane, select_lanes, share_of_lanes
 from jaxht._jax.reductions import all_of
-from jaxht._newton import alternation
+from jaxht._newton import box_method
+from jaxht._newton.interior import method as interior
 from jaxht._problem.box import is_valid
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import History, Result, Status
 from jaxht._problem.run import RENEW, RUNNING, Method, Phase, Run, first_status
 from jaxht._solve import printing
-from jaxht._tuner import first_order, gains
+from jaxht._tuner import gains
+from jaxht._tuner import method as tuner
 
 LEAST_WAIT = 1 / 256  # counted for each step, which brings control back now and then for Ctrl-C
 
@@ -160,8 +161,8 @@ def _choose_method(problem: Problem, options: Options) -> Method:
     if is_paper and options.normaliser is None and not problem.has_hessian():
         raise TypeError("fun has no second derivative in JAX: give a constant normaliser")
     if options.method is not None or not problem.has_hessian():
-        return first_order.method(problem, options)
-    return (interior if problem.is_constrained else alternation).method(problem, options)
+        return tuner.method(problem, options)
+    return (interior if problem.is_constrained else box_method).method(problem, options)
 
 
 def _check_gradients(problem: Problem) -> None:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxht._jax import loops, trees
 from jaxht._kkt.hessians import PROBES, SWEEPS, DenseHessian, Hessian, ProbedHessian
-from jaxht._kkt.krylov import generic_vector
+from jaxht._linalg.krylov import generic_vector
 from jaxht._problem.problem import Problem
 
 Gradient = Callable[[Array], Array]

@@ -87,10 +87,10 @@ def measure(
     if problem.is_constrained:
         terms = jnp.minimum(terms, MOST_TERMS * typical)
 
-    def worst(distances: Array, pulls: Array) -> Array:
-        errors = jnp.minimum(distances, pulls)
+    def worst(distances: Array, shares: Array) -> Array:
+        errors = jnp.minimum(distances, shares)
         if is_interior:
-            errors *= jnp.clip(jnp.maximum(distances, pulls), 1 / INTERIOR_LEEWAY, 1)
+            errors *= jnp.clip(jnp.maximum(distances, shares), 1 / INTERIOR_LEEWAY, 1)
         return jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
     room = problem.box.room(at.x, at.residual) - GAP_ROUNDING * eps * jnp.abs(at.x)
@@ -118,13 +118,13 @@ def measure(
         allowed = tolerances(sizes, rounding, options)
         infeasibility = largest(unmet(problem, at.constraints) / allowed, 0)
     if problem.ineq.size:
-        y, rows = at.multipliers[count:], at.jacobian.split(count)[1]
+        y, jacobian = at.multipliers[count:], at.jacobian.split(count)[1]
         slack = jnp.maximum(at.constraints[count:] / sizes[count:] - GAP_ROUNDING * eps, 0)
         slack = jnp.where(y < 0, jnp.inf, slack)  # a wrong sign is excused by no nearness
-        pulls = jnp.abs(y) * rows.term_sizes(1 / terms)
-        of_rows = largest(worst(slack, pulls), 0)
-        stationarity, overall = jnp.maximum(stationarity, of_rows), jnp.maximum(overall, of_rows)
-        is_active = slack < pulls
+        shares = jnp.abs(y) * jacobian.term_sizes(1 / terms)
+        of_ineq = largest(worst(slack, shares), 0)
+        stationarity, overall = jnp.maximum(stationarity, of_ineq), jnp.maximum(overall, of_ineq)
+        is_active = slack < shares
     is_flat = (own * lengths <= eps**2 * jnp.abs(at.value)) & (lower < upper)
     errors = Errors(
         stationarity, overall, infeasibility, lengths, energy, is_flat, rounding, allowed, side,

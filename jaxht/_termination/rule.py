@@ -47,7 +47,7 @@ class Progress(NamedTuple):
         most = jnp.full((), jnp.finfo(like.dtype).max, like.dtype)
         return cls(most, jnp.stack([most, most]), jnp.int32(0))
 
-    def after(self, test: "Test") -> "Progress":
+    def after(self, test: "TerminationTest") -> "Progress":
         is_lower = test.at.value < self.value - test.value_noise
         errors = jnp.stack([test.errors.stationarity, test.optimality])
         is_better = is_lower | (errors < self.errors / 2)
@@ -81,7 +81,7 @@ def blank_ending(problem: Problem) -> Ending:
     return Ending(Multipliers(x, eq, ineq), x.astype(jnp.int8), ineq > 0, jnp.int32(0))
 
 
-class Test(NamedTuple):
+class TerminationTest(NamedTuple):
     """The rule at one point."""
 
     problem: Problem
@@ -140,7 +140,7 @@ class Test(NamedTuple):
             (decrease <= self.value_noise + excused) & (growth < LOOSEST_RELATIVE_TOL)
         )
 
-    def is_unsure(self, curvature: Array) -> Array:
+    def may_fall_below_rounding(self, curvature: Array) -> Array:
         """Whether x lies in a valley whose curvature is lost in rounding, and that may still fall:
         x has come far along it, or the gradient that is left could hide a fall that matters."""
         at, errors, value = self.at, self.errors, jnp.abs(self.at.value)

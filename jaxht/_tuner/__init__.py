@@ -1,11 +1,13 @@
 """The paper, to be read beside it.
 
-step          the three lines of Algorithms 1 and 2
-gains         the certified γ and β, and the gains a and b that keep a step in the box
-normalisers   N
-algorithms    the two algorithms as a solver runs them
-reduced       either tuner on the reduced problem of section II
-on_box        a tuner as a solver's whole method, within bounds
-on_rows       the same with `eq` or `ineq`
-accelerated   ours: the same three lines with γ = 1/β and restarts
+algorithm           Algorithms 1 and 2, as `init` and `update`
+gains               the certified γ and β, and the gains a and b that keep a step in the box
+normalisers         N
+variable_reduction  section II: x = (θ, z), and z = p(θ)
+
+And what we have built on it.
+
+accelerated         the same three lines with γ = 1/β and restarts
+reduced_problem     either tuner along the constraints' tangents, for a solve and for optax
+method              a tuner as a solve's method, with `on_box` or `with_constraints` as its steps
 """

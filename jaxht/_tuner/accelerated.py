@@ -10,7 +10,7 @@ from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box, is_blocked
 from jaxht._problem.problem import Point
-from jaxht._tuner.step import next_nu, next_theta
+from jaxht._tuner.algorithm import next_nu, next_theta
 
 FIRST_MOVE = 1e-2  # of the size of x: short enough to be safe, and N is probed from there
 VALUE_ROUNDING = 64  # in eps of the loss; a smaller change says nothing of descent
@@ -137,7 +137,7 @@ def adapted(
 ) -> Momentum:
     """The N, β and ν for the third line at `point`, after a trial with this secant.
 
-    If the trial `is_shifted` by moving rows, its secant may understate N, so probing is slower.
+    If the trial `is_shifted` by moving constraints, its secant may understate N, so N falls slower.
     """
     old = momentum.normaliser
     had_momentum = momentum.beta < (BETA_AFTER_RESTART + _BETA_A_STEP_LATER) / 2

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
-from jaxht._jax.lapack import eigvalsh
 from jaxht._jax.loops import varied_like
 from jaxht._jax.modes import has_forward_mode, linearize_gradient
 from jaxht._jax.trees import Layout, PyTree
+from jaxht._linalg.lapack import eigvalsh
 
 DENSE_BY_DEFAULT = 256  # beyond it, an eigendecomposition costs more than Lanczos's products
 DENSE_AT_MOST = 10_000  # a Hessian of 800 MB

@@ -14,9 +14,9 @@ from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Status
 from jaxht._problem.run import Run
 from jaxht._termination.linearisation import Linearisation
-from jaxht._termination.rule import Test
+from jaxht._termination.rule import TerminationTest
 from jaxht._termination.scaling import Scaling
-from jaxht._tuner.algorithms import Landscape, chosen, record
+from jaxht._tuner.solver_steps import Objective, chosen, record
 from jaxht._tuner.state import State, halting, with_tuner
 
 LEAST_SIZE = 1 / 16  # of the units, which may well be larger than x
@@ -26,9 +26,9 @@ def least_size(scaling: Scaling) -> Array:
     return LEAST_SIZE * smallest(scaling.x / scaling.stretch)
 
 
-def landscape_of(problem: Problem, scaling: Scaling) -> Landscape:
+def objective_of(problem: Problem, scaling: Scaling) -> Objective:
     box = problem.box if problem.has_bounds else None
-    return Landscape(
+    return Objective(
         problem.fun, problem.evaluate, box, problem.eps, scaling.stretch, least_size(scaling)
     )
 
@@ -42,15 +42,15 @@ class OnBox:
         self.problem, self.options, self.tuner = problem, options, chosen(options)
 
     def started(self, run: Run) -> Run:
-        own = self.tuner.start(run.point, landscape_of(self.problem, run.state.scaling))
+        own = self.tuner.start(run.point, objective_of(self.problem, run.state.scaling))
         run = with_tuner(run, own)._replace(optimality=optimality(run.point, self.problem.box))
         return halting(run, (~run.point.is_finite, Status.NON_FINITE))
 
     def steps(self, scaling: Scaling) -> tuple[Callable[[Run, Array], Run], ...]:
-        landscape = landscape_of(self.problem, scaling)
+        objective = objective_of(self.problem, scaling)
 
         def step(run: Run, due: Array) -> Run:
-            run = self.tuner.step(run, landscape)
+            run = self.tuner.step(run, objective)
             return run._replace(optimality=optimality(run.point, self.problem.box))
 
         return (step,)
@@ -61,12 +61,12 @@ class OnBox:
     def linearised(self, run: Run, gradient: Any) -> Linearisation:
         return Linearisation.on_a_box(run.point, None)
 
-    def revised(self, run: Run, test: Test, has_changed: Array) -> Run:
+    def revised(self, run: Run, test: TerminationTest, has_changed: Array) -> Run:
         """After a test. The accelerated tuner starts again in units that differ much."""
         run, old = run._replace(phase=jnp.int32(0)), run.state.tuner
         if not self.options.minds_units:
             return run
-        new = self.tuner.start(run.point, landscape_of(self.problem, run.state.scaling))
+        new = self.tuner.start(run.point, objective_of(self.problem, run.state.scaling))
         return with_tuner(run, trees.select(has_changed, new._replace(retreats=old.retreats), old))
 
     def record(self, state: State) -> dict[str, Array]:

@@ -1,0 +1,1 @@
+"""Each measures one thing, and rewrites its tables in docs/benchmarks.md."""

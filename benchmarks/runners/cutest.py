@@ -1,0 +1,169 @@
+"""CUTEst beside the peers. Name `box` or `constrained`."""
+
+import signal
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxht
+from benchmarks import harness
+from benchmarks.peers import box as box_peers
+from benchmarks.peers import constrained
+from benchmarks.problems import cutest
+from benchmarks.problems.cutest import LISTED, Case
+
+SECONDS_TO_SOLVE = 8
+SECONDS_TO_COMPILE = 120
+
+
+def solvers(case: Case) -> dict[str, Callable[[], Callable[[], Any]]]:
+    """For each solver, a function that compiles it. Those that may overrun come last."""
+    bounds = case.lower, case.upper
+
+    def compiled(solve: Callable[[Any], Any]) -> Callable[[], Any]:
+        program = jax.jit(solve).lower(case.x0).compile()
+        return lambda: program(case.x0)
+
+    def ours(method: str | None) -> Callable[[], Any]:
+        return compiled(
+            lambda x0: jaxht.minimize(case.fun, x0, (), bounds, case.eq, case.ineq, method)
+        )
+
+    def lbfgsb() -> Callable[[], Any]:
+        solve = box_peers.scipy_lbfgsb(case.fun, *bounds)
+        return lambda: solve(case.x0)
+
+    if case.eq or case.ineq:
+        return {
+            "jaxht": lambda: ours(None),
+            "SciPy SLSQP": lambda: constrained.scipy_slsqp(case),
+            "IPOPT": lambda: constrained.ipopt(case),
+        }
+    return {
+        "jaxht": lambda: ours(None),
+        "jaxht, tuner alone": lambda: ours("accelerated_tuner"),
+        "SciPy L-BFGS-B": lbfgsb,
+        **{
+            name: lambda peer=peer: compiled(peer(case.fun, *bounds))
+            for name, peer in reversed(box_peers.JAX_PEERS.items())
+        },
+    }
+
+
+def run_one(name: str) -> None:
+    harness.use_float64()
+    with harness.machine(alone=False):
+        case = cutest.load(name)
+    finished = []
+    for label, prepare in solvers(case).items():
+        if label == "jaxopt LBFGSB":  # time the others first: this one may end the process
+            time_and_emit(case, finished)
+        with harness.machine(alone=False):
+            signal.alarm(SECONDS_TO_COMPILE)
+            solve, compile_seconds = harness.once(prepare)
+            signal.alarm(SECONDS_TO_SOLVE if label == "jaxopt LBFGSB" else SECONDS_TO_COMPILE)
+            output, first = harness.once(solve)
+            signal.alarm(0)
+            finished.append(
+                (
+                    solve,
+                    first,
+                    {"solver": label, "compile": compile_seconds, **verdict(case, output)},
+                )
+            )
+    time_and_emit(case, finished)
+
+
+def verdict(case: Case, output: Any) -> dict[str, bool]:
+    if not isinstance(output, jaxht.Result):
+        return {"solved": case.is_solved(output)}
+    is_optimal = (
+        case.violation(output.x) <= 1e-8
+        and (case.kkt_error(output) if case.eq or case.ineq else case.projected_gradient(output.x))
+        <= 1e-6
+    )
+    # The two evaluations at the start come on top of the steps.
+    in_budget = (
+        case.eq
+        or case.ineq
+        or output.evaluations + output.hessian_products <= box_peers.GRADIENTS + 2
+    )
+    solved = case.is_solved(output.x) and bool(in_budget)
+    return {"solved": solved, "success": bool(output.success), "optimal": bool(is_optimal)}
+
+
+def time_and_emit(case: Case, finished: list[Any]) -> None:
+    with harness.machine(alone=True):
+        for solve, first, record in finished:
+            repeats = (3 if first < 0.5 else 1) if record["solved"] else 0
+            seconds = [harness.once(solve).seconds for _ in range(repeats)]
+            harness.emit(name=case.name, seconds=float(np.median(seconds or [np.inf])), **record)
+    finished.clear()
+
+
+def draw_profile(seconds: dict[str, np.ndarray], kind: str) -> None:
+    import matplotlib.pyplot as plt
+
+    fastest = np.min(list(seconds.values()), axis=0)
+    factors = np.geomspace(1, 1e4, 300)
+    _, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
+    for label, own in seconds.items():
+        within = [np.mean(np.isfinite(own) & (own <= factor * fastest)) for factor in factors]
+        ax.semilogx(factors, within, label=label)
+    ax.set(xlabel="time, as a multiple of the fastest solver's", ylabel="share of problems solved")
+    ax.set(title=f"{len(fastest)} CUTEst {kind} problems, warm", ylim=(0, 1))
+    ax.legend(loc="lower right", fontsize="small")
+    plt.savefig(harness.DOCS / f"profile-{kind}.png", dpi=100)
+
+
+def main(kind: str) -> None:
+    names = cutest.names(kind)
+    with ThreadPoolExecutor(2) as pool:
+        batches = pool.map(lambda name: harness.in_subprocess("cutest", name), names)
+        records = {(r["solver"], r["name"]): r for batch in batches for r in batch}
+    labels = list(dict.fromkeys(solver for solver, _ in records))
+    seconds = {
+        label: np.array([records.get((label, n), {"seconds": np.inf})["seconds"] for n in names])
+        for label in labels
+    }
+    is_large = np.array([int(LISTED[name]["n"]) >= 1000 for name in names])
+
+    def against_ours(label: str, among: Any = True) -> str:
+        both = among & np.isfinite(seconds[label]) & np.isfinite(seconds["jaxht"])
+        ratios = seconds[label][both] / seconds["jaxht"][both]
+        return (
+            f"{harness.geometric_mean(ratios):.1f}× ({both.sum()})" if both.any() else "none solved"
+        )
+
+    header = ["Solver", f"Solved of {len(names)}", "Time against jaxht (problems both solve)"]
+    rows = [[label, np.isfinite(seconds[label]).sum(), against_ours(label)] for label in labels]
+    if is_large.any():
+        header.append("The same, n ≥ 1,000")
+        rows = [[*row, against_ours(row[0], is_large)] for row in rows]
+    ours = [r for r in records.values() if "success" in r]
+    default = [r for r in ours if r["solver"] == "jaxht"]
+    missed = [
+        r["name"] + (" (another KKT point)" if r["optimal"] and kind != "box" else "")
+        for r in default
+        if not r["solved"]
+    ]
+    rival = labels[2 if kind == "box" else 1]
+    slower = [
+        n for n, a, b in zip(names, seconds["jaxht"], seconds[rival], strict=True) if b < a < np.inf
+    ]
+    note = (
+        f"False successes of jaxht: {sum(r['success'] and not r['optimal'] for r in ours)}. "
+        f"Missed: {', '.join(missed) or 'none'}. "
+        f"Slower than {rival} on: {', '.join(slower) or 'none'}. "
+        f"Median compile time, left out above: {np.median([r['compile'] for r in default]):.1f} s."
+    )
+    harness.report(f"cutest-{kind}", header, rows, note)
+    draw_profile(seconds, kind)
+
+
+if __name__ == "__main__":
+    (run_one if sys.argv[1] in LISTED else main)(sys.argv[1])

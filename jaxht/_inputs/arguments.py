@@ -1,0 +1,198 @@
+"""Checking the arguments of `minimize`, and sorting them into data and program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxht._inputs import checks
+from jaxht._inputs.bounds import read_bounds
+from jaxht._inputs.canonical_form import Forms, Given, plain
+from jaxht._inputs.pandas.stand_ins import StandIn
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._problem.box import Box
+from jaxht._problem.result import Multipliers
+from jaxht._tuner.gains import is_positive
+
+METHODS = (None, "accelerated_tuner", "high_order_tuner")
+
+
+class Inputs(NamedTuple):
+    """The arguments that may change between calls without a new compilation."""
+
+    x0: PyTree
+    args: tuple[Any, ...]  # with None where `Request.fixed_args` has the leaf
+    box: Box
+    tol: Any = None
+    feasibility_tol: Any = None
+    max_steps: Any = None
+    gamma: Any = None
+    beta: Any = None
+    normaliser: Any = None
+    nu0: PyTree = None
+    multipliers: Multipliers | None = None
+    constants: Any = None  # what the functions close over, once they are traced
+
+
+class Settings(NamedTuple):
+    """The options that are compiled in."""
+
+    has_bounds: bool
+    method: str | None
+    gain: str
+    curvature: str | None  # a normaliser given by name
+    history: int
+    verbose: bool = False
+
+
+class Request(NamedTuple):
+    """The arguments that are not data."""
+
+    fun: Callable[..., Any]
+    eq: Callable[..., Any] | None
+    ineq: Callable[..., Any] | None
+    normaliser: Callable[..., Any] | None
+    fixed_args: tuple[Any, ...]
+    settings: Settings
+    aux: Callable[..., Any] | None = None
+
+    def call(self, name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
+        fixed = iter(self.fixed_args)
+        args = jax.tree.map(
+            lambda a: next(fixed) if a is None else a, data, is_leaf=lambda a: a is None
+        )
+        return getattr(self, name)(x, *args)
+
+
+def read_arguments(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    method: str | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    *,
+    gamma: Any = None,
+    beta: Any = None,
+    normaliser: Any = None,
+    gain: str = "coordinate",
+    nu0: PyTree = None,
+    feasibility_tol: Any = None,
+    history: bool | int = False,
+    constraints: Any = (),
+    has_aux: bool = False,
+    verbose: bool = False,
+    in_axes: tuple[Any, Any, Any] = (None, None, None),
+    **unknown: Any,
+) -> tuple[Request, Inputs, Forms]:
+    """Check all that does not depend on shapes, which a batch has only after it is mapped."""
+    if unknown:
+        raise TypeError(f"{next(iter(unknown))} is not an option of minimize")
+    _check_method(method, gamma=gamma, beta=beta, normaliser=normaliser, nu0=nu0, gain=gain)
+    checks.check_flag("has_aux", has_aux)
+    checks.check_flag("verbose", verbose)
+    optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
+    functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
+    given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
+    given, forms = plain(given, constraints, has_aux, in_axes)
+    functions, x0, args, bounds, nu0, multipliers = given
+    if not trees.is_traced(x0) and not all(np.isfinite(v).all() for v in jax.tree.leaves(x0)):
+        raise ValueError("x0 contains NaN or an infinity")
+    dtype = trees.working_dtype(x0)
+
+    if max_steps is None:
+        is_newton = method is None and ("eq" in functions or "ineq" in functions)
+        max_steps = 1000 if is_newton else 10_000
+    else:
+        checks.check_number("max_steps", max_steps, lambda n: (n >= 0) & (n % 1 == 0), "a count")
+    if tol is not None:
+        checks.check_number("tol", tol, lambda t: t >= 0, "zero or more")
+    if feasibility_tol is not None:
+        checks.check_number("feasibility_tol", feasibility_tol, is_positive, "positive")
+
+    def number(value: Any, dtype: Any = dtype) -> Any:
+        return None if value is None else _strongly_typed(value, dtype)
+
+    data, fixed_args = split_args(args, dtype)
+    is_constant = not (callable(normaliser) or isinstance(normaliser, str))
+    has_bounds = any(side is not None for side in bounds)
+    curvature = normaliser if isinstance(normaliser, str) else None
+    rows = _history_rows(history, max_steps)
+    settings = Settings(has_bounds, method, gain, curvature, rows, bool(verbose))
+    absent: dict[str, Any] = dict.fromkeys(("eq", "ineq", "normaliser"))
+    request = Request(**absent | functions, fixed_args=fixed_args, settings=settings)
+    inputs = Inputs(
+        x0=x0,
+        args=data,
+        box=read_bounds(bounds, x0),
+        tol=number(tol),
+        feasibility_tol=number(feasibility_tol),
+        max_steps=number(
+            max_steps if trees.is_traced(max_steps) else min(max_steps, 2**31 - 1), np.int32
+        ),
+        gamma=number(gamma),
+        beta=number(beta),
+        normaliser=number(normaliser) if is_constant else None,
+        nu0=nu0,
+        multipliers=multipliers,
+    )
+    return request, inputs, forms
+
+
+def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
+    if not isinstance(method, str | None) or method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}. None replaces SciPy's.")
+    checks.check_gain(gain)
+    if method != "high_order_tuner":
+        given = [name for name, value in tuner_options.items() if value is not None]
+        if given or gain != "coordinate":
+            raise ValueError(f"{(given or ['gain'])[0]} needs method='high_order_tuner'")
+        return
+    if tuner_options["gamma"] is None or tuner_options["beta"] is None:
+        raise ValueError("method='high_order_tuner' needs gamma and beta")
+    checks.check_gamma(tuner_options["gamma"])
+    checks.check_beta(tuner_options["beta"])
+    checks.check_normaliser(tuner_options["normaliser"], ("hessian", "lanczos"))
+
+
+def _history_rows(history: Any, max_steps: Any) -> int:
+    if history is True:
+        if trees.is_traced(max_steps):
+            raise ValueError("history=True needs a fixed max_steps; pass history=<rows> instead")
+        return int(max_steps) + 1
+    if not isinstance(history, int | np.integer) or history < 0:
+        raise ValueError(f"history must be True, False or a number of rows, not {history!r}")
+    return int(history)
+
+
+def _strongly_typed(value: Any, dtype: Any) -> Any:
+    """Python numbers and arrays must look the same to `jit`, or each mix would compile anew."""
+    return (jnp if isinstance(value, jax.Array) else np).asarray(value, dtype)
+
+
+def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Arrays and floats are data; integers and other objects reach the functions as they are."""
+    leaves, structure = jax.tree.flatten(args, is_leaf=lambda leaf: leaf is None)
+    data, fixed = [], []
+    for leaf in leaves:
+        is_table = isinstance(leaf, StandIn)
+        is_weak = type(leaf) is float or (
+            not is_table
+            and getattr(leaf, "weak_type", False)
+            and jnp.issubdtype(leaf.dtype, jnp.floating)
+        )
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if is_weak or (is_array and not is_table):
+            data.append(_strongly_typed(leaf, dtype) if is_weak else leaf)
+        elif not is_table and hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
+            raise TypeError(f"args holds a {type(leaf).__name__}: convert it to an array")
+        else:
+            data.append(None)
+            fixed.append(leaf)
+    return jax.tree.unflatten(structure, data), tuple(fixed)

@@ -1,0 +1,112 @@
+"""The forms in which users have a problem, brought to one plain form; and its result back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxht._inputs import checks
+from jaxht._inputs.bounds import split_bounds
+from jaxht._inputs.modules import Held, split_start
+from jaxht._inputs.pandas import labelled_arguments
+from jaxht._inputs.pandas.alignment import Aligner, Labels, labels_of, remembered
+from jaxht._inputs.pandas.tables import as_arrays, has_tables
+from jaxht._inputs.scipy_constraints import (
+    Constraint,
+    Statement,
+    by_constraint,
+    by_row,
+    joined,
+    read_constraint,
+    statements,
+)
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._problem.result import Multipliers, Result
+
+Functions = dict[str, Callable[..., Any]]
+
+
+class Given(NamedTuple):
+    functions: Functions  # of `(x, *args)`, by their names in `Request`
+    x0: PyTree
+    args: tuple[Any, ...]
+    bounds: Any
+    nu0: PyTree
+    multipliers: Multipliers | None = None
+
+
+class Forms(NamedTuple):
+    labels: Labels
+    held: Held | None
+    constraints: list[Constraint]
+
+    def args_axes(self, of_args: Any, of_start: Any) -> Any:
+        """A batch's axes for the plain `args`."""
+        return (of_start, of_args) if self.held else of_args
+
+    def restored(self, result: Result, is_start_mapped: bool = False) -> Result:
+        changes: dict[str, Any] = {"_labels": self.labels} if self.labels else {}
+        if self.held:
+            held = self.held.in_batch(result.status.shape, is_start_mapped)
+            changes["x"] = self.held.joined(result.x, held)
+        if self.constraints:
+            changes["multipliers"] = by_constraint(self.constraints, result.multipliers)
+        return dataclasses.replace(result, **changes) if changes else result
+
+
+def plain(given: Given, constraints: Any, has_aux: bool, in_axes: Any) -> tuple[Given, Forms]:
+    """In the plain form x0 holds only float arrays, and `eq` and `ineq` are all the constraints."""
+    functions = {name: checks.named(name, function) for name, function in given.functions.items()}
+    given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
+    given, stated, labels = _without_tables(given, statements(constraints), in_axes)
+    functions = given.functions
+    (x0, held), args, multipliers = split_start(given.x0, "x0"), given.args, given.multipliers
+    nu0 = None if given.nu0 is None else split_start(given.nu0, "nu0")[0]
+    if has_aux:
+        functions |= _value_and_aux(functions["fun"])
+    if read := [read_constraint(one, trees.working_dtype(x0)) for one in stated]:
+        functions["eq"], functions["ineq"] = joined(
+            read, functions.get("eq"), functions.get("ineq")
+        )
+    if multipliers is not None:
+        multipliers = (
+            by_row(read, multipliers) if "eq" in functions or "ineq" in functions else None
+        )
+    if held:
+        functions = {name: held.wrapped(function) for name, function in functions.items()}
+        args = held.leaves, args
+    return Given(functions, x0, args, given.bounds, nu0, multipliers), Forms(labels, held, read)
+
+
+def _without_tables(
+    given: Given, stated: list[Statement], in_axes: Any
+) -> tuple[Given, list[Statement], Labels]:
+    """A warm start keeps the labels of its first x0, so that the same bounds are read alike."""
+    labels: Labels = ()
+    if isinstance(start := given.x0, Result):
+        labels = remembered(start._labels, start.x)
+        given = given._replace(x0=start.x, multipliers=start.multipliers)
+    functions, x0, args, bounds, nu0, multipliers = given
+    if not has_tables((x0, args, bounds, nu0)) and not any(
+        map(labelled_arguments.tables_of, stated)
+    ):
+        return given, stated, labels
+    start_axis, args_axes, bounds_axes = in_axes
+    labels = labels or labels_of(x0)
+    aligner = Aligner(labels, x0, start_axis == 0)
+    bounds = labelled_arguments.read_sides(aligner, bounds, bounds_axes)
+    nu0 = aligner.like_x("nu0", nu0, labelled_arguments.mapped_leaves(start_axis, nu0))
+    args, with_records = labelled_arguments.read_args(aligner, "args", args, args_axes)
+    stated = [labelled_arguments.read_statement(aligner, statement) for statement in stated]
+    functions = {name: with_records(function) for name, function in functions.items()}
+    return Given(functions, as_arrays(x0), args, bounds, nu0, multipliers), stated, labels
+
+
+def _value_and_aux(fun: Callable[..., Any]) -> Functions:
+    def both(*arguments: Any) -> Any:
+        output = fun(*arguments)
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("has_aux=True needs fun to return a pair (value, aux)")
+        return output
+
+    return {"fun": lambda *given: both(*given)[0], "aux": lambda *given: both(*given)[1]}

@@ -1,0 +1,1 @@
+"""Factorisations that know nothing of optimisation."""

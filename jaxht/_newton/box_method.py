@@ -1,0 +1,150 @@
+"""The default method on a box: rounds of the accelerated tuner, finished by steps on the face."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._kkt.choice import choose_backend
+from jaxht._linalg.lapack import TINY
+from jaxht._newton import face_step
+from jaxht._problem.box import projected_gradient
+from jaxht._problem.options import Options
+from jaxht._problem.problem import Point, Problem
+from jaxht._problem.result import Status
+from jaxht._problem.run import RUNNING, Method, Phase, Run, first_status
+from jaxht._termination.errors import measure
+from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rule import Progress, TerminationTest
+from jaxht._termination.scaling import Scaling, or_default, rescaled, steadied
+from jaxht._tuner import solver_steps
+from jaxht._tuner.method import wants_test
+from jaxht._tuner.on_box import objective_of, optimality
+from jaxht._tuner.state import State, first_run, halting
+
+_TUNER, _FACE = 0, 1
+
+# A round of the tuner costs about as much as a face step. In gradients, a direct step costs an
+# overhead, half of one a variable for the Hessian, and up to one more a variable for its factors.
+STEP_OVERHEAD, PER_VARIABLE, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 8, 0.5, 40, 1.5
+TRUNCATED_ROUND = 100
+LONGEST_ROUND = 8  # times the first, after face steps that fail
+WORTHWHILE = 0.1  # a truncated step must cut the error to this share, or the tuner goes on
+IDLE_STEPS = 8  # face steps without progress, before the method gives up
+
+
+class _State(NamedTuple):
+    around: State  # the tuner's
+    budget: Array  # its steps in a round
+    damping: Array
+    progress: Progress
+
+
+def works_in_groups(size: int) -> bool:
+    """Whether a batch takes its Hessians a few lanes at a time. Tiny ones are quicker together."""
+    return size > TINY
+
+
+def method(problem: Problem, options: Options) -> Method:
+    """Direct face steps go on while they descend, and truncated ones while they are worthwhile."""
+    backend, size = choose_backend(problem, for_face_steps=True), problem.box.lower.size
+    per_variable = min(PER_VARIABLE + size / VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE)
+    first_budget = (
+        int(size * per_variable) + STEP_OVERHEAD if backend.is_direct else TRUNCATED_ROUND
+    )
+    tuner = solver_steps.accelerated_tuner(options)
+
+    def start(x0: Array) -> Run:
+        run = first_run(problem, x0)
+        run = halting(run, (~run.point.is_finite, Status.NON_FINITE))
+        around, value = (
+            run.state._replace(tuner=solver_steps.at_rest(options, run.point)),
+            run.point.value,
+        )
+        damping = jnp.full_like(value, face_step.FIRST_DAMPING)
+        state = _State(around, jnp.int32(first_budget), damping, Progress.unknown(value))
+        return run._replace(state=state, optimality=optimality(run.point, problem.box))
+
+    def tuner_step(objective: solver_steps.Objective, run: Run, due: Array) -> Run:
+        new = tuner.step(run._replace(state=run.state.around), objective)
+        new = new._replace(steps=run.steps + 1, optimality=optimality(new.point, problem.box))
+        phase = jnp.where(wants_test(options, new), _FACE, _TUNER).astype(jnp.int32)
+        return new._replace(phase=phase, state=run.state._replace(around=new.state))
+
+    def test_and_search(run: Run, due: Array) -> Run:
+        """Test the point, and unless it passes or is the start, take a second-order step."""
+        state, around, point, is_first = run.state, run.state.around, run.point, run.steps < 0
+        sizes = or_default(problem, jnp.maximum(jnp.abs(point.x), around.scaling.reach))
+        at = Linearisation.on_a_box(point, backend.hessian(problem.curvature(point.x), sizes))
+        errors, scaling = measure(problem, options, rescaled(problem, around.scaling, at), at)
+        test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
+        progress = state.progress.after(test)
+        has_stalled = test.has_stalled(progress, IDLE_STEPS)
+        is_stationary = test.is_stationary(has_stalled) & point.is_finite
+        # A face step may still move where the tuner cannot.
+        halt = jnp.where(around.halt == Status.STALLED.value, RUNNING, around.halt)
+        steps, is_out = jnp.maximum(run.steps, 0), jnp.maximum(run.steps, 0) >= options.max_steps
+        searches = due & (is_stationary | (~is_first & ~is_out & point.is_finite))
+        step = face_step.search(test, backend, state.damping, is_stationary, has_stalled, searches)
+        is_lowest = step.is_settled & ~step.is_accepted
+        is_unbounded, has_left = test.divergence(has_stalled | is_lowest | (halt != RUNNING))
+        status = first_status(
+            RUNNING,
+            (is_unbounded, Status.UNBOUNDED),
+            (is_lowest & ~test.may_fall_below_rounding(step.curvature), Status.SUCCESS),
+            (has_left, Status.STALLED),
+            ((halt != RUNNING) & ~step.is_accepted, halt),
+            (has_stalled & ~(step.is_settled & step.is_accepted), Status.STALLED),
+            (is_out, Status.MAX_STEPS),
+        )
+
+        moves = step.is_accepted & (status == RUNNING)
+        new = trees.select(moves, step.point, point)
+        pays = moves
+        if not backend.is_direct:
+            pays &= _scaled_optimality(problem, scaling, new) < WORTHWHILE * _scaled_optimality(
+                problem, scaling, point
+            )
+        scaling, has_changed = steadied(scaling, around.scaling)
+        fresh = tuner.start(
+            new, objective_of(problem, scaling), jnp.where(has_changed, 0, around.tuner.normaliser)
+        )
+        steps += (searches & (status == RUNNING)).astype(jnp.int32)
+        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
+        budget = jnp.where(moves | is_first | (errors.overall <= test.loose), state.budget, longer)
+        around = State(
+            trees.select(moves | has_changed, fresh, around.tuner), jnp.int32(RUNNING), scaling,
+            test.ending(), steps + budget, test.next_optimality(),
+        )  # fmt: skip
+        goes_on = pays | (steps >= options.max_steps)
+        return run._replace(
+            point=new,
+            optimality=optimality(new, problem.box),
+            steps=steps,
+            status=status,
+            phase=jnp.where(goes_on, _FACE, _TUNER).astype(jnp.int32),
+            state=_State(
+                around, budget, jnp.where(moves, step.damping, face_step.FIRST_DAMPING), progress
+            ),
+        ).charged(step.evaluations, at.hessian.products + step.hessian_products)
+
+    def phases(state: _State) -> tuple[Phase, ...]:
+        objective = objective_of(problem, state.around.scaling)
+        return Phase(functools.partial(tuner_step, objective)), Phase(
+            test_and_search, works_in_groups(size)
+        )
+
+    return Method(
+        start,
+        phases,
+        lambda run: (run.state.around.ending, run.state.around.scaling.x),
+        lambda state: solver_steps.record(state.around.tuner),
+    )
+
+
+def _scaled_optimality(problem: Problem, scaling: Scaling, point: Point) -> Array:
+    """The projected gradient, in units."""
+    step = point.gradient * (scaling.x / scaling.fun) * scaling.x
+    return trees.max_abs(projected_gradient(point.x, step, problem.box) / scaling.x)

@@ -1,0 +1,117 @@
+"""The problem as the method sees it: equalities, and one vector of gaps that must stay positive."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxht._jax import modes
+from jaxht._jax.reductions import sum_of
+from jaxht._kkt.choice import choose_backend
+from jaxht._kkt.sparse import Sparse
+from jaxht._problem.box import has_interior
+from jaxht._problem.problem import Problem
+from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rule import AT_ROUNDING, OVERFLOW
+from jaxht._termination.scaling import Scaling
+
+# Times a variable's size. One control among many is weak and has a huge unit, but the constraints
+# still bend along it, and damping in that unit would not hold it back.
+MOST_OVER_REACH = 3
+
+
+class StandardForm:
+    """The gaps are to the lower bounds, the upper bounds and the inequalities; 1 where absent."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.backend, (lower, upper) = problem, choose_backend(problem), problem.box
+        self.free = has_interior(problem.box)
+        self._huge = float(jnp.finfo(lower.dtype).max) ** OVERFLOW  # a farther limit is none
+        sides = self.free & (lower > -self._huge), self.free & (upper < self._huge)
+        self.present = self.stack(*sides, jnp.ones(problem.ineq.size, bool))
+        self.count = jnp.maximum(sum_of(self.present.astype(lower.dtype)), 1)
+        self.has_basis = problem.eq.size > 0 and not isinstance(self.backend, Sparse)
+        # Linear constraints are differentiated outside the loop, once for a batch that shares them.
+        anywhere = problem.box.clip(jnp.zeros_like(lower))
+        self._constant = [
+            self.backend.jacobian(part, anywhere) if part.is_linear(anywhere) else None
+            for part in (problem.eq, problem.ineq)
+        ]
+        self.has_linear_eq = self._constant[0] is not None
+        self.is_linear = all(known is not None for known in self._constant)
+
+    def constant_space(self, lengths: Array) -> Any:
+        """The equalities' tangent space, if they are linear."""
+        rows = self._constant[0]
+        return None if rows is None else self.backend.tangent_space(rows, self.free, lengths)
+
+    def linearised(
+        self, x: Array, has_objective: Array, multipliers: Array, lengths: Array
+    ) -> Linearisation:
+        """The one place where the user's functions are differentiated."""
+        problem = self.problem
+        value, constraints, residual, product = lagrangian_derivatives(
+            problem, x, has_objective, multipliers
+        )
+        eq, ineq = (
+            self.backend.jacobian(part, x) if known is None else known
+            for part, known in zip((problem.eq, problem.ineq), self._constant, strict=True)
+        )
+        jacobian = eq.above(ineq)
+        gradient = residual + jacobian.transposed_times(multipliers)
+        rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
+        gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
+        # A fixed variable may sit where its own derivatives are not finite.
+        gradient = jnp.where(self.free | jnp.isfinite(gradient), gradient, 0)
+        hessian = self.backend.hessian(product, lengths)
+        return Linearisation(
+            x, value, gradient, residual, self._capped(constraints), multipliers, jacobian, hessian
+        )
+
+    def constraints(self, x: Array) -> Array:
+        return self._capped(self.problem.constraints(x))
+
+    def _capped(self, values: Array) -> Array:
+        return jnp.where(self.problem.is_equality, values, jnp.minimum(values, self._huge))
+
+    def stack(self, lower: Array, upper: Array, ineq: Array) -> Array:
+        return jnp.concatenate([lower, upper, ineq]) if self.problem.has_bounds else ineq
+
+    def split(self, per_gap: Array) -> tuple[Array, Array, Array]:
+        size = self.free.size
+        if not self.problem.has_bounds:
+            return jnp.zeros(size, per_gap.dtype), jnp.zeros(size, per_gap.dtype), per_gap
+        return per_gap[:size], per_gap[size : 2 * size], per_gap[2 * size :]
+
+    def of_ineq(self, per_row: Array) -> Array:
+        return jnp.pad(per_row, (self.present.size - per_row.size, 0))
+
+    def gaps(self, x: Array, slacks: Array) -> Array:
+        lower, upper = self.problem.box
+        return jnp.where(self.present, self.stack(x - lower, upper - x, slacks), 1)
+
+    def lengths(self, scaling: Scaling) -> Array:
+        """The variables' units for damping and for the length of a step."""
+        lower, upper = self.problem.box
+        longest = jnp.minimum(jnp.maximum(MOST_OVER_REACH * scaling.reach, 1), upper - lower)
+        return jnp.where(self.free, jnp.minimum(scaling.x, longest), scaling.x)
+
+
+def lagrangian_derivatives(
+    problem: Problem, x: Array, has_objective: Array, multipliers: Array
+) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
+    """The objective, the constraints, and the gradient and Hessian product of f − yᵀc."""
+
+    def lagrangian(x: Array) -> tuple[Array, Any]:
+        # Not a weight of zero, since the objective may be NaN where x is infeasible.
+        value = problem.fun(jnp.where(has_objective, x, lax.stop_gradient(x)))
+        constraints = problem.constraints(x)
+        return value - multipliers @ constraints, (value, constraints)
+
+    gradient = jax.grad(lagrangian, has_aux=True)
+    residual, product, (value, constraints) = modes.linearize_gradient_with_aux(
+        gradient, x, problem.has_forward_mode
+    )
+    return value, constraints, residual, product

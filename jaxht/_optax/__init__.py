@@ -1,0 +1,1 @@
+"""The gradient transformations, and their states."""

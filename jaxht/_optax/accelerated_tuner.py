@@ -1,0 +1,112 @@
+"""Our accelerated form of the tuner, as an optax gradient transformation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxht._inputs.bounds import replayable
+from jaxht._inputs.pandas.labelled_arguments import check_one_order
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._optax import states
+from jaxht._optax.constraints import Constraints
+from jaxht._optax.parameters import Parameters, check_bounds, copy_into_box
+from jaxht._optax.steps import Trial, first_fields, steps_for
+from jaxht._problem.box import cap_blocked
+from jaxht._problem.problem import Point
+from jaxht._tuner import accelerated
+
+
+def accelerated_tuner(
+    bounds: Any = None,
+    *,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraint_args: Any = (),
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's step with γβ = 1, restarts and a self-estimated N: nothing to tune.
+
+    It takes one gradient a step and never asks for one outside the box. The loss must be the same
+    at every step; for minibatches use `high_order_tuner`. Pass `update(..., value=loss)` if you
+    have it: without it a rise in the loss is inferred from the gradients.
+
+    Args:
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
+            leave out the keys that have no bound.
+        eq, ineq, constraint_args: As for `high_order_tuner`. They may move at every step.
+
+    >>> import jax, jax.numpy as jnp, jaxht, optax
+    >>> opt = jaxht.accelerated_tuner(bounds=(0.0, 1.0))
+    >>> w = jnp.zeros(2)
+    >>> state = opt.init(w)
+    >>> for _ in range(20):
+    ...     updates, state = opt.update(2 * (w - jnp.array([3.0, 0.5])), state, w)
+    ...     w = optax.apply_updates(w, updates)
+    >>> print(w.round(3))
+    [1.  0.5]
+    """
+    bounds = replayable(bounds)
+    check_bounds(bounds)
+
+    constraints = Constraints.read(eq, ineq, constraint_args, bounds)
+    new_state: Any = (
+        states.ConstrainedAcceleratedTunerState if constraints else states.AcceleratedTunerState
+    )
+
+    def init(params: PyTree) -> Any:
+        check_one_order(bounds, params)
+        dtype = trees.working_dtype(params)
+        theta, nu = (copy_into_box(params, params, bounds) for _ in range(2))
+        gradient = jax.tree.map(jnp.zeros_like, theta)
+        beta, normaliser = jnp.ones((), dtype), jnp.ones((), dtype)
+        value = jnp.full((), jnp.inf, dtype)
+        own = jnp.int32(0), theta, value, gradient, nu, beta, normaliser, jnp.bool_(True)
+        return new_state(*own, *first_fields(params, constraints))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, Any]:
+        parameters = Parameters.of(params, bounds)
+        if parameters is None:
+            return updates, state
+        steps, y = steps_for(
+            parameters, constraints, "coordinate", state, extra.get("constraint_args")
+        )
+        trial = _trial(parameters, state, updates, extra.get("value"))
+        proposal, point, momentum, y = steps.accelerate(trial, y)
+        theta, gradient, nu = (
+            trees.cast_like(tree, params) for tree in (point.x, point.gradient, momentum.nu)
+        )
+        updates, count = parameters.updates(proposal), optax.safe_increment(state.count)
+        own = count, theta, point.value, gradient, nu, *momentum[1:]
+        return updates, new_state(*own, *steps.fields(updates, y))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _trial(parameters: Parameters, state: Any, gradient: PyTree, value: Any) -> Trial:
+    theta, gradient = parameters.inside(parameters.params), parameters.widen(gradient)
+    if parameters.box is not None:
+        gradient = jax.tree.map(cap_blocked, theta, gradient, *parameters.box)
+    new = Point(theta, parameters.widen(0 if value is None else value), gradient)
+    kept = Point(parameters.inside(state.theta), state.value, parameters.widen(state.gradient))
+    momentum = accelerated.Momentum(
+        parameters.inside(state.nu), state.beta, state.normaliser, state.is_probing
+    )
+    # An earlier link, such as weight decay, makes these the gradients of another function.
+    has_values = jnp.bool_(False) if value is None else ~accelerated.is_at_odds(kept, new)
+
+    # A start that is not finite, or was evaluated outside the box, is stepped from and then
+    # forgotten: its infinite value makes the next point a start again.
+    was_inside, is_first = parameters.is_inside(), state.value == jnp.inf
+    first = Point(
+        theta,
+        jnp.where(new.is_finite & was_inside, new.value, jnp.inf),
+        trees.select(
+            was_inside, parameters.usable(theta, gradient), jax.tree.map(jnp.zeros_like, theta)
+        ),
+    )
+    return Trial(trees.select(is_first, first, kept), new, momentum, is_first, has_values)

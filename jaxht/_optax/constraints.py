@@ -1,0 +1,223 @@
+"""An optax loop's `eq` and `ineq`, as a reduced problem that compiled steps run on.
+
+They are traced at every update, like the functions of `minimize`, so a loop without `jit` compiles
+once and still sees every change.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxht._feasible.feasible_set import FeasibleSet, LinearFactor, Tolerances
+from jaxht._inputs import checks
+from jaxht._inputs.arguments import Inputs, Request, Settings, split_args
+from jaxht._inputs.bounds import broadcast_box, read_bounds
+from jaxht._inputs.pandas.labelled_arguments import read_loop_args
+from jaxht._jax import jaxprs, trees
+from jaxht._jax.modes import has_constant_jacobian
+from jaxht._jax.trees import Layout, Part, PyTree
+from jaxht._optax.keywords import is_masked
+from jaxht._problem.box import Box
+from jaxht._problem.options import default_tolerances
+from jaxht._problem.problem import Problem
+from jaxht._problem.staged import Staged
+from jaxht._termination.errors import CONSTRAINT_ROUNDING, MOST_AIM, aim_for
+from jaxht._tracing.find_sparsity import with_sparsity
+from jaxht._tracing.flat_problem import flat_function
+from jaxht._tracing.programs import Recipe, program_for, trace
+from jaxht._tuner.reduced_problem import ReducedProblem
+
+
+class Constraints(NamedTuple):
+    """What the user gave."""
+
+    eq: Callable[..., Any] | None
+    ineq: Callable[..., Any] | None
+    args: Any
+    bounds: Any
+    gain: str
+
+    @classmethod
+    def read(
+        cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str = "coordinate"
+    ) -> "Constraints | None":
+        eq, ineq = (
+            None if function is None else checks.named(name, function)
+            for name, function in (("eq", eq), ("ineq", ineq))
+        )
+        if eq is not None or ineq is not None:
+            return cls(eq, ineq, args, bounds, gain)
+        if not isinstance(args, tuple) or args:
+            raise ValueError("constraint_args needs eq or ineq")
+        return None
+
+    def traced(self, params: PyTree, args: Any = None) -> "TracedConstraints":
+        """With this update's `constraint_args`, or else the first ones."""
+        args, dtype = self.args if args is None else args, trees.working_dtype(params)
+        args = read_loop_args(args if isinstance(args, tuple) else (args,), self.bounds)
+        data, fixed = split_args(args, dtype)
+        params = trees.cast_like(params, params)
+        settings = Settings(self.bounds is not None, "high_order_tuner", self.gain, None, 0)
+        request = Request(lambda *_: 0.0, self.eq, self.ineq, None, fixed, settings)
+        part = Part.at(params, _touched(request, params, data) or [0])
+
+        def of_part(function: Any) -> Any:
+            def call(leaves: list[Array], *rest: Any) -> Any:
+                return function(
+                    part.with_leaves(jax.tree.map(jnp.zeros_like, params), leaves), *rest
+                )
+
+            return function and call
+
+        box = Box(*map(part.leaves, read_bounds(self.bounds, params)))
+        inputs = Inputs(part.leaves(params), data, box)
+        request = request._replace(eq=of_part(self.eq), ineq=of_part(self.ineq))
+        recipe, traced = trace(request, inputs, inputs)
+        if not recipe.constraint_count:  # one constraint that always holds
+            return self._replace(eq=lambda *_: 0.0).traced(params, args)
+        recipe = with_sparsity(recipe, traced, traced)
+        plan = _Plan(
+            Part.at(jax.eval_shape(lambda: trees.cast(params, dtype)), part.places),
+            part.layout,
+            Layout.of(params).eps,
+        )
+        traced = traced._replace(x0=None)
+        return TracedConstraints(
+            recipe, plan, traced, _constant(recipe, plan, traced) if jaxprs.is_staging() else None
+        )
+
+
+def _touched(request: Request, params: PyTree, data: tuple[Any, ...]) -> list[int]:
+    """The places of the leaves that the constraints depend on."""
+    names = [name for name in ("eq", "ineq") if getattr(request, name)]
+    try:
+        closed = jax.make_jaxpr(lambda p: [request.call(name, p, data) for name in names])(params)
+    except Exception as error:
+        if is_masked(params):
+            raise ValueError(
+                "Under optax.masked, eq and ineq get only the unmasked parameters."
+            ) from error
+        if isinstance(error, TypeError) and "positional argument" in str(error):
+            raise TypeError(
+                "eq and ineq must both take (params, *constraint_args), and the tuner needs a "
+                f"first constraint_args when it is made. It has {len(data)}."
+            ) from error
+        raise
+    return np.flatnonzero(jaxprs.used_inputs(closed)).tolist()
+
+
+class _Plan(NamedTuple):
+    part: Part  # of parameters in the working dtype
+    layout: Layout  # of those leaves as the user has them
+    eps: float
+
+
+class TracedConstraints(NamedTuple):
+    recipe: Recipe
+    plan: _Plan
+    inputs: Inputs
+    constant: LinearFactor | None
+
+    def run(
+        self, step: Callable[..., Any], box: Box | None, *arrays: Any, **static: Hashable
+    ) -> Any:
+        """`step(reduced, *arrays, **static)`, compiled."""
+        program = program_for(_build, self.recipe, self.plan, step, tuple(static.items()))
+        return program(self.inputs, self.constant, box, arrays)
+
+
+def _build(recipe: Recipe, plan: _Plan, step: Callable[..., Any], static: Any) -> Any:
+    @jax.custom_jvp
+    def run(inputs: Inputs, constant: LinearFactor | None, box: Box | None, arrays: Any) -> Any:
+        feasible = _feasible_set(recipe, plan, inputs, constant)
+        reduced = ReducedProblem(
+            feasible, plan.part, box, plan.eps, jnp.bool_(True), recipe.settings.gain, False
+        )
+        return step(reduced, *arrays, **dict(static))
+
+    @run.defjvp
+    def _(*_: Any) -> Any:
+        raise TypeError(
+            "An optax loop with eq or ineq cannot be differentiated. Differentiate "
+            "jaxht.minimize, or a loop on jaxht.Reduction."
+        )
+
+    return jax.jit(run)
+
+
+def _staged(recipe: Recipe, plan: _Plan, inputs: Inputs, name: str) -> Staged:
+    function = flat_function(getattr(recipe, name), plan.layout, inputs.args, inputs.constants)
+    like = jnp.zeros(plan.layout.size, plan.part.layout.dtype)
+    return Staged.of(function, like, getattr(recipe.sparsity, name, None))
+
+
+def _feasible_set(
+    recipe: Recipe, plan: _Plan, inputs: Inputs, constant: LinearFactor | None = None
+) -> FeasibleSet:
+    like = plan.layout.split(jnp.zeros(plan.layout.size))
+    box = Box(*map(plan.part.layout.flatten, broadcast_box(inputs.box, like)))
+    fun, eq, ineq = (_staged(recipe, plan, inputs, name) for name in ("fun", "eq", "ineq"))
+    problem = Problem(
+        fun, eq, ineq, box, recipe.settings.has_bounds, plan.layout.eps, recipe.sparsity
+    )
+
+    def compact(given: list[Array], flat: Array) -> Array:
+        return jnp.asarray(given[0], flat.dtype) if len(given) == 1 and not given[0].ndim else flat
+
+    tolerances = functools.partial(_tolerances, problem.eps)
+    return FeasibleSet(problem, tolerances, None, constant, Box(*map(compact, inputs.box, box)))
+
+
+def _tolerances(eps: float, term_sizes: Array, norms: Array) -> Tolerances:
+    """As for a solve. A loop has no units, so a size is that of the terms or of the slope."""
+    rounding, tol = eps * term_sizes, default_tolerances(eps)[2]
+    wanted = tol * jnp.minimum(jnp.maximum(term_sizes, norms), 1)
+    most = jnp.maximum(wanted, CONSTRAINT_ROUNDING * rounding)
+    return Tolerances(rounding, jnp.minimum(aim_for(rounding, most), MOST_AIM * tol), most)
+
+
+def _constant(recipe: Recipe, plan: _Plan, inputs: Inputs) -> LinearFactor | None:
+    """Factorise linear constraints while the user's step is being compiled, if their data allow."""
+
+    def constraints(x: Array, args: Any) -> Array:
+        given = inputs._replace(args=args)
+        return jnp.concatenate([_staged(recipe, plan, given, name)(x) for name in ("eq", "ineq")])
+
+    if trees.is_traced((inputs.constants, inputs.box)) or recipe.holds_tracers:
+        return None
+    like = jnp.zeros(plan.layout.size, plan.part.layout.dtype)
+    if not has_constant_jacobian(constraints, like, inputs.args):
+        return None
+    known = inputs._replace(args=tuple(np.zeros(a.shape, a.dtype) for a in inputs.args))
+    return program_for(_build_constant, recipe, plan).lower(known).compile()(known)
+
+
+def _build_constant(recipe: Recipe, plan: _Plan) -> Any:
+    return jax.jit(lambda inputs: _feasible_set(recipe, plan, inputs).constant)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedLoss:
+    """A `value_fn` that can be passed to a compiled step."""
+
+    constants: Any
+    recipe: Recipe = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, loss: Callable[[PyTree], Array], params: PyTree) -> "TracedLoss":
+        inputs = Inputs(trees.cast_like(params, params), (), Box(None, None))
+        settings = Settings(False, None, "coordinate", None, 0)
+        recipe, inputs = trace(Request(loss, None, None, None, (), settings), inputs, inputs)
+        return cls(inputs.constants, recipe)
+
+    def __call__(self, params: PyTree) -> Array:
+        template = self.recipe.fun.template
+        pairs = zip(jax.tree.leaves(params), template.signature, strict=True)
+        return template(self.constants, [leaf.astype(like.dtype) for leaf, like in pairs])[0]

@@ -1,0 +1,156 @@
+"""The paper's Algorithms 1 and 2, as an optax gradient transformation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxht._inputs import checks
+from jaxht._inputs.bounds import replayable
+from jaxht._inputs.pandas.labelled_arguments import check_one_order
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._optax import states
+from jaxht._optax.constraints import Constraints
+from jaxht._optax.keywords import Chain, bind_loss, given_normaliser, own_gradient
+from jaxht._optax.parameters import Parameters, check_bounds, copy_into_box, shaped_like
+from jaxht._optax.steps import first_fields, steps_for
+from jaxht._tuner import gains
+
+# Times this step's rate. A gradient that jumps must not meet the rate of the calm step before it.
+MOST_PENDING = 2
+
+
+def high_order_tuner(
+    gamma: optax.ScalarOrSchedule,
+    beta: optax.ScalarOrSchedule,
+    bounds: Any = None,
+    *,
+    normaliser: Any = None,
+    gain: str = "coordinate",
+    nu0: chex.ArrayTree | None = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraint_args: Any = (),
+) -> optax.GradientTransformationExtraArgs:
+    """The High-Order Tuner: the paper's Algorithm 1, or with `bounds` its Algorithm 2.
+
+        θ̄  = θ − γβ·a·∇l(θ)/N
+        θ' = θ̄ − β(θ̄ − ν)
+        ν' = ν − γ·b·∇l(θ')/N
+
+    Call `update(grads, state, params, value_fn=loss)`. Both gradients then come from this step's
+    loss, which may change between steps. Without `value_fn`, ν's update waits for the next call's
+    gradient: the same iterates for a fixed loss, at one gradient a step. It also waits whenever
+    earlier links of a chain have changed the gradient, so that they count. Seeing that takes a
+    third gradient, unless you pass the unchanged one as `grad`. Other keywords of `update` go to
+    `value_fn` and `normaliser` if they name them, and are otherwise ignored.
+
+    Args:
+        gamma: γ > 0, or a schedule. See `is_certified`.
+        beta: 0 < β ≤ 1, or a schedule.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
+            leave out the keys that have no bound.
+        normaliser: N. "hessian" is the paper's 1 + λmax, and "lanczos" the same without a matrix;
+            None picks by size, and all three need `value_fn`. Or a constant, a function of the
+            parameters, or "regressor" for 1 + ‖φ‖² with `update(..., regressor=φ)`.
+        gain: "coordinate" gives each coordinate its own a and b. "scalar" is the paper's single
+            gain, which can jam at a bound.
+        nu0: The first ν; by default the parameters.
+        eq, ineq: Functions of `(params, *constraint_args)`. After every update `eq = 0` and
+            `ineq >= 0`, to 1e-8, or 1e-4 in float32. If they cannot be met, `state.violation`
+            says by how much.
+        constraint_args: Their arguments, for each update that is not given its own.
+
+    >>> import jax, jax.numpy as jnp, jaxht, optax
+    >>> def loss(w):
+    ...     return jnp.sum((w - 3.0) ** 2)
+    >>> opt = jaxht.high_order_tuner(1.0, 1.0, bounds=(0.0, 1.0))
+    >>> w = jnp.zeros(2)
+    >>> state = opt.init(w)
+    >>> for _ in range(2):
+    ...     updates, state = opt.update(jax.grad(loss)(w), state, w, value_fn=loss)
+    ...     w = optax.apply_updates(w, updates)
+    >>> print(w)
+    [1. 1.]
+    """
+    if not callable(gamma):
+        checks.check_gamma(gamma)
+    if not callable(beta):
+        checks.check_beta(beta)
+    checks.check_gain(gain)
+    checks.check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
+    bounds = replayable(bounds)
+    check_bounds(bounds)
+
+    constraints = Constraints.read(eq, ineq, constraint_args, bounds, gain)
+    new_state: Any = (
+        states.ConstrainedHighOrderTunerState if constraints else states.HighOrderTunerState
+    )
+
+    def init(params: PyTree) -> Any:
+        check_one_order(bounds, params, nu0)
+        nu = copy_into_box(params if nu0 is None else shaped_like(nu0, params), params, bounds)
+        dtype = trees.working_dtype(params)
+        own = jnp.int32(0), nu, jnp.ones((), dtype), jnp.zeros((), dtype)
+        return new_state(*own, *first_fields(params, constraints))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, Any]:
+        parameters = Parameters.of(params, bounds)
+        if parameters is None:
+            return updates, state
+        steps, y = steps_for(parameters, constraints, gain, state, extra.get("constraint_args"))
+        loss = bind_loss(extra, params)
+        theta, nu, given = (
+            parameters.inside(params),
+            parameters.inside(state.nu),
+            trees.cast_like(updates, params),
+        )
+
+        def gradient_at(point: PyTree) -> PyTree:
+            assert loss is not None
+            return jax.grad(loss)(trees.cast_like(point, params))
+
+        if loss is not None:
+            own = own_gradient(extra, loss, params)
+            chain = Chain.between(parameters.widen(own), parameters.widen(given))
+            nu = chain.holding(nu, theta)
+            if parameters.box is not None:
+                # The caller's gradient was taken before a start outside the box was clipped.
+                is_stale = ~parameters.is_inside() & ~chain.has_altered
+                given = lax.cond(is_stale, gradient_at, lambda _: given, theta)
+        gradient = parameters.usable(theta, given)
+
+        now_gamma, now_beta = (
+            parameters.widen(g(state.count) if callable(g) else g) for g in (gamma, beta)
+        )
+        n = given_normaliser(normaliser, loss, trees.cast_like(theta, params), extra)
+        n = parameters.widen(
+            steps.normaliser(loss, theta, gradient, y, normaliser) if n is None else n
+        )
+        is_usable = gains.are_usable(now_gamma, now_beta) & gains.is_positive(n)
+        rate, now_beta = jnp.where(is_usable, now_gamma / n, 0), jnp.where(is_usable, now_beta, 0)
+
+        pending = state.pending_rate
+        if loss is not None:
+            pending = jnp.minimum(pending, MOST_PENDING * rate)
+        theta, nu, y = steps.next_theta(theta, nu, gradient, pending, rate, now_beta, y)
+        if loss is not None:
+            now, later = (
+                jnp.where(chain.has_altered, 0, rate),
+                jnp.where(chain.has_altered, rate, 0),
+            )
+            nu = steps.next_nu(theta, nu, parameters.usable(theta, gradient_at(theta)), now, y)
+            rate = later
+        updates, count = parameters.updates(theta), optax.safe_increment(state.count)
+        return updates, new_state(
+            count, trees.cast_like(nu, params), n, rate, *steps.fields(updates, y)
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,92 @@
+"""A user's parameters and bounds, as one optax update sees them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._inputs.bounds import broadcast_box, read_bounds, split_bounds, update_into
+from jaxht._jax import trees
+from jaxht._jax.trees import PyTree
+from jaxht._problem.box import Box, cap_blocked
+
+
+class Parameters(NamedTuple):
+    """One update's parameters and box. Arithmetic is done in `dtype`, at least float32."""
+
+    params: PyTree
+    box: Box | None
+    dtype: Any
+
+    @classmethod
+    def of(cls, params: PyTree, bounds: Any) -> "Parameters | None":
+        if params is None:
+            raise ValueError("params is missing: call update(grads, state, params)")
+        if not jax.tree.leaves(params):
+            return None
+        for leaf in jax.tree.leaves(params):
+            if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+                raise TypeError(f"params must be real floats, not {jnp.result_type(leaf)}")
+        dtype = trees.working_dtype(params)
+        if bounds is None:
+            return cls(params, None, dtype)
+        box = broadcast_box(read_bounds(bounds, params), params)
+        return cls(params, trees.cast(box, dtype), dtype)
+
+    def widen(self, tree: PyTree) -> PyTree:
+        return trees.cast(tree, self.dtype)
+
+    def inside(self, tree: PyTree) -> PyTree:
+        return self.widen(tree) if self.box is None else self.box.clip(self.widen(tree))
+
+    def is_inside(self) -> Array:
+        inside = self.inside(self.params)
+        return trees.max_abs(jax.tree.map(jnp.subtract, inside, self.widen(self.params))) == 0
+
+    def usable(self, theta: PyTree, gradient: PyTree) -> PyTree:
+        """Replace non-finite entries: by a unit push off a bound, and elsewhere by nothing."""
+        if self.box is None:
+            return trees.finite_or_zero(self.widen(gradient))
+
+        def repair(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            push = (x >= upper).astype(x.dtype) - (x <= lower).astype(x.dtype)
+            g = cap_blocked(x, g, lower, upper)
+            return jnp.where(jnp.isfinite(g), g, push)
+
+        return jax.tree.map(repair, theta, self.widen(gradient), *self.box)
+
+    def updates(self, target: PyTree) -> PyTree:
+        params = trees.cast_like(self.params, self.params)
+        if self.box is None:
+            return trees.cast_like(jax.tree.map(jnp.subtract, target, self.widen(params)), params)
+        return jax.tree.map(update_into, params, target, *self.box)
+
+
+def check_bounds(bounds: Any) -> None:
+    """Raise now for what can be seen without the parameters."""
+    sides = split_bounds(bounds)
+    if all(side is None or jax.tree_util.all_leaves([side]) for side in sides):
+        read_bounds(bounds, 0.0)
+
+
+def shaped_like(nu0: PyTree, params: PyTree) -> PyTree:
+    def fill(value: Any, part: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda p: jnp.zeros_like(p) + jnp.broadcast_to(trees.cast_like(value, p), jnp.shape(p)),
+            part,
+        )
+
+    if not jax.tree.leaves(params):
+        return params
+    try:
+        return jax.tree.map(fill, trees.read_floats(nu0, "nu0"), params)
+    except ValueError as error:
+        raise ValueError(f"nu0 does not match the parameters: {error}") from None
+
+
+def copy_into_box(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
+    """A copy, because state that shared a buffer with the parameters could not be donated."""
+    parameters = Parameters.of(params, bounds)
+    inside = point if parameters is None else trees.cast_like(parameters.inside(point), params)
+    return jax.tree.map(jnp.copy, inside)

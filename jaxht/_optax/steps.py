@@ -1,0 +1,172 @@
+"""The steps of an optax update: within the box alone, or compiled with the constraints as well."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._jax.trees import Layout, PyTree
+from jaxht._optax.constraints import Constraints, TracedConstraints, TracedLoss
+from jaxht._optax.keywords import Loss
+from jaxht._optax.parameters import Parameters
+from jaxht._problem.problem import Point, violation
+from jaxht._tuner import accelerated
+from jaxht._tuner.accelerated import Momentum
+from jaxht._tuner.algorithm import next_nu, next_theta
+from jaxht._tuner.normalisers import curvature_normaliser
+from jaxht._tuner.reduced_problem import ReducedProblem, Secant
+
+
+class Trial(NamedTuple):
+    """What the accelerated tuner is shown. If it `is_first`, `kept` is the point to start from."""
+
+    kept: Point
+    new: Point
+    momentum: Momentum
+    is_first: Array
+    has_values: Array
+
+
+class OnBox(NamedTuple):
+    """Its methods take and return multipliers only to match `WithConstraints`."""
+
+    parameters: Parameters
+    gain: str
+
+    def normaliser(self, loss: Loss, theta: PyTree, gradient: PyTree, y: None, kind: Any) -> Array:
+        return curvature_normaliser(loss, trees.cast_like(theta, self.parameters.params), kind)[0]
+
+    def next_theta(
+        self,
+        theta: PyTree,
+        nu: PyTree,
+        gradient: PyTree,
+        pending: Array,
+        rate: Array,
+        beta: Array,
+        y: None,
+    ) -> tuple[PyTree, PyTree, None]:
+        nu = self.next_nu(theta, nu, gradient, pending, y)
+        return next_theta(theta, nu, gradient, rate, beta, self.parameters.box, self.gain)[0], nu, y
+
+    def next_nu(self, theta: PyTree, nu: PyTree, gradient: PyTree, rate: Array, y: None) -> PyTree:
+        return next_nu(nu, gradient, rate, self.parameters.box, self.gain)[0]
+
+    def accelerate(self, trial: Trial, y: None) -> tuple[PyTree, Point, Momentum, None]:
+        (kept, new, momentum, is_first, has_values), box = trial, self.parameters.box
+        noise = jnp.where(has_values, 0, jnp.full_like(kept.value, jnp.inf))
+        later = accelerated.observe(
+            kept, momentum, new, box, Layout.of(self.parameters.params).eps, noise=noise
+        )
+        fresh = accelerated.restart(kept, accelerated.first_normaliser(kept, box), box, True)
+        point, momentum = trees.select(is_first, (kept, fresh), later[:2])
+        return accelerated.propose(point, momentum, box)[0], point, momentum, y
+
+    def fields(self, updates: PyTree, y: None) -> tuple[Array, ...]:
+        return ()
+
+
+class WithConstraints(NamedTuple):
+    parameters: Parameters
+    constraints: TracedConstraints
+
+    def normaliser(self, loss: Loss, theta: PyTree, gradient: PyTree, y: Array, kind: Any) -> Array:
+        traced, constraints = TracedLoss.of(loss, self.parameters.params), self.constraints
+        if traced.recipe.holds_tracers:
+            constraints = constraints._replace(
+                recipe=dataclasses.replace(constraints.recipe, holds_tracers=True)
+            )
+        return constraints.run(
+            _normaliser, self.parameters.box, traced, theta, gradient, y, kind=kind
+        )
+
+    def next_theta(self, *given: Any) -> tuple[PyTree, PyTree, Array]:
+        return self.constraints.run(_next_theta, self.parameters.box, *given)
+
+    def next_nu(self, *given: Any) -> PyTree:
+        return self.constraints.run(_next_nu, self.parameters.box, *given)
+
+    def accelerate(self, trial: Trial, y: Array) -> tuple[PyTree, Point, Momentum, Array]:
+        return self.constraints.run(_accelerate, self.parameters.box, trial, y)
+
+    def first_fields(self) -> tuple[Array, ...]:
+        """What the state holds beyond that of a box."""
+        return jnp.zeros(
+            self.constraints.recipe.constraint_count, self.parameters.dtype
+        ), self._violation(self.parameters.params)
+
+    def fields(self, updates: PyTree, y: Array) -> tuple[Array, ...]:
+        return y, self._violation(optax.apply_updates(self.parameters.params, updates))
+
+    def _violation(self, params: PyTree) -> Array:
+        return self.constraints.run(_violation, None, self.parameters.inside(params))
+
+
+def steps_for(
+    parameters: Parameters, constraints: Constraints | None, gain: str, state: Any, args: Any
+) -> tuple[Any, Any]:
+    """The steps for this update, and the multipliers to start from."""
+    if constraints is None:
+        return OnBox(parameters, gain), None
+    traced, count = constraints.traced(parameters.params, args), state.multipliers.size
+    if (given := traced.recipe.constraint_count) != count:
+        raise ValueError(f"constraint_args give {given} constraints, but the state has {count}")
+    return WithConstraints(parameters, traced), parameters.widen(state.multipliers)
+
+
+def _normaliser(
+    reduced: ReducedProblem, loss: Loss, theta: PyTree, gradient: PyTree, y: Array, kind: Any
+) -> Array:
+    return reduced.normaliser(reduced.linearised_at(theta), loss, theta, gradient, y, kind)[0]
+
+
+def _next_theta(
+    reduced: ReducedProblem,
+    theta: PyTree,
+    nu: PyTree,
+    gradient: PyTree,
+    pending: Array,
+    rate: Array,
+    beta: Array,
+    y: Array,
+) -> tuple[PyTree, PyTree, Array]:
+    nu, _, found = reduced.next_nu(reduced.linearised_at(theta), nu, gradient, pending, y)
+    return reduced.next_theta(found.at, theta, nu, gradient, rate, beta, y)[:3]
+
+
+def _next_nu(reduced: ReducedProblem, theta: PyTree, *given: Any) -> PyTree:
+    return reduced.next_nu(reduced.linearised_at(theta), *given)[0]
+
+
+def _accelerate(
+    reduced: ReducedProblem, trial: Trial, y: Array
+) -> tuple[PyTree, Point, Momentum, Array]:
+    kept, new, momentum, is_first, has_values = trial
+    lagrangian = reduced.lagrangian(kept, y), reduced.lagrangian(new, y)
+    secant = reduced.secant(*lagrangian, y, reduced.linearised_at(new.x), has_values)
+    secant = trees.select(is_first, Secant.none(jax.tree.map(jnp.zeros_like, kept.x), y), secant)
+    moves_on = ~is_first & (secant.descends | (secant.is_shifted & secant.is_finite))
+    point = trees.select(moves_on, new, kept)
+    momentum = trees.select(is_first, accelerated.at_rest(kept, reduced.box), momentum)
+    taken, momentum, _ = reduced.accelerate(
+        reduced.linearised_at(point.x), point, momentum, secant, y, 1.0
+    )
+    return taken.theta, point, momentum, taken.multipliers
+
+
+def _violation(reduced: ReducedProblem, theta: PyTree) -> Array:
+    problem, x = reduced.feasible.problem, reduced.part.of(theta)
+    return violation(problem, problem.constraints(x))
+
+
+def first_fields(params: PyTree, constraints: Constraints | None) -> tuple[Any, ...]:
+    if constraints is None:
+        return ()
+    parameters = Parameters.of(params, constraints.bounds)
+    if parameters is None:
+        return jnp.zeros(0), jnp.zeros(())
+    return WithConstraints(parameters, constraints.traced(params)).first_fields()

@@ -1,0 +1,1 @@
+"""Patterns of derivatives, and their colouring."""

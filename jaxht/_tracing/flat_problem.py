@@ -1,0 +1,142 @@
+"""The user's problem over one flat vector, and the way back to their pytrees."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._inputs.arguments import Inputs, Settings
+from jaxht._inputs.bounds import broadcast_box
+from jaxht._jax import trees
+from jaxht._jax.trees import Layout
+from jaxht._problem.box import Box
+from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
+from jaxht._problem.problem import Problem, static
+from jaxht._problem.result import Multipliers, Result
+from jaxht._problem.staged import Staged
+from jaxht._tracing.programs import Recipe, Traced
+
+
+def memory_limit() -> int:
+    """The most that a result may take: a third of this machine's memory, since it is copied."""
+    if not hasattr(os, "sysconf"):
+        return 8 * 2**30
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 3
+
+
+def flat_function(
+    function: Traced, layout: Layout, args: Any, constants: Any
+) -> Callable[[Array], Array]:
+    def call(x: Array) -> Array:
+        leaves = [*jax.tree.leaves(layout.unflatten(x)), *args]
+        return trees.flatten(function.template(constants, leaves), x.dtype)
+
+    return call
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    problem: Problem
+    options: Options
+    x0: Array
+    aux_data: Any  # its constants and args
+    aux: Traced | None = static()
+    layout: Layout = static()
+    eq_layout: Layout = static()
+    ineq_layout: Layout = static()
+
+    @classmethod
+    def of(cls, recipe: Recipe, inputs: Inputs) -> "Flat":
+        layout = Layout.of(inputs.x0)
+        x0 = layout.flatten(inputs.x0)
+
+        def stage(function: Traced, shape: tuple[int, ...], pattern: Any = None) -> Staged:
+            flat = flat_function(function, layout, inputs.args, inputs.constants)
+            return Staged.of(lambda x: flat(x).reshape(shape), x0, pattern)
+
+        box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
+        sparsity = recipe.sparsity
+        eq = stage(recipe.eq, (recipe.eq.output.size,), sparsity and sparsity.eq)
+        ineq = stage(recipe.ineq, (recipe.ineq.output.size,), sparsity and sparsity.ineq)
+        problem = Problem(
+            stage(recipe.fun, ()), eq, ineq, box, recipe.settings.has_bounds, layout.eps, sparsity
+        )
+        if not problem.has_forward_mode:  # its Hessian is then taken in reverse mode twice
+            problem = problem.transposable()
+        options = _options(recipe.settings, inputs, layout, ineq.size)
+        if recipe.normaliser is not None:
+            options = dataclasses.replace(options, normaliser=stage(recipe.normaliser, ()))
+        aux_data = recipe.aux and (inputs.constants, inputs.args)
+        return cls(
+            problem, options, x0, aux_data, recipe.aux, layout, recipe.eq.output, recipe.ineq.output
+        )
+
+    def restore(self, result: Result) -> Result:
+        """Give a result over flat vectors the user's structures and dtypes."""
+        layout, flat, history = self.layout, result.multipliers, result.history
+        if history is not None:
+            fields = {name: getattr(history, name) for name in ("x", "nu", "a", "b")}
+            shaped = {k: layout.unflatten(v) for k, v in fields.items() if v is not None}
+            history = dataclasses.replace(history, **shaped)
+        x = layout.unflatten(result.x)
+        return dataclasses.replace(
+            result,
+            x=x,
+            aux=self._aux_at(x),
+            active_bounds=layout.split(result.active_bounds),
+            multipliers=Multipliers(
+                layout.unflatten(flat.bounds),
+                self.eq_layout.split(flat.eq),
+                self.ineq_layout.split(flat.ineq),
+            ),
+            history=history,
+        )
+
+    def _aux_at(self, x: Any) -> Any:
+        if self.aux is None:
+            return None
+        constants, args = self.aux_data
+        leaves = self.aux.template(constants, [*jax.tree.leaves(x), *args])
+        return jax.tree.unflatten(self.aux.output.structure, leaves)
+
+
+def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int) -> Options:
+    history_bytes = settings.history * (4 * layout.size + 4) * layout.dtype.itemsize
+    if history_bytes > memory_limit():
+        raise ValueError(
+            f"history of {settings.history} rows needs {history_bytes / 2**30:.0f} GiB: "
+            "lower max_steps, or pass history=<rows>"
+        )
+    nu0, warm = inputs.nu0, inputs.multipliers
+    if nu0 is not None and Layout.of(nu0).shapes != layout.shapes:
+        raise ValueError(f"nu0 has shapes {Layout.of(nu0).shapes}, but x0 has {layout.shapes}")
+    if warm is not None:
+        warm = Multipliers(*map(layout.flatten, (warm.bounds, warm.eq, warm.ineq)))
+        if warm.ineq.size != ineq_count:  # a result for other constraints still gives a start
+            warm = None
+    aim, _, feasibility_tol = trees.cast(default_tolerances(layout.eps), layout.dtype)
+    has_tol, has_feasibility_tol = inputs.tol is not None, inputs.feasibility_tol is not None
+    tol = inputs.tol if has_tol else aim
+    return Options(
+        tol=tol,
+        relative_tol=jnp.minimum(tol, jnp.maximum(aim, LOOSEST_RELATIVE_TOL)),
+        feasibility_tol=inputs.feasibility_tol if has_feasibility_tol else feasibility_tol,
+        has_tol=has_tol,
+        has_feasibility_tol=has_feasibility_tol,
+        max_steps=inputs.max_steps,
+        gamma=inputs.gamma,
+        beta=inputs.beta,
+        normaliser=inputs.normaliser,
+        nu0=None if nu0 is None else layout.flatten(nu0),
+        multipliers=warm,
+        method=settings.method,
+        gain=settings.gain,
+        curvature=settings.curvature,
+        history=settings.history,
+        verbose=settings.verbose,
+    )

@@ -1,0 +1,46 @@
+"""The first call's time follows the size of the program, so that must not creep up."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxht
+from benchmarks.problems import first_solves
+from jaxht._jax.jaxprs import primitive_names
+from jaxht._jax.reductions import together
+
+# Budgets, not expected values: raise one only for something that is worth a longer wait.
+MOST_OPERATIONS = {"box": 2300, "hs71": 3900, "trajectory": 5400}
+MOST_KERNELS = {"box": 250, "hs71": 380, "trajectory": 530}
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("name", MOST_OPERATIONS)
+def test_operations_and_kernels_stay_within_their_budgets(name):
+    problem = first_solves.PROBLEMS[name](1.0)
+    x0 = problem.pop("x0")
+    traced = jax.jit(lambda x0: jaxht.minimize(x0=x0, **problem)).trace(x0)
+    assert len(list(primitive_names(traced.jaxpr))) <= MOST_OPERATIONS[name]
+    if jax.__version__.startswith("0.10."):  # other versions of XLA fuse otherwise
+        assert traced.lower().compile().as_text().count(" fusion(") <= MOST_KERNELS[name]
+
+
+def test_the_users_functions_have_few_call_sites():
+    """Each function has a primitive to itself, which is in none of its derivatives."""
+
+    def solve(x0):
+        return jaxht.minimize(
+            lambda x: jnp.sum(jnp.arcsinh(x)), x0, ineq=lambda x: jnp.arctan(x - x[::-1] ** 2)
+        )
+
+    names = list(primitive_names(jax.make_jaxpr(solve)(jnp.full(3, 0.5))))
+    assert 1 <= names.count("asinh") <= 2  # the derivatives and the line search
+    assert 1 <= names.count("atan") <= 3  # and the Jacobian
+
+
+@pytest.mark.portable
+def test_scalars_that_share_a_kernel_keep_their_values():
+    tree = jnp.float32(np.nan), jnp.float64(-np.inf), jnp.int32(-7), jnp.bool_(False), jnp.ones(2)
+    for found, given in zip(jax.jit(together)(tree), tree, strict=True):
+        np.testing.assert_array_equal(found, given, strict=True)
