@@ -1,10 +1,20 @@
-"""Indexing without the arithmetic for negative indices, which XLA would have to fold."""
+"""Joining arrays, and indexing them without the arithmetic for negative indices."""
+
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+
+def concatenate(parts: Iterable[Array], axis: int = 0) -> Array:
+    """Empty parts are left out. XLA's simplifier fails on an empty slice of one (jaxlib 0.10.2),
+    and silently skips the rest of the program, whose calls to LAPACK then cannot run."""
+    parts = list(parts)
+    kept = [part for part in parts if part.shape[axis]] or parts[:1]
+    return jnp.concatenate(kept, axis, dtype=jnp.result_type(*parts))  # noqa: TID251
 
 
 def take(values: Array, indices: np.ndarray) -> Array:

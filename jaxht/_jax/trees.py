@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import largest, sum_of
 
 PyTree = Any
@@ -173,7 +174,7 @@ class Part:
 
 def flatten(tree: PyTree, dtype: Any) -> Array:
     leaves = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+    return concatenate(leaves) if leaves else jnp.zeros(0, dtype)
 
 
 def read_floats(value: PyTree, name: str) -> PyTree:

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxht._jax import loops, trees
-from jaxht._jax.indexing import sums, take
+from jaxht._jax.indexing import concatenate, sums, take
 from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import count_of, largest_each
 from jaxht._kkt.hessians import SparseHessian
@@ -108,17 +108,17 @@ class Augmented:
         compliance = 0 * norms if system.compliance is None else system.compliance
         norms = jnp.hypot(norms, jnp.sqrt(compliance)) if system.compliance is not None else norms
         of_rows = jnp.where(norms > 0, 1 / norms, 0)
-        self.scales = jnp.concatenate([units, of_rows, roots])
+        self.scales = concatenate([units, of_rows, roots])
         self.metric = metric
         self.scaled_metric = jnp.pad(metric * units * units, (0, norms.size + roots.size))
 
         jacobians: list[Any] = [space.rows, system.soft]
-        entries = jnp.concatenate([below, *(rows.entries for rows in jacobians if rows.row_count)])
+        entries = concatenate([below, *(rows.entries for rows in jacobians if rows.row_count)])
         first, second = take(self.scales, graph.first), take(self.scales, graph.second)
         self.entries = jnp.where((first > 0) & (second > 0), entries * first * second, 0)
         diagonal = jnp.where(space.free, diagonal * units * units, 1)
         yielding = -compliance * of_rows * of_rows
-        self.diagonal = jnp.concatenate([diagonal, yielding, -jnp.ones_like(roots)])
+        self.diagonal = concatenate([diagonal, yielding, -jnp.ones_like(roots)])
 
         concavity = jnp.where(
             damping.may_cancel if damping else False, jnp.maximum(-diagonal, 0), 0
@@ -134,7 +134,7 @@ class Augmented:
         self.row_shift = ROW_SHIFTS[diagonal.dtype.name]
         least = VARIABLE_SHIFT if damping else UNDAMPED_SHIFT
         shifts = least + ROUNDING_SHIFT * rounding, jnp.full_like(norms, -self.row_shift)
-        self.shifts = jnp.pad(jnp.concatenate(shifts), (0, roots.size))
+        self.shifts = jnp.pad(concatenate(shifts), (0, roots.size))
 
     def _damped(self, added: Array) -> Array:
         # Slight damping must cancel nothing, since a step that needs no more counts as convex.
@@ -193,7 +193,7 @@ class Augmented:
 def _hessian(graph: Graph, system: System) -> tuple[Array, Array]:
     """The diagonal of H + D, and H's entries below it."""
     diagonal, hessian = system.diagonal, system.curvature
-    if hessian is None or not graph.hessian.rows.size:
+    if not graph.hessian.rows.size:
         return diagonal, jnp.zeros(graph.hessian_edges, diagonal.dtype)
     if not isinstance(hessian, SparseHessian):
         hessian = SparseHessian.of(hessian, diagonal, colouring.star_of(graph.hessian))

@@ -117,7 +117,7 @@ def factors_of(
     """Complete a solve on the tangent space with a normal move and least-squares multipliers."""
     space: Any = system.space
     damped = system._replace(diagonal=system.diagonal + damping * metric)
-    flat = system._replace(curvature=None)
+    flat = system._replace(curvature=jnp.zeros_like)
 
     def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
         if not space.rows.row_count:

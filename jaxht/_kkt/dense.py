@@ -155,7 +155,9 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
     """
     if tangents is None:
         tangents = jnp.diag(system.space.free.astype(metric.dtype))
-    gram = _along(tangents, system._replace(curvature=None, diagonal=system.diagonal + metric))
+    gram = _along(
+        tangents, system._replace(curvature=jnp.zeros_like, diagonal=system.diagonal + metric)
+    )
     factor = cholesky(_with_rounding(gram, BALANCING_SHIFT))
     balanced = solve_transposed(factor.T, tangents)
     return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
@@ -169,7 +171,7 @@ def _on_axes(system: System) -> Array:
     free, matrix = system.space.free, jnp.diag(system.diagonal)
     if isinstance(system.curvature, DenseHessian):
         matrix += system.curvature.matrix
-    elif system.curvature is not None:
+    else:
         axes = jnp.diag(free.astype(matrix.dtype))
         matrix += trees.finite_or_zero(jax.vmap(system.curvature)(axes))
     matrix = _with_soft_rows(matrix, system.soft.matrix, system.weights)
@@ -178,8 +180,7 @@ def _on_axes(system: System) -> Array:
 
 def _along(tangents: Array, system: System) -> Array:
     images = system.diagonal[None, :] * tangents
-    if system.curvature is not None:
-        images += trees.finite_or_zero(jax.vmap(system.curvature)(tangents))
+    images += trees.finite_or_zero(jax.vmap(system.curvature)(tangents))
     # A zero row spans nothing, and a unit curvature there keeps the matrix regular.
     idle = jnp.diag(jnp.all(tangents == 0, axis=1).astype(images.dtype))
     soft = system.soft.matrix @ tangents.T

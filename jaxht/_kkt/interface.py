@@ -22,6 +22,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax.indexing import concatenate
 from jaxht._kkt.hessians import Hessian
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._linalg.krylov import Operator
@@ -52,7 +53,7 @@ class TangentSpace(Protocol):
 
 class System(NamedTuple):
     space: TangentSpace
-    curvature: Operator | None  # the product with H; None if there is no H
+    curvature: Operator  # the product with H
     diagonal: Array
     soft: Jacobian
     weights: Array
@@ -60,7 +61,7 @@ class System(NamedTuple):
 
     @classmethod
     def without_soft_rows(
-        cls, space: TangentSpace, curvature: Operator | None, diagonal: Array
+        cls, space: TangentSpace, curvature: Operator, diagonal: Array
     ) -> "System":
         return cls(space, curvature, diagonal, Jacobian.empty(diagonal), diagonal[:0])
 
@@ -74,13 +75,11 @@ class System(NamedTuple):
             return self
         weights = jnp.where(self.is_compliant, 1 / self.compliance, 0)
         soft = self.space.rows.above(self.soft)
-        return self._replace(soft=soft, weights=jnp.concatenate([weights, self.weights]))
+        return self._replace(soft=soft, weights=concatenate([weights, self.weights]))
 
     def times(self, move: Array) -> Array:
         """(H + D + CᵀWC)·move, in the free variables."""
-        image = self.diagonal * move
-        if self.curvature is not None:
-            image += self.curvature(move)
+        image = self.diagonal * move + self.curvature(move)
         if self.soft.row_count:
             image += self.soft.transposed_times(self.weights * self.soft.times(move))
         return jnp.where(self.space.free, image, 0)
@@ -97,6 +96,7 @@ class Damping(NamedTuple):
     floor: Array
     metric: Array
     may_cancel: Array | bool = False  # H's negative diagonal entries, if the back end knows them
+    error: Array | float = 1.0  # the point's relative one, which an inexact solve should not exceed
 
 
 class Answer(NamedTuple):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import concatenate
 
 
 class Jacobian(NamedTuple):
@@ -60,7 +61,7 @@ class Jacobian(NamedTuple):
         return Jacobian(self.matrix[:count]), Jacobian(self.matrix[count:])
 
     def above(self, other: "Jacobian") -> "Jacobian":
-        return Jacobian(jnp.concatenate([self.matrix, other.matrix]))
+        return Jacobian(concatenate([self.matrix, other.matrix]))
 
 
 def _norms(matrix: Array, scales: Array | None) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import concatenate
 from jaxht._kkt.basis import OrthogonalSpace, RowBasis, factors_of
 from jaxht._kkt.hessians import Hessian, ProbedHessian, SparseHessian
 from jaxht._kkt.interface import Damping, Factors, System
@@ -16,7 +17,7 @@ from jaxht._linalg.krylov import Operator
 from jaxht._problem.staged import Staged
 from jaxht._sparsity.colouring import Star
 
-# A step is inexact anyway, and a line search follows it.
+# A step is inexact anyway, and a line search follows it. Near the end it must keep up with Newton.
 STEP_REDUCTION, STEP_PRODUCTS = 1e-4, 200
 # Otherwise, two solves must reach rounding, so that refinement sees even the weakest direction.
 EXACT_EXPONENT = 0.55
@@ -47,7 +48,9 @@ class MatrixFree:
 
         def solve(gradient: Array) -> Array:
             rhs = reduced.right_side(gradient, due)
-            return reduced.move((_descent if damping else _exact)(reduced, rhs))
+            return reduced.move(
+                _descent(reduced, rhs, damping) if damping else _exact(reduced, rhs)
+            )
 
         added, metric = (damping.first, damping.metric) if damping else (0.0, 0.0)
         return factors_of(system, solve, added, metric)
@@ -73,8 +76,6 @@ class _Reduced:
         self.project = _projection(system, self.units)
 
     def _curvature(self, move: Array) -> Array:
-        if self.system.curvature is None:
-            return jnp.zeros_like(move)
         free = self.system.space.free
         return jnp.where(
             free, trees.finite_or_zero(self.system.curvature(jnp.where(free, move, 0))), 0
@@ -83,12 +84,12 @@ class _Reduced:
     def times(self, vector: Array) -> Array:
         move, slacks = self.units * vector[: self.units.size], vector[self.units.size :]
         image = self.units * (self._curvature(move) + self.diagonal * move)
-        return jnp.concatenate([image, slacks])
+        return concatenate([image, slacks])
 
     def right_side(self, gradient: Array, due: Array | bool) -> Array:
         space, slacks = self.system.space, jnp.zeros_like(self.system.weights)
         # Twice, because nearly all of the gradient is normal near a solution.
-        rhs = self.project(self.project(-jnp.concatenate([self.units * gradient, slacks])))
+        rhs = self.project(self.project(-concatenate([self.units * gradient, slacks])))
         has_room = jnp.count_nonzero(space.free) > jnp.count_nonzero(_binding(self.system))
         return jnp.where(has_room & due, rhs, 0)
 
@@ -108,12 +109,14 @@ def _projection(system: System, units: Array) -> krylov.Operator:
         return lambda vector: vector
     slacks = -jnp.eye(rows.row_count, system.soft.row_count, -hard.row_count, units.dtype)
     # The rank is settled, so only rounding may drop a row here.
-    return RowBasis.of(jnp.concatenate([rows.matrix, slacks], axis=1), exponent=1).project_out
+    return RowBasis.of(concatenate([rows.matrix, slacks], axis=1), exponent=1).project_out
 
 
-def _descent(reduced: _Reduced, rhs: Array) -> Array:
+def _descent(reduced: _Reduced, rhs: Array, damping: Damping) -> Array:
+    least = float(jnp.finfo(rhs.dtype).eps) ** EXACT_EXPONENT
+    reduction = jnp.minimum(jnp.maximum(damping.error, least), STEP_REDUCTION)
     found = krylov.conjugate_gradients(
-        reduced.times, rhs, STEP_REDUCTION, STEP_PRODUCTS, project=reduced.project
+        reduced.times, rhs, reduction, STEP_PRODUCTS, project=reduced.project
     )
     return found.solution + jnp.where(found.is_convex, 0, found.direction)
 

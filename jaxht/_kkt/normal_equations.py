@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import trees
-from jaxht._jax.indexing import take
+from jaxht._jax.indexing import concatenate, take
 from jaxht._kkt.augmented import ROW_SHIFTS
 from jaxht._kkt.basis import RANK_EXPONENT
 from jaxht._kkt.jacobian import Jacobian
@@ -60,7 +60,7 @@ class DenseNormal(NormalEquations):
 
     def jacobian(self, problem: Problem, x: Array) -> Jacobian:
         parts = [part.jacobian(x) for part in (problem.eq, problem.ineq) if part.size]
-        return Jacobian(jnp.concatenate(parts)).finite_or_zero()
+        return Jacobian(concatenate(parts)).finite_or_zero()
 
     def capacity(self, problem: Problem) -> int:
         room = ROOM_FOR_INEQUALITIES * problem.box.lower.size
@@ -98,7 +98,7 @@ class SparseNormal(NormalEquations):
         roots, scales = jnp.sqrt(matrix.mobility), matrix.scales
         pattern = matrix.jacobian.pattern
         weights = take(scales, pattern.rows) * take(roots, pattern.columns)
-        diagonal = jnp.concatenate([jnp.ones_like(roots), jnp.where(scales > 0, -matrix.shift, -1)])
+        diagonal = concatenate([jnp.ones_like(roots), jnp.where(scales > 0, -matrix.shift, -1)])
         return self.graph.ldl.factorise(weights * matrix.jacobian.entries, diagonal)
 
     def solve(self, problem: Problem, matrix: Matrix, factor: Array, rhs: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import concatenate
 from jaxht._kkt.augmented import Augmented, Graph
 from jaxht._kkt.hessians import SparseHessian
 from jaxht._kkt.interface import Damping, Factors, Response, System
@@ -51,7 +52,7 @@ class Sparse:
         size, count = system.diagonal.size, system.space.rows.row_count
 
         def right_side(gradient: Array, residual: Array) -> Array:
-            whole = jnp.concatenate([gradient, residual, jnp.zeros_like(system.weights)])
+            whole = concatenate([gradient, residual, jnp.zeros_like(system.weights)])
             return jnp.where(scales > 0, -scales * whole, 0)
 
         def solve(gradient: Array) -> Array:

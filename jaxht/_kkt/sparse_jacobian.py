@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._jax.indexing import sums, take
+from jaxht._jax.indexing import concatenate, sums, take
 from jaxht._problem.problem import static
 from jaxht._sparsity.patterns import Pattern
 
@@ -64,7 +64,7 @@ class SparseJacobian:
         return SparseJacobian(entries[0], first), SparseJacobian(entries[1], rest)
 
     def above(self, other: "SparseJacobian") -> "SparseJacobian":
-        entries = jnp.concatenate([self.entries, other.entries])
+        entries = concatenate([self.entries, other.entries])
         return SparseJacobian(entries, self.pattern.above(other.pattern))
 
     def _with(self, entries: Array) -> "SparseJacobian":

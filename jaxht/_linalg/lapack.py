@@ -51,8 +51,6 @@ def _mappable(
 
     differentiable = jax.custom_jvp(lambda *arrays: mappable(*arrays))
     differentiable.defjvp(functools.partial(jax.jvp, function))
-    # Inlined in a very large function, a call can lose its attributes on the way to XLA
-    # (jaxlib 0.10.2), which then finds no such routine.
     return jax.jit(differentiable)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxht._jax import kernels
-from jaxht._jax.indexing import entry_at, put, sums, take
+from jaxht._jax.indexing import concatenate, entry_at, put, sums, take
 from jaxht._linalg.elimination import Elimination
 from jaxht._linalg.schedule import Schedule, Term, repeat, tables
 
@@ -32,7 +32,7 @@ class LDL:
 
     def factorise(self, entries: Array, diagonal: Array) -> Array:
         """L's entries, then D, then a 1 by which D is divided when the rest is divided by D."""
-        terms = jnp.concatenate([entries, diagonal, jnp.ones(1, entries.dtype)])
+        terms = concatenate([entries, diagonal, jnp.ones(1, entries.dtype)])
         matrix = sums(terms, self._slots, self._length)
         return kernels.call(self._factorise, self.factor_size(matrix.dtype), matrix)
 
@@ -61,7 +61,7 @@ class LDL:
         if matrix.dtype == jnp.float64:
             return factor
         high = lax.reduce_precision(factor, exponent_bits=8, mantissa_bits=23)
-        return jnp.concatenate([high, factor - high]).astype(matrix.dtype)
+        return concatenate([high, factor - high]).astype(matrix.dtype)
 
     def _updates(self) -> Schedule:
         """Column by column, each pair of entries updates the entry that joins their rows."""

@@ -20,6 +20,7 @@ from jaxht._inputs.arguments import Inputs, Request, Settings, split_args
 from jaxht._inputs.bounds import broadcast_box, read_bounds
 from jaxht._inputs.pandas.labelled_arguments import read_loop_args
 from jaxht._jax import jaxprs, trees
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.modes import has_constant_jacobian
 from jaxht._jax.trees import Layout, Part, PyTree
 from jaxht._optax.keywords import is_masked
@@ -187,7 +188,7 @@ def _constant(recipe: Recipe, plan: _Plan, inputs: Inputs) -> LinearFactor | Non
 
     def constraints(x: Array, args: Any) -> Array:
         given = inputs._replace(args=args)
-        return jnp.concatenate([_staged(recipe, plan, given, name)(x) for name in ("eq", "ineq")])
+        return concatenate([_staged(recipe, plan, given, name)(x) for name in ("eq", "ineq")])
 
     if trees.is_traced((inputs.constants, inputs.box)) or recipe.holds_tracers:
         return None

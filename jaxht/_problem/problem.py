@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.modes import linearize_gradient
 from jaxht._jax.reductions import largest
 from jaxht._jax.trees import PyTree
@@ -75,7 +76,7 @@ class Problem:
 
     def constraints(self, x: Array) -> Array:
         """The equalities, then the inequalities."""
-        return jnp.concatenate([self.eq(x), self.ineq(x)])
+        return concatenate([self.eq(x), self.ineq(x)])
 
     def evaluate(self, x: Array) -> Point:
         value, gradient = jax.value_and_grad(self.fun)(x)

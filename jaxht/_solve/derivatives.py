@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import tangents
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.modes import linearize_gradient
 from jaxht._kkt import refinement
 from jaxht._kkt.choice import choose_backend
@@ -39,8 +40,8 @@ class _Root(NamedTuple):
     @classmethod
     def of(cls, solution: Solution) -> "_Root":
         result, given = solution.result, solution.result.multipliers
-        active = jnp.concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
-        y = jnp.where(active, jnp.concatenate([given.eq, given.ineq]), 0)
+        active = concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
+        y = jnp.where(active, concatenate([given.eq, given.ineq]), 0)
         return cls(result.x, y, result.active_bounds, active, solution.units)
 
     def lagrangian(self, problem: Problem, point: Answer) -> Array:
@@ -103,13 +104,11 @@ def _root_tangents(
 
     # One vector, since JAX cannot transpose a solve if a leaf of its right side is constant.
     def flat(operator: Callable[[Answer], Answer]) -> Callable[..., Array]:
-        return lambda *given: jnp.concatenate(
-            operator(Answer(*jnp.split(given[-1], [root.x.size])))
-        )
+        return lambda *given: concatenate(operator(Answer(*jnp.split(given[-1], [root.x.size]))))
 
     solved = lax.custom_linear_solve(
         flat(lambda vector: root.masked(product(root.masked(vector)))),
-        -jnp.concatenate(root.masked(change)),
+        -concatenate(root.masked(change)),
         flat(forward),
         flat(backward),
         symmetric=True,

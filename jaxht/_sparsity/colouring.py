@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxht._jax.indexing import sums, take
+from jaxht._jax.indexing import concatenate, sums, take
 from jaxht._jax.loops import varied_like
 from jaxht._linalg.krylov import Operator
 from jaxht._sparsity.patterns import Pattern
@@ -33,7 +33,7 @@ def jacobian_entries(rows: Operator, has_forward_mode: bool, pattern: Pattern, x
     if np.any(split.of_rows >= 0):
         pull_back = jax.vjp(rows, x)[1]
         products.append(_products(lambda y: pull_back(y)[0], split.of_rows, x))
-    return take(jnp.concatenate(products), split.sources)
+    return take(concatenate(products), split.sources)
 
 
 class Star(NamedTuple):

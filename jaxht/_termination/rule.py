@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import largest, largest_each
 from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
 from jaxht._problem.problem import Problem
@@ -221,8 +222,8 @@ class TerminationTest(NamedTuple):
         """From those of the least violation: the ones that matter, scaled to a largest of 1."""
         bounds = -self.at.jacobian.transposed_times(multipliers)
         is_limited = self.problem.box.room(self.at.x, bounds) < jnp.inf
-        both = jnp.concatenate([jnp.where(is_limited, bounds, 0), multipliers])
-        effects = jnp.abs(both) * jnp.concatenate([self.errors.lengths, self.scaling.constraints])
+        both = concatenate([jnp.where(is_limited, bounds, 0), multipliers])
+        effects = jnp.abs(both) * concatenate([self.errors.lengths, self.scaling.constraints])
         both = jnp.where(effects > IN_CONFLICT * largest(effects), both, 0)
         both = trees.finite_or_zero(both / trees.max_abs(both))
         return Multipliers(*jnp.split(both, [bounds.size, bounds.size + self.problem.eq.size]))

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -16,6 +15,7 @@ from scipy.sparse import csr_array
 
 from jaxht._inputs.arguments import Inputs
 from jaxht._jax import compiler, jaxprs, modes, trees
+from jaxht._jax.indexing import concatenate
 from jaxht._sparsity import colouring
 from jaxht._sparsity.patterns import Pattern, Sparsity
 
@@ -85,7 +85,7 @@ def agrees(
         if star:
             product = modes.linearize_gradient(lambda at: gradient(at, *data), x, has_forward_mode)
             # In one batch with the colours, which halves the program.
-            seeds = jnp.concatenate([colouring.seeds_of(star.colours, x), move[:, None]], axis=1)
+            seeds = concatenate([colouring.seeds_of(star.colours, x), move[:, None]], axis=1)
             images = jax.vmap(product, 1, 1)(seeds)
             found["hessian"] = images[:, :-1].ravel()[star.sources], images[:, -1]
         return found

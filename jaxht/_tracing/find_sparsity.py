@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxht._inputs.arguments import Inputs
 from jaxht._jax import jaxprs, loops, modes
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.trees import Layout, is_inexact
 from jaxht._kkt import choice
 from jaxht._sparsity import dependence
@@ -103,7 +104,7 @@ class _Analysis:
         return loops.varied_like(output, x)
 
     def _lagrangian(self, x: Array, *data: Any) -> Array:
-        values = jnp.concatenate([self._call(name, x, *data) for name in self.names])
+        values = concatenate([self._call(name, x, *data) for name in self.names])
         any_multiplier = jnp.exp(jnp.sin(jax.lax.stop_gradient(x[0])))  # not known, and never zero
         return values @ jnp.broadcast_to(any_multiplier, values.shape)
 
@@ -146,7 +147,7 @@ class _Analysis:
             return True
 
         def constraints(x: Array, *data: Any) -> Array:
-            return jnp.concatenate([self._call(name, x, *data) for name in ("eq", "ineq")])
+            return concatenate([self._call(name, x, *data) for name in ("eq", "ineq")])
 
         trial = check_sparsity.trial_inputs(self.jaxpr, example, data)
         return trial is None or check_sparsity.agrees(

@@ -1,6 +1,9 @@
 """Lowering for accelerators, which says nothing of results there; and a user's `shard_map`."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import jax.export
@@ -106,3 +109,21 @@ def test_an_objective_may_sum_over_the_devices():
         return jaxht.minimize(lambda x: jax.lax.psum(distance(x, data), "i"), 0.0, bounds=(0, 9)).x
 
     close(over_devices(fit, out_specs=PartitionSpec())(np.array([1.0, 2, 3, 6])), 3)
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, jax.numpy as jnp, jaxht
+
+def nearest(a):
+    return jaxht.minimize(lambda x: -x @ a, jnp.array([0.8, 0.6]), eq=lambda x: x @ x - 1).x
+
+assert jnp.allclose(jax.jit(jax.jacrev(nearest))(jnp.eye(2)[0]), jnp.diag(jnp.arange(2)), atol=1e-3)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it cannot choose its cores")
+def test_equalities_alone_compile_on_one_core():
+    """With more cores, XLA's threads race past a function that its simplifier fails on."""
+    assert subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=False).returncode == 0

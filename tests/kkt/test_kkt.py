@@ -60,12 +60,11 @@ def system_of(backend, d):
         return backend.jacobian(Staged.of(lambda x: matrix @ x, d["g"], full(matrix)), d["g"])
 
     space = backend.tangent_space(jacobian(d["E"]), d["free"], jnp.ones(SIZE))
-    curvature = None if d["H"] is None else lambda v: d["H"] @ v
-    return System(space, curvature, d["D"], jacobian(d["C"]), d["W"])
+    return System(space, lambda v: d["H"] @ v, d["D"], jacobian(d["C"]), d["W"])
 
 
 def matrix_of(d):
-    return (0 if d["H"] is None else d["H"]) + np.diag(d["D"]) + d["C"].T * d["W"] @ d["C"]
+    return d["H"] + np.diag(d["D"]) + d["C"].T * d["W"] @ d["C"]
 
 
 def tangents_of(d):
@@ -89,12 +88,6 @@ def whole_solve(name, d, residual):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def soft_solve(name, d):
-    backend = backend_for(name, d)
-    return backend.factorise(system_of(backend, d)).solve(d["g"])
-
-
-@functools.partial(jax.jit, static_argnums=0)
 def step(name, d):
     backend, due = backend_for(name, d), jnp.bool_(True)
     system, damping = (
@@ -106,24 +99,16 @@ def step(name, d):
 
 
 @every_backend
+@pytest.mark.parametrize(("hard", "soft"), [(HARD, SOFT), (0, SOFT), (0, 2 * SIZE)])
 @seeds
-def test_the_whole_system(backend, seed):
-    d = draw(seed)
+def test_the_whole_system(backend, hard, soft, seed):
+    d = draw(seed, hard, soft)
     residual = d["E"] @ (d["free"] * np.cos(np.arange(SIZE)))
     (move, multipliers), is_definite, meets = whole_solve(backend, d, residual)
     assert is_definite and meets
     close(move, reference(d, d["g"], residual), 1e-8)
     left = d["g"] + matrix_of(d) @ move - multipliers @ d["E"]
     close(left[d["free"]], 0, 1e-6)
-
-
-@every_backend
-@pytest.mark.parametrize(("hard", "soft"), [(HARD, SOFT), (0, SOFT), (0, 2 * SIZE)])
-@seeds
-def test_a_system_without_curvature(backend, hard, soft, seed):
-    d = draw(seed, hard, soft) | {"H": None}
-    expected = reference(d, d["g"], np.zeros(hard))
-    close(soft_solve(backend, d), expected, 1e-6)
 
 
 @pytest.mark.parametrize("backend", ["dense", "matrix-free"])

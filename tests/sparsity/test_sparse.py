@@ -108,14 +108,17 @@ def test_noise_in_a_guess_does_not_trap_a_car_in_an_obstacle():
 def test_a_long_trajectory_has_derivatives():
     model = models.cart_pole(10_000)
 
-    def spread(weight):
+    def spread(weight, x0):
         result = jaxht.minimize(
-            lambda z: model.fun(z) + weight * jnp.mean(z["state"] ** 2), *model[1:]
+            lambda z: model.fun(z) + weight * jnp.mean(z["state"] ** 2), x0, *model[2:]
         )
-        return jnp.mean(result.x["state"] ** 2)
+        return jnp.mean(result.x["state"] ** 2), result.x
 
-    both = jax.jit(jax.value_and_grad(spread))
-    close(both(0.0)[1], (both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, 1e-5)
+    both = jax.jit(jax.value_and_grad(spread, has_aux=True))
+    (_, solution), slope = both(0.0, jax.device_put(model.x0))
+    # From the solution, since the swing-up has several local minima.
+    ahead, behind = (both(weight, solution)[0][0] for weight in (1e-3, -1e-3))
+    close(slope, (ahead - behind) / 2e-3, 1e-5)
 
 
 def test_warm_starts_in_a_closed_loop_save_steps():

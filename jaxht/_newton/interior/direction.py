@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import largest_each, sum_each
 from jaxht._kkt.interface import Response
 from jaxht._linalg.krylov import generic_vector
@@ -147,7 +148,7 @@ class Planner:
             plan.stage == PREDICTOR, plan.targets, self.centring.centres(plan.barrier)
         )
         duality_gap, of_barrier = sum_each(jnp.where(it.is_held, 0, products), centres * shares)
-        multipliers = jnp.concatenate([it.state.eq_multipliers + eq_move, form.split(duals)[2]])
+        multipliers = concatenate([it.state.eq_multipliers + eq_move, form.split(duals)[2]])
         of_violation = -self.penalty - trees.dot(it.residuals, multipliers)
         slope = jnp.where(it.is_restoring, of_violation, trees.dot(it.gradient, move))
         return new._replace(slope=slope - of_barrier), duality_gap

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import largest, largest_each, sum_of
 from jaxht._kkt.interface import System
 from jaxht._newton.interior.standard_form import StandardForm
@@ -50,7 +51,7 @@ class State(NamedTuple):
     ending: Ending
 
     def multipliers(self, form: StandardForm) -> Array:
-        return jnp.concatenate([self.eq_multipliers, form.split(self.duals)[2]])
+        return concatenate([self.eq_multipliers, form.split(self.duals)[2]])
 
 
 class Position:

@@ -121,7 +121,9 @@ def _factorise(it: Iterate, space: Any, has_stalled: Array, due: Array) -> Facto
     least = jnp.where(it.is_restoring, RESTORATION_DAMPING * it.worst_residual, 0)
     first = jnp.maximum(jnp.where(is_near, 0, state.damping), least)
     # While x is infeasible, full damping is welcome: it keeps the objective from delaying that.
-    damping = Damping(first, floor + it.problem.eps**2, it.metric, it.is_feasible)
+    damping = Damping(
+        first, floor + it.problem.eps**2, it.metric, it.is_feasible, it.errors.overall
+    )
     return backend.factorise(it.system(space), damping, due)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import modes
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import sum_of
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.sparse import Sparse
@@ -77,7 +78,7 @@ class StandardForm:
         return jnp.where(self.problem.is_equality, values, jnp.minimum(values, self._huge))
 
     def stack(self, lower: Array, upper: Array, ineq: Array) -> Array:
-        return jnp.concatenate([lower, upper, ineq]) if self.problem.has_bounds else ineq
+        return concatenate([lower, upper, ineq]) if self.problem.has_bounds else ineq
 
     def split(self, per_gap: Array) -> tuple[Array, Array, Array]:
         size = self.free.size
