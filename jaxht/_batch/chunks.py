@@ -33,9 +33,7 @@ from jaxht._tracing.programs import Recipe
 CHUNK_BYTES, FEWEST_LANES = (2**18, 2**21), 16
 GROUPED_WIDENING = 2  # where only the cheap steps are taken by the whole chunk
 MOST_LANES = 256  # unless the problems are tiny; twice as many are mostly slower
-INTERIOR_POINT_LANES = (
-    32  # its steps are so costly that these are enough, and more would wait longer
-)
+INTERIOR_POINT_LANES = 32  # its steps are costly, and more lanes would only wait longer
 # Refilling costs about this many steps of a whole chunk.
 PATIENCE, INTERIOR_POINT_PATIENCE = 16, 8
 LAST_PATIENCE = 256  # once nothing is waiting, and only Ctrl-C needs control back

@@ -16,8 +16,8 @@ from jaxht._inputs.checks import check_number
 from jaxht._jax.hosts import gather_from_hosts
 from jaxht._problem.result import Result
 from jaxht._solve import printing
+from jaxht._tracing.compiled_solvers import build_solver
 from jaxht._tracing.programs import is_enclosed, program_for
-from jaxht._tracing.solvers import build_solver
 
 
 def solve_batch(

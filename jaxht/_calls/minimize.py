@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from jaxht._inputs.arguments import read_arguments
 from jaxht._problem.result import Result
+from jaxht._tracing.compiled_solvers import PlainSolver, build_solver
 from jaxht._tracing.find_sparsity import with_sparsity
 from jaxht._tracing.programs import is_enclosed, program_for, trace
-from jaxht._tracing.solvers import PlainSolver, build_solver
 
 
 def minimize(
@@ -52,7 +52,7 @@ def minimize(
             keys out; a `scipy.optimize.Bounds`; or (min, max) pairs, unless there are two. pandas
             objects, here and in `args`, are put in the order of the labels of `x0`.
         eq, ineq: Constraints, which return any pytree of arrays.
-        method: None for the best we have, "accelerated_tuner" for gradients only, or
+        method: None for our Newton methods, "accelerated_tuner" for gradients only, or
             "high_order_tuner" for the paper's algorithms.
         tol: The largest `optimality` that counts as success. Success also needs a relative error
             that no change of units affects: `tol` again, up to 1e-3. By default both are 1e-8, or
@@ -60,13 +60,14 @@ def minimize(
         max_steps: By default 10,000, or 1,000 for the default method with `eq` or `ineq`.
         gamma, beta, normaliser, gain, nu0: For "high_order_tuner" only; see `high_order_tuner`.
             A function given as `normaliser` takes `(x, *args)`.
-        feasibility_tol: The largest `violation` that counts as feasible; less for small terms.
-            By default 1e-8, or 1e-4 in float32, or as near to that as rounding allows.
+        feasibility_tol: The largest `violation` that counts as feasible. A constraint whose terms
+            are smaller than 1 is held to that share of them. By default 1e-8, or 1e-4 in float32,
+            or as near to that as rounding allows.
         history: True to keep every step, or the number of rows to keep from the start.
         constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or an iterable
             of them, beside `eq` and `ineq`. They do not get `args`, and their `jac` is ignored.
         has_aux: Whether `fun` returns `(value, aux)`. `result.aux` is then that at `result.x`.
-        verbose: Whether to print a line for each step. A batch prints one line in all.
+        verbose: Whether to print a line for each step. A batch prints only a summary.
 
     >>> import jax.numpy as jnp, jaxht
     >>> result = jaxht.minimize(
@@ -87,5 +88,5 @@ def minimize(
     recipe, inputs = trace(request, inputs, inputs)
     recipe = with_sparsity(recipe, inputs, inputs)
     if is_enclosed(recipe, inputs):
-        return forms.restored(program_for(build_solver, recipe)(inputs))
-    return forms.restored(program_for(PlainSolver, recipe).solve(inputs))
+        return forms.in_users_form(program_for(build_solver, recipe)(inputs))
+    return forms.in_users_form(program_for(PlainSolver, recipe).solve(inputs))

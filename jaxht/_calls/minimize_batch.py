@@ -65,4 +65,4 @@ def minimize_batch(
             f"in_axes={in_axes} must select leading axes of one length, not {sorted(counts)}"
         )
     batch = Batch.of(request, inputs, strides, counts.pop())
-    return forms.restored(solve_batch(batch, chunk_size, devices, progress), start_axis == 0)
+    return forms.in_users_form(solve_batch(batch, chunk_size, devices, progress), start_axis == 0)

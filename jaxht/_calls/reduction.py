@@ -71,10 +71,10 @@ class Reduction:
         self._factors = None
 
         if p is not None:
-            count = jax.eval_shape(lambda: self._rows(x, *args)).size
+            count = jax.eval_shape(lambda: self._flat_h(x, *args)).size
             self._set_positions(range(x.size - count) if independent is None else independent)
             return
-        jacobian = jax.jacrev(self._rows)(x, *args)
+        jacobian = jax.jacrev(self._flat_h)(x, *args)
         if trees.is_traced(jacobian):
             raise ValueError(
                 "x0 and args must be concrete: build the Reduction outside jit or vmap"
@@ -103,12 +103,12 @@ class Reduction:
         if self.independent.size + self.dependent.size != size:
             raise ValueError(f"independent must hold distinct positions from 0 to {size - 1}")
 
-    def _rows(self, x: Array, *args: Any) -> Array:
+    def _flat_h(self, x: Array, *args: Any) -> Array:
         return trees.flatten(named("h", self._h)(self._layout.unflatten(x), *args), x.dtype)
 
     def _has_one_matrix(self, args: tuple[Any, ...]) -> bool:
         is_data = (isinstance(a, Array | np.ndarray | float) for a in jax.tree.leaves(args))
-        return all(is_data) and has_constant_jacobian(self._rows, self._x0, *args)
+        return all(is_data) and has_constant_jacobian(self._flat_h, self._x0, *args)
 
     def reduce(self, x: PyTree) -> Array:
         """The independent variables θ of x, as a vector. It serves for bounds like x too."""
@@ -128,13 +128,13 @@ class Reduction:
             x = x.at[self.dependent].set(z)
         elif self._factors is not None:
             for _ in range(2):  # the second pass removes the rounding of the first
-                residual = self._rows(x, *args)[self._partition.rows]
+                residual = self._flat_h(x, *args)[self._partition.rows]
                 x = x.at[self.dependent].add(-jax.scipy.linalg.lu_solve(self._factors, residual))
-            x *= jnp.where(trees.max_abs(self._rows(x, *args)) <= self._tol, 1, jnp.nan).astype(
+            x *= jnp.where(trees.max_abs(self._flat_h(x, *args)) <= self._tol, 1, jnp.nan).astype(
                 x.dtype
             )
         else:
-            x = complete(lambda w: self._rows(w, *args), x, start, self._partition, self._tol)
+            x = complete(lambda w: self._flat_h(w, *args), x, start, self._partition, self._tol)
         return self._layout.unflatten(x)
 
     def wrap(self, fun: Callable[..., Array]) -> Callable[..., Array]:
@@ -142,7 +142,7 @@ class Reduction:
 
         def loss(theta: ArrayLike, *args: Any, guess: PyTree = None) -> Array:
             x = self.complete(theta, *args, guess=guess)
-            residual = self._rows(self._layout.flatten(x), *args)
+            residual = self._flat_h(self._layout.flatten(x), *args)
             return fun(x, *args) + self._penalty * jnp.sum(residual**2)
 
         return loss

@@ -117,4 +117,6 @@ def sweep(
         Batch.of(request, inputs, strides, math.prod(shape)), chunk_size, devices, progress
     )
     grid = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
-    return SweepResult(**vars(forms.restored(grid, is_start_mapped=True)), gamma=gamma, beta=beta)
+    return SweepResult(
+        **vars(forms.in_users_form(grid, is_start_mapped=True)), gamma=gamma, beta=beta
+    )

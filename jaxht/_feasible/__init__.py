@@ -1,1 +1,1 @@
-"""The tuners' projection and retraction onto the constraints."""
+"""The tuners' projection, retraction and restoration onto the constraints."""

@@ -27,7 +27,7 @@ class Factored(NamedTuple):
 
     factor: Array
     is_free: Array
-    is_on: Array
+    in_working_set: Array
     shift: Array
 
 
@@ -39,7 +39,7 @@ class LinearFactor(NamedTuple):
     factored: Factored
 
 
-class Linearised(NamedTuple):
+class ConstraintModel(NamedTuple):
     """The constraints at x."""
 
     x: Array
@@ -51,26 +51,28 @@ class Linearised(NamedTuple):
 
 
 class FeasibleSet:
-    """Distances are measured in `stretch`, the variables' units, where there are any.
+    """Distances are measured in `relative_units`, if they are given.
 
-    `tolerances` takes the sizes of each constraint's terms, and their gradients' norms. `box` and
-    `margins` may tighten the problem's, or leave scalars so, which spares memory.
+    `tolerances` takes the sizes of each constraint's terms, and their gradients' norms. `box` may
+    be tighter than the problem's, or have scalar sides to save memory. `margins` tighten `ineq`.
     """
 
     def __init__(
         self,
         problem: Problem,
         tolerances: Callable[[Array, Array], Tolerances],
-        stretch: Array | None = None,
+        relative_units: Array | None = None,
         constant: LinearFactor | None = None,
         box: Box | None = None,
         margins: Array | float = 0.0,
     ) -> None:
-        self.problem, self.stretch, self.constant = problem, stretch, constant
+        self.problem, self.relative_units, self.constant = problem, relative_units, constant
         self.box, self._margins = box or problem.box, margins
         self.normal, self._tolerances = choose_normal(problem), tolerances
         anywhere = problem.box.clip(jnp.zeros_like(problem.box.lower))
-        self.mobility = jnp.ones((), anywhere.dtype) if stretch is None else stretch**2
+        self.inverse_metric = (
+            jnp.ones((), anywhere.dtype) if relative_units is None else relative_units**2
+        )
         self.is_eq = jnp.arange(problem.eq.size + problem.ineq.size) < problem.eq.size
         self.least_shift = jnp.asarray(self.normal.least_shift(anywhere.dtype), anywhere.dtype)
         self.is_linear = all(
@@ -84,7 +86,7 @@ class FeasibleSet:
 
     def _linearised(self, x: Array) -> tuple[Any, Array]:
         jacobian = self.normal.jacobian(self.problem, x)
-        norms = jacobian.row_norms(self.stretch)
+        norms = jacobian.row_norms(self.relative_units)
         return jacobian, jnp.where(norms > 0, norms, 1)
 
     def _factorised_at(self, x: Array) -> LinearFactor:
@@ -94,12 +96,15 @@ class FeasibleSet:
         return LinearFactor(jacobian, norms, Factored(factor, *masks))
 
     def matrix(
-        self, jacobian: Any, norms: Array, is_free: Array, is_on: Array, shift: Array
+        self, jacobian: Any, norms: Array, is_free: Array, in_working_set: Array, shift: Array
     ) -> Matrix:
-        mobility, scales = jnp.where(is_free, self.mobility, 0), jnp.where(is_on, 1 / norms, 0)
-        return Matrix(jacobian, mobility, scales, shift)
+        inverse_metric, scales = (
+            jnp.where(is_free, self.inverse_metric, 0),
+            jnp.where(in_working_set, 1 / norms, 0),
+        )
+        return Matrix(jacobian, inverse_metric, scales, shift)
 
-    def linearised_at(self, x: Array, constraints: Array) -> Linearised:
+    def linearised_at(self, x: Array, constraints: Array) -> ConstraintModel:
         if self.constant is not None:
             jacobian, norms, factored = self.constant
         else:
@@ -109,13 +114,17 @@ class FeasibleSet:
             factor = jnp.zeros_like(jax.eval_shape(self.normal.factorise, self.problem, matrix))
             factored = Factored(factor, is_free, self.is_eq, -self.least_shift)  # fits nothing
         tolerances = self._tolerances(jacobian.term_sizes(x), norms)
-        return Linearised(x, constraints, jacobian, norms, tolerances, factored)
+        return ConstraintModel(x, constraints, jacobian, norms, tolerances, factored)
 
     def factorised(
-        self, at: Linearised, is_free: Array, is_on: Array, shift: Array, due: Array
-    ) -> Linearised:
-        old, wanted = at.factored, (is_free, is_on, shift)
-        fits = all_of(is_free == old.is_free) & all_of(is_on == old.is_on) & (shift == old.shift)
+        self, at: ConstraintModel, is_free: Array, in_working_set: Array, shift: Array, due: Array
+    ) -> ConstraintModel:
+        old, wanted = at.factored, (is_free, in_working_set, shift)
+        fits = (
+            all_of(is_free == old.is_free)
+            & all_of(in_working_set == old.in_working_set)
+            & (shift == old.shift)
+        )
 
         def anew(_: Factored) -> Factored:
             matrix = self.matrix(at.jacobian, at.norms, *wanted)
@@ -123,15 +132,15 @@ class FeasibleSet:
 
         return at._replace(factored=when(due & ~fits, anew, old))
 
-    def multipliers_for(self, at: Linearised, change: Array) -> Array:
-        """The y for which the move M·Jᵀy changes the constraints that are on by this much."""
+    def multipliers_for(self, at: ConstraintModel, change: Array) -> Array:
+        """The y for which the move M·Jᵀy changes the working set's constraints by this much."""
         matrix = self.matrix(at.jacobian, at.norms, *at.factored[1:])
-        rhs = jnp.where(at.factored.is_on, matrix.scales * change, 0)
+        rhs = jnp.where(at.factored.in_working_set, matrix.scales * change, 0)
         return matrix.scales * self.normal.solve(self.problem, matrix, at.factored.factor, rhs)
 
-    def least_squares(self, at: Linearised, gradient: Array) -> Array:
+    def least_squares(self, at: ConstraintModel, gradient: Array) -> Array:
         """The y that brings Jᵀy closest to `gradient` in the free variables."""
-        move = jnp.where(at.factored.is_free, self.mobility * gradient, 0)
+        move = jnp.where(at.factored.is_free, self.inverse_metric * gradient, 0)
         return trees.finite_or_zero(self.multipliers_for(at, at.jacobian.times(move)))
 
     def violations(self, constraints: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._feasible.feasible_set import Factored, FeasibleSet, Linearised
+from jaxht._feasible.feasible_set import ConstraintModel, Factored, FeasibleSet
 from jaxht._jax import loops, trees
 from jaxht._jax.reductions import any_of, sum_of
 from jaxht._problem.box import Box
@@ -25,20 +25,20 @@ TRIALS = 60  # of one search: enough to bracket a kink, and bisect down to round
 ARMIJO, WOLFE = 1e-4, 0.9  # the usual constants; the second makes a search cross a kink
 LEAST_CUT, MOST_CUT = 0.5, 1e-3  # of a step that is too long
 REDUCTION = 1e-4  # of the first error, since a tiny move must be as accurate as a large one
-SHARE_OF_AIM = 0.1  # that a projection on flat constraints may use up, since many steps' errors add
-ROUNDING = 4  # in eps of the constraints' push
+SHARE_OF_AIM = 0.1  # of its error allowed on linear constraints, where many steps' errors add up
+ROUNDING = 4  # in eps of the move M·Jᵀλ
 NEARLY_ROUNDING = 0.5  # as a power of eps; below it, a round must halve the error
 SHIFT_GROWTH = 100  # after a factorisation that failed
 
 
-class UnprojectedStep(NamedTuple):
+class ProjectionProblem(NamedTuple):
     """What to project.
 
     Attributes:
         constraints: Their linearised values at `origin`.
         guess: The first λ.
         enough: An error in each constraint that is not worth removing.
-        softness: Lets each constraint give way in proportion to λ − `guess`: Marquardt's damping.
+        damping: Lets each constraint give way in proportion to λ − `guess`: Marquardt's damping.
     """
 
     target: Array
@@ -47,13 +47,13 @@ class UnprojectedStep(NamedTuple):
     constraints: Array
     guess: Array
     enough: Array
-    softness: Array
+    damping: Array
 
 
 class Projection(NamedTuple):
     multipliers: Array
-    at: Linearised  # with the last factor
-    turns: Array  # the rounds that changed which constraints hold
+    at: ConstraintModel  # with the last factor
+    set_changes: Array  # the rounds that changed which constraints hold
 
 
 class _Dual(NamedTuple):
@@ -68,7 +68,7 @@ class _Round(NamedTuple):
     is_barred: Array  # inequalities that would have entered with a negative multiplier
     goes_on: Array
     idle: Array
-    turns: Array
+    set_changes: Array
     rounds: Array
 
 
@@ -82,52 +82,54 @@ class _Bracket(NamedTuple):
 
 
 def project(
-    feasible: FeasibleSet, at: Linearised, unprojected: UnprojectedStep, due: Array
+    feasible: FeasibleSet, at: ConstraintModel, unprojected: ProjectionProblem, due: Array
 ) -> Projection:
     return _Projector(feasible, at, unprojected).run(due)
 
 
 class _Projector:
-    def __init__(self, feasible: FeasibleSet, at: Linearised, unprojected: UnprojectedStep) -> None:
+    def __init__(
+        self, feasible: FeasibleSet, at: ConstraintModel, unprojected: ProjectionProblem
+    ) -> None:
         self.feasible, self.at, self.unprojected, self.norms = feasible, at, unprojected, at.norms
         self.eps = float(jnp.finfo(unprojected.target.dtype).eps)
         self.start = self.dual_at(unprojected.guess)
         wanted = REDUCTION * trees.max_abs(self.errors(self.start))
-        if feasible.is_linear:  # a return to the constraints can then be spared
+        if feasible.is_linear:  # a retraction can then be spared
             wanted = jnp.minimum(wanted, SHARE_OF_AIM * at.tolerances.aim / at.norms)
         self.wanted = jnp.maximum(wanted, unprojected.enough / at.norms)
 
     def run(self, due: Array) -> Projection:
         feasible, zero = self.feasible, jnp.int32(0)
         shift, none = (
-            jnp.maximum(feasible.least_shift, self.unprojected.softness),
+            jnp.maximum(feasible.least_shift, self.unprojected.damping),
             jnp.zeros_like(feasible.is_eq),
         )
         due &= self.is_above(self.start, ROUNDING * self.eps)
         first = _Round(self.start, self.at.factored, shift, none, due, zero, zero, zero)
         done = loops.while_loop(lambda last: last.goes_on, self.improve, first)
         return Projection(
-            done.dual.multipliers, self.at._replace(factored=done.factored), done.turns
+            done.dual.multipliers, self.at._replace(factored=done.factored), done.set_changes
         )
 
     def improve(self, last: _Round) -> _Round:
         feasible, dual, due = self.feasible, last.dual, last.goes_on
-        is_free, is_on = self.is_free(dual), self.is_on(dual, last.is_barred)
+        is_free, in_working_set = self.is_free(dual), self.in_working_set(dual, last.is_barred)
         at = feasible.factorised(
-            self.at._replace(factored=last.factored), is_free, is_on, last.shift, due
+            self.at._replace(factored=last.factored), is_free, in_working_set, last.shift, due
         )
-        direction = jnp.where(is_on, feasible.multipliers_for(at, -dual.slope), 0)
-        direction -= jnp.where(is_on | (dual.slope < 0), 0, dual.multipliers)
+        direction = jnp.where(in_working_set, feasible.multipliers_for(at, -dual.slope), 0)
+        direction -= jnp.where(in_working_set | (dual.slope < 0), 0, dual.multipliers)
         new, has_moved = self.search(dual, direction, due)
 
         is_refused = ~feasible.is_eq & (dual.multipliers == 0) & (direction < 0)
         is_barred = (is_refused | last.is_barred) & any_of(is_refused)
         is_far = self.is_above(new, self.eps**NEARLY_ROUNDING)
-        has_turned = any_of(self.is_free(new) != is_free) | any_of(
-            self.is_on(new, is_barred) != is_on
+        has_changed_set = any_of(self.is_free(new) != is_free) | any_of(
+            self.in_working_set(new, is_barred) != in_working_set
         )
         has_halved = trees.max_abs(self.errors(new)) < trees.max_abs(self.errors(dual)) / 2
-        idle = jnp.where(has_halved | has_turned, 0, last.idle + 1)
+        idle = jnp.where(has_halved | has_changed_set, 0, last.idle + 1)
         is_gaining = (has_halved | (is_far & (idle < IDLE_ROUNDS))) & (
             has_moved | any_of(is_refused)
         )
@@ -140,7 +142,7 @@ class _Projector:
             is_barred=is_barred,
             goes_on=goes_on & (last.rounds < ROUNDS),
             idle=idle,
-            turns=last.turns + (has_turned & is_far).astype(jnp.int32),
+            set_changes=last.set_changes + (has_changed_set & is_far).astype(jnp.int32),
             rounds=last.rounds + 1,
         )
 
@@ -178,20 +180,21 @@ class _Projector:
         box, step = self.unprojected.box, new.multipliers - old.multipliers
         before, aimed = box.clip(self.unclipped(old.multipliers)), self.unclipped(new.multipliers)
         move = box.clip(aimed) - before
-        bend = sum_of(move * (aimed - before - move / 2) / self.feasible.mobility)
-        return sum_of(step * old.slope), bend + self.unprojected.softness * sum_of(
+        bend = sum_of(move * (aimed - before - move / 2) / self.feasible.inverse_metric)
+        return sum_of(step * old.slope), bend + self.unprojected.damping * sum_of(
             (step * self.norms) ** 2
         ) / 2
 
     def unclipped(self, multipliers: Array) -> Array:
-        return self.unprojected.target + self.feasible.mobility * self.at.jacobian.transposed_times(
-            multipliers
+        return (
+            self.unprojected.target
+            + self.feasible.inverse_metric * self.at.jacobian.transposed_times(multipliers)
         )
 
     def dual_at(self, multipliers: Array) -> _Dual:
         unprojected = self.unprojected
         move = unprojected.box.clip(self.unclipped(multipliers)) - unprojected.origin
-        given = unprojected.softness * self.norms**2 * (multipliers - unprojected.guess)
+        given = unprojected.damping * self.norms**2 * (multipliers - unprojected.guess)
         return _Dual(multipliers, unprojected.constraints + self.at.jacobian.times(move) + given)
 
     def errors(self, dual: _Dual) -> Array:
@@ -200,20 +203,22 @@ class _Projector:
             jnp.where(self.feasible.is_eq, slope, jnp.minimum(slope, dual.multipliers * self.norms))
         )
 
-    def is_above(self, dual: _Dual, share_of_push: float) -> Array:
-        noise = share_of_push * trees.max_abs(dual.multipliers * self.norms)
+    def is_above(self, dual: _Dual, share_of_move: float) -> Array:
+        noise = share_of_move * trees.max_abs(dual.multipliers * self.norms)
         return any_of(self.errors(dual) > jnp.maximum(self.wanted, noise))
 
     def is_free(self, dual: _Dual) -> Array:
         (lower, upper), aimed = self.unprojected.box, self.unclipped(dual.multipliers)
         return (aimed >= lower) & (aimed <= upper) & (lower < upper)
 
-    def is_on(self, dual: _Dual, is_barred: Array) -> Array:
-        """An inequality is off if a plain gradient step would take its multiplier to zero."""
+    def in_working_set(self, dual: _Dual, is_barred: Array) -> Array:
+        """An inequality is left out if a plain gradient step would take its multiplier to zero."""
         is_eq, capacity = self.feasible.is_eq, self.feasible.normal.capacity(self.feasible.problem)
-        urge = jnp.where(is_barred, 0, dual.multipliers * self.norms - dual.slope / self.norms)
-        is_on = is_eq | (urge > 0)
-        if capacity == is_on.size:
-            return is_on
-        urge = jnp.where(is_eq | (is_on & (dual.multipliers > 0)), jnp.inf, urge)
-        return is_on & jnp.zeros_like(is_on).at[lax.top_k(urge, capacity)[1]].set(True)
+        stepped = jnp.where(is_barred, 0, dual.multipliers * self.norms - dual.slope / self.norms)
+        in_working_set = is_eq | (stepped > 0)
+        if capacity == in_working_set.size:
+            return in_working_set
+        stepped = jnp.where(is_eq | (in_working_set & (dual.multipliers > 0)), jnp.inf, stepped)
+        return in_working_set & jnp.zeros_like(in_working_set).at[
+            lax.top_k(stepped, capacity)[1]
+        ].set(True)

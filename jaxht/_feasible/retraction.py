@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._feasible.feasible_set import FeasibleSet, Linearised
-from jaxht._feasible.projection import SHARE_OF_AIM, UnprojectedStep, project
+from jaxht._feasible.feasible_set import ConstraintModel, FeasibleSet
+from jaxht._feasible.projection import SHARE_OF_AIM, ProjectionProblem, project
 from jaxht._jax import loops, trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import sum_of
@@ -33,7 +33,7 @@ class Retraction(NamedTuple):
 
 
 class _Search(NamedTuple):
-    at: Linearised  # its derivatives may be those of an earlier point
+    at: ConstraintModel  # its derivatives may be those of an earlier point
     is_outdated: Array  # too much so
     damping: Array
     pressure: Array
@@ -49,7 +49,7 @@ class _Try(NamedTuple):
 
 
 def retract(
-    feasible: FeasibleSet, at: Linearised, target: Array, is_active: Array, due: Array
+    feasible: FeasibleSet, at: ConstraintModel, target: Array, is_active: Array, due: Array
 ) -> Retraction:
     """A feasible point near `target`, or near a shorter step from `at` to it.
 
@@ -64,7 +64,7 @@ def retract(
     def attempt(last: _Try) -> _Try:
         jumps, box = last.tries - shortenings, feasible.box
         start = jnp.where(last.share == 1, target, at.x + last.share * (target - at.x))
-        sizes = jnp.maximum(jnp.abs(start), jnp.sqrt(feasible.mobility))
+        sizes = jnp.maximum(jnp.abs(start), jnp.sqrt(feasible.inverse_metric))
         jump = generic_vector(start, last.tries) * jnp.minimum(sizes, box.upper - box.lower)
         start += jnp.maximum(jumps, 0).astype(start.dtype) / 2 * jump
         steps = jnp.where(is_near | (jumps < 0), STEPS_FROM_NEAR, STEPS_FROM_AFAR)
@@ -90,7 +90,7 @@ def retract(
 
 def _search(
     feasible: FeasibleSet,
-    origin: Linearised,
+    origin: ConstraintModel,
     start: Array,
     is_active: Array,
     steps: Array,
@@ -103,7 +103,9 @@ def _search(
         )
         unprojected = _newton_step(feasible, at, is_active, last.pressure, last.damping)
         multipliers, at, _ = project(feasible, at, unprojected, last.goes_on)
-        move = unprojected.target + feasible.mobility * at.jacobian.transposed_times(multipliers)
+        move = unprojected.target + feasible.inverse_metric * at.jacobian.transposed_times(
+            multipliers
+        )
         x = feasible.box.clip(at.x + move)
         constraints = feasible.constraints(x)
         before, after = (feasible.violations(r) / at.norms for r in (at.constraints, constraints))
@@ -141,19 +143,19 @@ def _search(
 
 
 def _newton_step(
-    feasible: FeasibleSet, at: Linearised, is_active: Array, pressure: Array, damping: Array
-) -> UnprojectedStep:
+    feasible: FeasibleSet, at: ConstraintModel, is_active: Array, pressure: Array, damping: Array
+) -> ProjectionProblem:
     x, (lower, upper) = at.x, feasible.box
     error = trees.max_abs(feasible.violations(at.constraints) / at.norms)
     is_pressed = is_active & ~feasible.is_eq & (at.constraints <= error * at.norms)
     guess = jnp.where(is_pressed, pressure * error / at.norms, 0)
     outward = (x >= upper).astype(x.dtype) - (x <= lower).astype(x.dtype)
-    move = pressure * error * jnp.sqrt(feasible.mobility) * outward
+    move = pressure * error * jnp.sqrt(feasible.inverse_metric) * outward
     if feasible.problem.ineq.size:
-        move -= feasible.mobility * at.jacobian.transposed_times(guess)
+        move -= feasible.inverse_metric * at.jacobian.transposed_times(guess)
     enough = SHARE_OF_AIM * at.tolerances.aim
     if not feasible.is_linear:
         enough = jnp.maximum(enough, ACCURACY * error * at.norms)
-    return UnprojectedStep(
+    return ProjectionProblem(
         move, Box(lower - x, upper - x), 0.0, at.constraints, guess, enough, damping
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxht._inputs import checks
 from jaxht._inputs.bounds import read_bounds
-from jaxht._inputs.canonical_form import Forms, Given, plain
+from jaxht._inputs.canonical_form import Forms, Given, canonicalise
 from jaxht._inputs.pandas.stand_ins import StandIn
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
@@ -100,7 +100,7 @@ def read_arguments(
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
     functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
     given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
-    given, forms = plain(given, constraints, has_aux, in_axes)
+    given, forms = canonicalise(given, constraints, has_aux, in_axes)
     functions, x0, args, bounds, nu0, multipliers = given
     if not trees.is_traced(x0) and not all(np.isfinite(v).all() for v in jax.tree.leaves(x0)):
         raise ValueError("x0 contains NaN or an infinity")
@@ -147,7 +147,9 @@ def read_arguments(
 
 def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
     if not isinstance(method, str | None) or method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}. None replaces SciPy's.")
+        raise ValueError(
+            f"method must be one of {METHODS}, not {method!r}. For any of SciPy's, use None."
+        )
     checks.check_gain(gain)
     if method != "high_order_tuner":
         given = [name for name, value in tuner_options.items() if value is not None]

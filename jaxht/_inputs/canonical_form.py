@@ -1,4 +1,4 @@
-"""The forms in which users have a problem, brought to one plain form; and its result back."""
+"""The forms in which users have a problem, brought to one canonical form; and its result back."""
 
 import dataclasses
 from collections.abc import Callable
@@ -41,10 +41,10 @@ class Forms(NamedTuple):
     constraints: list[Constraint]
 
     def args_axes(self, of_args: Any, of_start: Any) -> Any:
-        """A batch's axes for the plain `args`."""
+        """A batch's axes for the canonical `args`."""
         return (of_start, of_args) if self.held else of_args
 
-    def restored(self, result: Result, is_start_mapped: bool = False) -> Result:
+    def in_users_form(self, result: Result, is_start_mapped: bool = False) -> Result:
         changes: dict[str, Any] = {"_labels": self.labels} if self.labels else {}
         if self.held:
             held = self.held.in_batch(result.status.shape, is_start_mapped)
@@ -54,8 +54,10 @@ class Forms(NamedTuple):
         return dataclasses.replace(result, **changes) if changes else result
 
 
-def plain(given: Given, constraints: Any, has_aux: bool, in_axes: Any) -> tuple[Given, Forms]:
-    """In the plain form x0 holds only float arrays, and `eq` and `ineq` are all the constraints."""
+def canonicalise(
+    given: Given, constraints: Any, has_aux: bool, in_axes: Any
+) -> tuple[Given, Forms]:
+    """In this form x0 holds only float arrays, and `eq` and `ineq` are all the constraints."""
     functions = {name: checks.named(name, function) for name, function in given.functions.items()}
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
     given, stated, labels = _without_tables(given, statements(constraints), in_axes)

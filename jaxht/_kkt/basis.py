@@ -7,9 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax.lanes import as_shared_as
+from jaxht._kkt.hessians import Hessian, SparseHessian
 from jaxht._kkt.interface import SLIGHT_DAMPING, Factors, Response, System
 from jaxht._kkt.jacobian import Jacobian
+from jaxht._linalg.krylov import Operator
 from jaxht._linalg.lapack import full_pivoted_qr, pivoted_qr, solve_transposed, solve_upper
+from jaxht._problem.staged import Staged
+from jaxht._sparsity.colouring import Star
 
 # A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
 RANK_EXPONENT = 0.75
@@ -109,6 +113,27 @@ class OrthogonalSpace(NamedTuple):
         if self.basis is None:
             return gradient[:0]
         return self.basis.multipliers(jnp.where(self.free, self.lengths * gradient, 0))
+
+
+class DenseJacobianBackend:
+    """What the dense and the matrix-free back end share."""
+
+    is_direct: bool  # which also needs the tangents in its basis
+    whole_hessian: Any  # the kind that it takes without a colouring
+
+    def __init__(self, star: Star | None = None) -> None:
+        self.star = star  # the Hessian's colouring, if that is thin
+
+    def jacobian(self, rows: Staged, x: Array) -> Jacobian:
+        return Jacobian(rows.jacobian(x))
+
+    def hessian(self, product: Operator, lengths: Array) -> Hessian:
+        if self.star:
+            return SparseHessian.of(product, lengths, self.star)
+        return self.whole_hessian.of(product, lengths)
+
+    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
+        return OrthogonalSpace.of(rows, free, units, full=self.is_direct)
 
 
 def factors_of(

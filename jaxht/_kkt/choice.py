@@ -1,4 +1,4 @@
-"""Picking the back end. No other code asks how large a problem is."""
+"""Picking the back end, from the size and the sparsity of a problem."""
 
 import functools
 
@@ -39,11 +39,11 @@ def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend
     is_dense = _is_dense(size, rows, DENSE_FACES_AT_MOST if for_face_steps else DENSE_AT_MOST)
     if not _fits(size, rows, is_dense):
         raise ValueError(
-            f"eq and ineq have {rows:,} rows on {size:,} variables, too many for dense matrices. "
-            f"The default method needs a sparse factor of under {FACTOR_AT_MOST:,} entries. "
-            "For that, keep index arrays and sparse matrices concrete, not traced; give a sum that "
-            "many terms share a variable and an equality of its own; and pass limits on single "
-            "variables as bounds."
+            f"eq and ineq have {rows:,} constraints on {size:,} variables, too many for dense "
+            f"matrices. minimize then needs a sparse factor of under {FACTOR_AT_MOST:,} entries. "
+            "For that, keep index arrays and sparse matrices concrete, not traced; if many terms "
+            "share a sum, make it a variable and define it by an equality; and pass limits on "
+            "single variables as bounds."
         )
     pattern = problem.sparsity.hessian if problem.sparsity else None
     star = None if pattern is None else star_of(pattern)

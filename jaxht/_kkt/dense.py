@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxht._jax import loops, trees
 from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import smallest
-from jaxht._kkt.basis import OrthogonalSpace, factors_of
-from jaxht._kkt.hessians import DenseHessian, Hessian, SparseHessian
+from jaxht._kkt.basis import DenseJacobianBackend, factors_of
+from jaxht._kkt.hessians import DenseHessian
 from jaxht._kkt.interface import (
     DAMPING_GROWTH,
     DAMPING_TRIES,
@@ -19,33 +19,16 @@ from jaxht._kkt.interface import (
     Factors,
     System,
 )
-from jaxht._kkt.jacobian import Jacobian
 from jaxht._linalg.krylov import Operator
 from jaxht._linalg.lapack import cho_solve, cholesky, solve_transposed
-from jaxht._problem.staged import Staged
-from jaxht._sparsity.colouring import Star
 
 ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
 BALANCING_SHIFT = 64  # the same for a factorisation that need only be rough, but must not fail
 
 
-class Dense:
-    is_direct = True
-
-    def __init__(self, star: Star | None = None) -> None:
-        self.star = star  # the Hessian's colouring, if that is thin
-
-    def jacobian(self, rows: Staged, x: Array) -> Jacobian:
-        return Jacobian(rows.jacobian(x))
-
-    def hessian(self, product: Operator, lengths: Array) -> Hessian:
-        if self.star:
-            return SparseHessian.of(product, lengths, self.star)
-        return DenseHessian.of(product, lengths)
-
-    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
-        return OrthogonalSpace.of(rows, free, units, full=True)
+class Dense(DenseJacobianBackend):
+    is_direct, whole_hessian = True, DenseHessian
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
@@ -122,9 +105,9 @@ def _tangents(system: System) -> Array | None:
     space: Any = system.space
     if space.basis is None:
         return None
-    is_held = space.basis.independent & ~jnp.asarray(system.is_compliant)
-    is_held = jnp.pad(is_held, (0, space.free.size - is_held.size))
-    return jnp.where(is_held[:, None], 0, space.basis.q.T) * space.lengths[None, :]
+    is_normal = space.basis.independent & ~jnp.asarray(system.is_compliant)
+    is_normal = jnp.pad(is_normal, (0, space.free.size - is_normal.size))
+    return jnp.where(is_normal[:, None], 0, space.basis.q.T) * space.lengths[None, :]
 
 
 def _metric(system: System, wanted: Array) -> Array:

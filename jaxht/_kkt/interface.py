@@ -9,8 +9,8 @@ Its optimality conditions, with multipliers y, are
     [ E              0  ] [ -y ] = − [ r ]
 
 D and W are diagonal. We call the rows of E hard and those of C soft. A hard row is switched off by
-zeroing it, a soft row by a zero weight, and redundant hard rows are ignored. A `compliance` R puts
-−R in place of the zero block, which makes the hard rows soft too, with weights 1/R.
+zeroing it, a soft row by a zero weight, and redundant hard rows are ignored. A `compliance` R, or
+dual regularisation, puts −R in place of the zero block: the hard rows become soft, of weight 1/R.
 
 A back end works in two stages, so that constant rows are factorised once: `tangent_space` for E and
 the free variables, then `factorise` for the rest. `choice.choose_backend` picks one.
@@ -86,7 +86,7 @@ class System(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """Asks for a step that descends, even where the system is indefinite or costly to solve.
+    """Asks for inertia correction: a step that descends even where the system is indefinite.
 
     A multiple of `metric` is added to D: `first`, and more if needed, from `floor` up.
     With hard rows, `metric` should be about a multiple of the space's 1/lengths².
@@ -107,9 +107,7 @@ class Answer(NamedTuple):
 class Response(NamedTuple):
     move: Array
     multipliers: Array
-    soft_multipliers: (
-        Array  # W·Cv, which a back end may know better than a product with v would give
-    )
+    soft_multipliers: Array  # W·Cv, which a back end may know better than v would tell
 
 
 class Factors(NamedTuple):

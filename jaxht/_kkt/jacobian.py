@@ -10,7 +10,7 @@ from jaxht._jax.indexing import concatenate
 
 
 class Jacobian(NamedTuple):
-    """Only back ends and partitions read `matrix`."""
+    """A dense one. Only code in `_kkt/` reads `matrix`."""
 
     matrix: Array
 

@@ -8,14 +8,10 @@ from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
-from jaxht._kkt.basis import OrthogonalSpace, RowBasis, factors_of
-from jaxht._kkt.hessians import Hessian, ProbedHessian, SparseHessian
+from jaxht._kkt.basis import DenseJacobianBackend, RowBasis, factors_of
+from jaxht._kkt.hessians import ProbedHessian, SparseHessian
 from jaxht._kkt.interface import Damping, Factors, System
-from jaxht._kkt.jacobian import Jacobian
 from jaxht._linalg import krylov
-from jaxht._linalg.krylov import Operator
-from jaxht._problem.staged import Staged
-from jaxht._sparsity.colouring import Star
 
 # A step is inexact anyway, and a line search follows it. Near the end it must keep up with Newton.
 STEP_REDUCTION, STEP_PRODUCTS = 1e-4, 200
@@ -24,22 +20,8 @@ EXACT_EXPONENT = 0.55
 PRODUCTS_PER_VARIABLE = 50  # one would do in exact arithmetic
 
 
-class MatrixFree:
-    is_direct = False
-
-    def __init__(self, star: Star | None = None) -> None:
-        self.star = star  # the Hessian's colouring, if that is thin
-
-    def jacobian(self, rows: Staged, x: Array) -> Jacobian:
-        return Jacobian(rows.jacobian(x))
-
-    def hessian(self, product: Operator, lengths: Array) -> Hessian:
-        if self.star:
-            return SparseHessian.of(product, lengths, self.star)
-        return ProbedHessian.of(product, lengths)
-
-    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
-        return OrthogonalSpace.of(rows, free, units, full=False)
+class MatrixFree(DenseJacobianBackend):
+    is_direct, whole_hessian = False, ProbedHessian
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True

@@ -2,8 +2,8 @@
 
     (S·J·M·Jᵀ·S + shift)·d = rhs
 
-M is each variable's mobility, 0 if it is held, and S scales each row to norm 1, or to 0 if it is
-switched off. The shift stands in for a rank decision, so redundant rows do no harm.
+M is the inverse metric, 0 for a variable that is held. S scales each row to norm 1, or to 0 outside
+the working set. The shift stands in for a rank decision, so redundant rows do no harm.
 """
 
 import abc
@@ -30,7 +30,7 @@ REDUCTION, PRODUCTS = 1e-4, 200  # of one Krylov solve; the caller's next round 
 
 class Matrix(NamedTuple):
     jacobian: Any
-    mobility: Array
+    inverse_metric: Array
     scales: Array
     shift: Array
 
@@ -73,7 +73,7 @@ class DenseNormal(NormalEquations):
     def factorise(self, problem: Problem, matrix: Matrix) -> Array:
         chosen = self._chosen(problem, matrix)
         rows = matrix.jacobian.matrix[chosen] * matrix.scales[chosen][:, None]
-        gram = (rows * matrix.mobility[None, :]) @ rows.T
+        gram = (rows * matrix.inverse_metric[None, :]) @ rows.T
         return cholesky(gram + matrix.shift * jnp.eye(len(gram), dtype=gram.dtype))
 
     def solve(self, problem: Problem, matrix: Matrix, factor: Array, rhs: Array) -> Array:
@@ -95,14 +95,14 @@ class SparseNormal(NormalEquations):
         return max(ROW_SHIFTS[jnp.dtype(dtype).name], ROUNDING_SHIFT * float(jnp.finfo(dtype).eps))
 
     def factorise(self, problem: Problem, matrix: Matrix) -> Array:
-        roots, scales = jnp.sqrt(matrix.mobility), matrix.scales
+        roots, scales = jnp.sqrt(matrix.inverse_metric), matrix.scales
         pattern = matrix.jacobian.pattern
         weights = take(scales, pattern.rows) * take(roots, pattern.columns)
         diagonal = concatenate([jnp.ones_like(roots), jnp.where(scales > 0, -matrix.shift, -1)])
         return self.graph.ldl.factorise(weights * matrix.jacobian.entries, diagonal)
 
     def solve(self, problem: Problem, matrix: Matrix, factor: Array, rhs: Array) -> Array:
-        size = matrix.mobility.size
+        size = matrix.inverse_metric.size
         return -self.graph.ldl.solve(factor, jnp.pad(rhs, (size, 0)))[size:]
 
 
@@ -140,10 +140,10 @@ class KrylovNormal(NormalEquations):
         return matrix.scales[:0]
 
     def solve(self, problem: Problem, matrix: Matrix, factor: Array, rhs: Array) -> Array:
-        jacobian, mobility, scales, shift = matrix
+        jacobian, inverse_metric, scales, shift = matrix
 
         def times(d: Array) -> Array:
-            move = mobility * jacobian.transposed_times(scales * d)
+            move = inverse_metric * jacobian.transposed_times(scales * d)
             return scales * jacobian.times(move) + shift * d
 
         size = trees.max_abs(rhs)  # divided out, so that its squares do not underflow

@@ -36,7 +36,7 @@ IDLE_STEPS = 8  # face steps without progress, before the method gives up
 
 
 class _State(NamedTuple):
-    around: State  # the tuner's
+    tuner_state: State
     budget: Array  # its steps in a round
     damping: Array
     progress: Progress
@@ -59,32 +59,37 @@ def method(problem: Problem, options: Options) -> Method:
     def start(x0: Array) -> Run:
         run = first_run(problem, x0)
         run = halting(run, (~run.point.is_finite, Status.NON_FINITE))
-        around, value = (
+        tuner_state, value = (
             run.state._replace(tuner=solver_steps.at_rest(options, run.point)),
             run.point.value,
         )
         damping = jnp.full_like(value, face_step.FIRST_DAMPING)
-        state = _State(around, jnp.int32(first_budget), damping, Progress.unknown(value))
+        state = _State(tuner_state, jnp.int32(first_budget), damping, Progress.unknown(value))
         return run._replace(state=state, optimality=optimality(run.point, problem.box))
 
     def tuner_step(objective: solver_steps.Objective, run: Run, due: Array) -> Run:
-        new = tuner.step(run._replace(state=run.state.around), objective)
+        new = tuner.step(run._replace(state=run.state.tuner_state), objective)
         new = new._replace(steps=run.steps + 1, optimality=optimality(new.point, problem.box))
         phase = jnp.where(wants_test(options, new), _FACE, _TUNER).astype(jnp.int32)
-        return new._replace(phase=phase, state=run.state._replace(around=new.state))
+        return new._replace(phase=phase, state=run.state._replace(tuner_state=new.state))
 
     def test_and_search(run: Run, due: Array) -> Run:
         """Test the point, and unless it passes or is the start, take a second-order step."""
-        state, around, point, is_first = run.state, run.state.around, run.point, run.steps < 0
-        sizes = or_default(problem, jnp.maximum(jnp.abs(point.x), around.scaling.reach))
+        state, tuner_state, point, is_first = (
+            run.state,
+            run.state.tuner_state,
+            run.point,
+            run.steps < 0,
+        )
+        sizes = or_default(problem, jnp.maximum(jnp.abs(point.x), tuner_state.scaling.reach))
         at = Linearisation.on_a_box(point, backend.hessian(problem.curvature(point.x), sizes))
-        errors, scaling = measure(problem, options, rescaled(problem, around.scaling, at), at)
+        errors, scaling = measure(problem, options, rescaled(problem, tuner_state.scaling, at), at)
         test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
         progress = state.progress.after(test)
         has_stalled = test.has_stalled(progress, IDLE_STEPS)
         is_stationary = test.is_stationary(has_stalled) & point.is_finite
         # A face step may still move where the tuner cannot.
-        halt = jnp.where(around.halt == Status.STALLED.value, RUNNING, around.halt)
+        halt = jnp.where(tuner_state.halt == Status.STALLED.value, RUNNING, tuner_state.halt)
         steps, is_out = jnp.maximum(run.steps, 0), jnp.maximum(run.steps, 0) >= options.max_steps
         searches = due & (is_stationary | (~is_first & ~is_out & point.is_finite))
         step = face_step.search(test, backend, state.damping, is_stationary, has_stalled, searches)
@@ -107,17 +112,23 @@ def method(problem: Problem, options: Options) -> Method:
             pays &= _scaled_optimality(problem, scaling, new) < WORTHWHILE * _scaled_optimality(
                 problem, scaling, point
             )
-        scaling, has_changed = steadied(scaling, around.scaling)
+        scaling, has_changed = steadied(scaling, tuner_state.scaling)
         fresh = tuner.start(
-            new, objective_of(problem, scaling), jnp.where(has_changed, 0, around.tuner.normaliser)
+            new,
+            objective_of(problem, scaling),
+            jnp.where(has_changed, 0, tuner_state.tuner.normaliser),
         )
         steps += (searches & (status == RUNNING)).astype(jnp.int32)
         longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
         budget = jnp.where(moves | is_first | (errors.overall <= test.loose), state.budget, longer)
-        around = State(
-            trees.select(moves | has_changed, fresh, around.tuner), jnp.int32(RUNNING), scaling,
-            test.ending(), steps + budget, test.next_optimality(),
-        )  # fmt: skip
+        tuner_state = State(
+            trees.select(moves | has_changed, fresh, tuner_state.tuner),
+            jnp.int32(RUNNING),
+            scaling,
+            test.ending(),
+            steps + budget,
+            test.next_optimality(),
+        )
         goes_on = pays | (steps >= options.max_steps)
         return run._replace(
             point=new,
@@ -126,12 +137,15 @@ def method(problem: Problem, options: Options) -> Method:
             status=status,
             phase=jnp.where(goes_on, _FACE, _TUNER).astype(jnp.int32),
             state=_State(
-                around, budget, jnp.where(moves, step.damping, face_step.FIRST_DAMPING), progress
+                tuner_state,
+                budget,
+                jnp.where(moves, step.damping, face_step.FIRST_DAMPING),
+                progress,
             ),
         ).charged(step.evaluations, at.hessian.products + step.hessian_products)
 
     def phases(state: _State) -> tuple[Phase, ...]:
-        objective = objective_of(problem, state.around.scaling)
+        objective = objective_of(problem, state.tuner_state.scaling)
         return Phase(functools.partial(tuner_step, objective)), Phase(
             test_and_search, works_in_groups(size)
         )
@@ -139,8 +153,8 @@ def method(problem: Problem, options: Options) -> Method:
     return Method(
         start,
         phases,
-        lambda run: (run.state.around.ending, run.state.around.scaling.x),
-        lambda state: solver_steps.record(state.around.tuner),
+        lambda run: (run.state.tuner_state.ending, run.state.tuner_state.scaling.x),
+        lambda state: solver_steps.record(state.tuner_state.tuner),
     )
 
 

@@ -12,7 +12,7 @@ from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt.interface import Backend
 from jaxht._linalg import krylov
 from jaxht._linalg.lapack import cho_solve, cholesky, eigh
-from jaxht._newton.active_set import pinned_step
+from jaxht._newton.active_set import active_set_step
 from jaxht._problem.box import is_blocked
 from jaxht._problem.problem import Point
 from jaxht._termination.rule import LOST_CURVATURE, TerminationTest, probe_count, probe_length
@@ -157,7 +157,7 @@ def _direct(
             move -= cho_solve(factor, jnp.where(held, 0, gradient + hessian(move)))
             return move, gradient + hessian(move) + shift * move
 
-        target = pinned_step(solve, x, blocked, problem.box, solves)
+        target = active_set_step(solve, x, blocked, problem.box, solves)
         move = target - x
         settles = (
             solves

@@ -106,8 +106,8 @@ def _touched(request: Request, params: PyTree, data: tuple[Any, ...]) -> list[in
             ) from error
         if isinstance(error, TypeError) and "positional argument" in str(error):
             raise TypeError(
-                "eq and ineq must both take (params, *constraint_args), and the tuner needs a "
-                f"first constraint_args when it is made. It has {len(data)}."
+                "eq and ineq are called as (params, *constraint_args), with "
+                f"{len(data)} constraint_args here. Pass constraint_args when you make the tuner."
             ) from error
         raise
     return np.flatnonzero(jaxprs.used_inputs(closed)).tolist()

@@ -45,10 +45,10 @@ def high_order_tuner(
 
     Call `update(grads, state, params, value_fn=loss)`. Both gradients then come from this step's
     loss, which may change between steps. Without `value_fn`, ν's update waits for the next call's
-    gradient: the same iterates for a fixed loss, at one gradient a step. It also waits whenever
-    earlier links of a chain have changed the gradient, so that they count. Seeing that takes a
-    third gradient, unless you pass the unchanged one as `grad`. Other keywords of `update` go to
-    `value_fn` and `normaliser` if they name them, and are otherwise ignored.
+    gradient: the same iterates for a fixed loss, at one gradient a step. It also waits when earlier
+    links of a chain, such as weight decay, have changed the gradient, so that they act on ν too.
+    Detecting that takes a third gradient, unless you pass the unchanged one as `grad`. Other
+    keywords of `update` go to `value_fn` and `normaliser` if they name them, or are ignored.
 
     Args:
         gamma: γ > 0, or a schedule. See `is_certified`.
@@ -64,7 +64,7 @@ def high_order_tuner(
         eq, ineq: Functions of `(params, *constraint_args)`. After every update `eq = 0` and
             `ineq >= 0`, to 1e-8, or 1e-4 in float32. If they cannot be met, `state.violation`
             says by how much.
-        constraint_args: Their arguments, for each update that is not given its own.
+        constraint_args: Their arguments, unless `update` is given its own `constraint_args`.
 
     >>> import jax, jax.numpy as jnp, jaxht, optax
     >>> def loss(w):

@@ -18,7 +18,7 @@ from jaxht._tuner import accelerated
 from jaxht._tuner.accelerated import Momentum
 from jaxht._tuner.algorithm import next_nu, next_theta
 from jaxht._tuner.normalisers import curvature_normaliser
-from jaxht._tuner.reduced_problem import ReducedProblem, Secant
+from jaxht._tuner.reduced_problem import ReducedProblem, TrialOutcome
 
 
 class Trial(NamedTuple):
@@ -31,8 +31,8 @@ class Trial(NamedTuple):
     has_values: Array
 
 
-class OnBox(NamedTuple):
-    """Its methods take and return multipliers only to match `WithConstraints`."""
+class BoxUpdate(NamedTuple):
+    """Its methods take and return multipliers only to match `ConstrainedUpdate`."""
 
     parameters: Parameters
     gain: str
@@ -70,7 +70,7 @@ class OnBox(NamedTuple):
         return ()
 
 
-class WithConstraints(NamedTuple):
+class ConstrainedUpdate(NamedTuple):
     parameters: Parameters
     constraints: TracedConstraints
 
@@ -111,11 +111,11 @@ def steps_for(
 ) -> tuple[Any, Any]:
     """The steps for this update, and the multipliers to start from."""
     if constraints is None:
-        return OnBox(parameters, gain), None
+        return BoxUpdate(parameters, gain), None
     traced, count = constraints.traced(parameters.params, args), state.multipliers.size
     if (given := traced.recipe.constraint_count) != count:
         raise ValueError(f"constraint_args give {given} constraints, but the state has {count}")
-    return WithConstraints(parameters, traced), parameters.widen(state.multipliers)
+    return ConstrainedUpdate(parameters, traced), parameters.widen(state.multipliers)
 
 
 def _normaliser(
@@ -147,13 +147,15 @@ def _accelerate(
 ) -> tuple[PyTree, Point, Momentum, Array]:
     kept, new, momentum, is_first, has_values = trial
     lagrangian = reduced.lagrangian(kept, y), reduced.lagrangian(new, y)
-    secant = reduced.secant(*lagrangian, y, reduced.linearised_at(new.x), has_values)
-    secant = trees.select(is_first, Secant.none(jax.tree.map(jnp.zeros_like, kept.x), y), secant)
-    moves_on = ~is_first & (secant.descends | (secant.is_shifted & secant.is_finite))
+    outcome = reduced.outcome(*lagrangian, y, reduced.linearised_at(new.x), has_values)
+    outcome = trees.select(
+        is_first, TrialOutcome.none(jax.tree.map(jnp.zeros_like, kept.x), y), outcome
+    )
+    moves_on = ~is_first & (outcome.descends | (outcome.is_shifted & outcome.is_finite))
     point = trees.select(moves_on, new, kept)
     momentum = trees.select(is_first, accelerated.at_rest(kept, reduced.box), momentum)
     taken, momentum, _ = reduced.accelerate(
-        reduced.linearised_at(point.x), point, momentum, secant, y, 1.0
+        reduced.linearised_at(point.x), point, momentum, outcome, y, 1.0
     )
     return taken.theta, point, momentum, taken.multipliers
 
@@ -169,4 +171,4 @@ def first_fields(params: PyTree, constraints: Constraints | None) -> tuple[Any, 
     parameters = Parameters.of(params, constraints.bounds)
     if parameters is None:
         return jnp.zeros(0), jnp.zeros(())
-    return WithConstraints(parameters, constraints.traced(params)).first_fields()
+    return ConstrainedUpdate(parameters, constraints.traced(params)).first_fields()

@@ -42,6 +42,6 @@ class Options:
     verbose: bool = static()
 
     @property
-    def minds_units(self) -> bool:
-        """The paper's tuner works in the user's units, so that its iterates are the paper's."""
+    def is_accelerated(self) -> bool:
+        """Only that tuner rescales. The paper's works in the user's units, as its iterates must."""
         return self.method != "high_order_tuner"

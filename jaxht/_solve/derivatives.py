@@ -137,7 +137,7 @@ def _inverses(problem: Problem, root: _Root) -> tuple[Any, Any]:
         return refinement.spoilt_unless(is_strict, answer)
 
     def forward(rhs: Answer) -> Answer:
-        # Only this mode sees a change that parts redundant constraints, which has no derivative.
+        # A change that makes redundant constraints disagree has no derivative. Only jvp sees it.
         answer = backward(rhs)
         is_consistent = refinement.meets_rows(system, answer.move, rhs.multipliers)
         return refinement.spoilt_unless(is_consistent, answer)

@@ -173,6 +173,7 @@ def _check_gradients(problem: Problem) -> None:
             modes.pull_back_itself(part, problem.box.lower)
         except Exception as error:
             raise TypeError(
-                f"{name} has no derivative in JAX, in forward or in reverse mode. Give a callback "
-                "a jax.custom_vjp. A while_loop beside a custom_vjp needs one too."
+                f"{name} has no derivative in JAX, in forward or in reverse mode. If it calls back "
+                "to Python, give that call a jax.custom_vjp. If it has both a custom_vjp and a "
+                "while_loop, give the loop one too."
             ) from error

@@ -34,7 +34,7 @@ class Errors(NamedTuple):
     overall: Array  # the same, with weak variables held only to the standard of strong ones
     infeasibility: Array  # the worst violation of a constraint over its tolerance
     lengths: Array  # what each variable's error is compared with
-    energy: Array  # the most that a variable's terms change the objective over its length
+    fun_change: Array  # the most that a variable's terms change the objective over its length
     is_flat: Array  # nothing that a variable does over its length shows in the objective
     rounding: Array  # of the constraints
     tolerances: Array
@@ -93,22 +93,22 @@ def measure(
             errors *= jnp.clip(jnp.maximum(distances, shares), 1 / INTERIOR_LEEWAY, 1)
         return jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
-    room = problem.box.room(at.x, at.residual) - GAP_ROUNDING * eps * jnp.abs(at.x)
-    room, left = jnp.maximum(room, 0), jnp.maximum(jnp.abs(at.residual) - noise, 0)
+    room = problem.box.room(at.x, at.lagrangian_gradient) - GAP_ROUNDING * eps * jnp.abs(at.x)
+    room, left = jnp.maximum(room, 0), jnp.maximum(jnp.abs(at.lagrangian_gradient) - noise, 0)
     # A bound is near only if the objective, too, would change little on the way there.
     size = jnp.maximum(jnp.abs(at.value), jnp.maximum(scaling.fun, scaling.first_fun))
     # Where it is concave, no minimum can hide on that way.
     scale = jnp.where(at.hessian.diagonal() < 0, scaling.span, lengths)
     room = room * jnp.maximum(1 / scale, trees.finite_or_zero(left / size))
-    is_held = (room < left / terms) | (lower == upper)
-    side = jnp.where(is_held, jnp.where(at.residual >= 0, -1, 1), 0).astype(jnp.int8)
-    stationarity, overall, energy = largest_each(
+    is_on_bound = (room < left / terms) | (lower == upper)
+    side = jnp.where(is_on_bound, jnp.where(at.lagrangian_gradient >= 0, -1, 1), 0).astype(jnp.int8)
+    stationarity, overall, fun_change = largest_each(
         worst(room, left / terms),
         worst(room, left / jnp.maximum(terms, typical)),
-        jnp.where(is_held, 0, own * lengths),
+        jnp.where(is_on_bound, 0, own * lengths),
     )
     sizes = rounding = allowed = at.constraints
-    infeasibility, is_active = jnp.zeros_like(energy), at.constraints < 0
+    infeasibility, is_active = jnp.zeros_like(fun_change), at.constraints < 0
     if problem.is_constrained:
         sizes, rounding = (
             at.jacobian.term_sizes(v) + jnp.abs(at.constraints) for v in (lengths, at.x)
@@ -127,7 +127,7 @@ def measure(
         is_active = slack < shares
     is_flat = (own * lengths <= eps**2 * jnp.abs(at.value)) & (lower < upper)
     errors = Errors(
-        stationarity, overall, infeasibility, lengths, energy, is_flat, rounding, allowed, side,
+        stationarity, overall, infeasibility, lengths, fun_change, is_flat, rounding, allowed, side,
         is_active[: problem.ineq.size],
     )  # fmt: skip
     return errors, scaling._replace(steepest=steepest, constraints=sizes)
@@ -138,7 +138,7 @@ def _lengths(
     scaling: Scaling,
     at: Linearisation,
     steepest: Array,
-    energy: Array,
+    fun_change: Array,
     least: Array,
 ) -> Array:
     """A variable's size. Near zero, the move that would tell on the objective as x itself does, or
@@ -146,7 +146,7 @@ def _lengths(
     size, width = jnp.abs(at.x), problem.box.upper - problem.box.lower
     curvature = jnp.abs(at.hessian.diagonal())
     bending = jnp.where((curvature > 0) & (steepest > 0), steepest / curvature, jnp.inf)
-    telling = jnp.where(curvature > 0, jnp.sqrt(energy / curvature), jnp.inf)
+    telling = jnp.where(curvature > 0, jnp.sqrt(fun_change / curvature), jnp.inf)
     telling = jnp.clip(telling, least, scaling.span)
     lengths = jnp.maximum(size, jnp.minimum(telling, bending))
     finest = GAP_ROUNDING * problem.eps / default_tolerances(problem.eps)[0] * size

@@ -10,12 +10,12 @@ from jaxht._problem.problem import Point
 
 
 class Linearisation(NamedTuple):
-    """Constraints are the equalities and then the inequalities, and ∇f = `residual` + Jᵀy."""
+    """Constraints are the equalities and then the inequalities."""
 
     x: Array
     value: Array
     gradient: Array
-    residual: Array  # the Lagrangian's gradient, without the terms of the bounds
+    lagrangian_gradient: Array  # ∇f − Jᵀy, without the terms of the bounds
     constraints: Array
     multipliers: Array
     jacobian: Any

@@ -106,7 +106,7 @@ class TerminationTest(NamedTuple):
         return (
             VALUE_ROUNDING
             * self.problem.eps
-            * (jnp.abs(self.at.value) + self.floor * self.errors.energy)
+            * (jnp.abs(self.at.value) + self.floor * self.errors.fun_change)
         )
 
     @property
@@ -145,16 +145,16 @@ class TerminationTest(NamedTuple):
         """Whether x lies in a valley whose curvature is lost in rounding, and that may still fall:
         x has come far along it, or the gradient that is left could hide a fall that matters."""
         at, errors, value = self.at, self.errors, jnp.abs(self.at.value)
-        is_lost = curvature <= LOST_CURVATURE * self.problem.eps * errors.energy
+        is_lost = curvature <= LOST_CURVATURE * self.problem.eps * errors.fun_change
         growth = largest(jnp.where(at.gradient == 0, 0, jnp.abs(at.x) / self.scaling.first_x))
-        may_hide = errors.stationarity * errors.energy > LOOSEST_RELATIVE_TOL * value
+        may_hide = errors.stationarity * errors.fun_change > LOOSEST_RELATIVE_TOL * value
         may_fall = (growth > GROWN**2) | (may_hide & (value > self.value_noise))
         return is_lost & may_fall & (self.optimality > jnp.maximum(self.loose, self.options.tol))
 
     def is_lower(self, rise: Array, length: Array) -> Array:
         """Whether a probe has found a point lower than a slope within the tolerance would give."""
         return rise < -(
-            self.value_noise + self.options.relative_tol * self.errors.energy * jnp.abs(length)
+            self.value_noise + self.options.relative_tol * self.errors.fun_change * jnp.abs(length)
         )
 
     def next_optimality(self) -> Array:
@@ -192,9 +192,9 @@ class TerminationTest(NamedTuple):
 
     def _singular_falls(self, least: Array | float) -> Array:
         """On the way to bounds that are nearer than this share of each reach, as shares of f."""
-        room = self.problem.box.room(self.at.x, self.at.residual)
+        room = self.problem.box.room(self.at.x, self.at.lagrangian_gradient)
         falls = (
-            jnp.abs(self.at.residual)
+            jnp.abs(self.at.lagrangian_gradient)
             * room
             / jnp.maximum(jnp.abs(self.at.value), self.scaling.first_fun)
         )
@@ -203,7 +203,7 @@ class TerminationTest(NamedTuple):
     def ending(self, bounds: Array | None = None) -> Ending:
         """With these multipliers of the bounds; by default, what is left on the active ones."""
         at, side = self.at, self.errors.side
-        bounds = jnp.where(side == 0, 0, at.residual) if bounds is None else bounds
+        bounds = jnp.where(side == 0, 0, at.lagrangian_gradient) if bounds is None else bounds
         multipliers = Multipliers(bounds, *jnp.split(at.multipliers, [self.problem.eq.size]))
         return Ending(multipliers, side, self.errors.is_active, self._remark())
 

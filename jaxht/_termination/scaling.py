@@ -50,7 +50,7 @@ class Scaling(NamedTuple):
         return jnp.maximum(self.x, self.reach)
 
     @property
-    def stretch(self) -> Array:
+    def relative_units(self) -> Array:
         """`x` up to a common factor, and all ones unless it is very uneven."""
         is_even = largest(self.x) <= EVEN * smallest(self.x)
         return jnp.where(is_even, 1, self.x / trees.geometric_mean(self.x))
@@ -81,9 +81,9 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
         is_last = ~is_first | (index == FIRST_ROUNDS - 1)
         sizes = jnp.where(is_last, or_default(problem, last[0]), last[0])
         bent = jnp.minimum(sizes, jnp.maximum(jnp.abs(x), _ratio(old.steepest, curvatures)))
-        energies = (slopes + curvatures * bent) * bent, jnp.abs(gradient) * sizes
-        energy, held = largest_each(jnp.where(width > 0, energies[0], 0), energies[1])
-        fun = _first_known(energy, held, jnp.where(is_last, old.fun, 0))
+        fun_changes = (slopes + curvatures * bent) * bent, jnp.abs(gradient) * sizes
+        fun_change, held = largest_each(jnp.where(width > 0, fun_changes[0], 0), fun_changes[1])
+        fun = _first_known(fun_change, held, jnp.where(is_last, old.fun, 0))
         if problem.is_constrained:  # dependent constraints can inflate the curvature without limit
             own = jnp.maximum(jnp.maximum(held, old.first_fun), value)
             fun = jnp.where(is_first, fun, jnp.minimum(fun, MOST_INFLATION * own))

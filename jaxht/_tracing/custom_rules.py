@@ -21,7 +21,7 @@ def traced_rule(equation: Equation) -> list[Jaxpr]:
         try:
             return [_differentiated(equation, chosen) for chosen in choices]
         except Exception as error:
-            # An equation that was bound again no longer counts what it closes over, which leads.
+            # A rebound equation has its closed-over values as leading inputs, which must not move.
             if type(error).__name__ != "CustomVJPException" or len(inputs) < 2:
                 raise
             inputs = inputs[1:]

@@ -76,7 +76,7 @@ class Flat:
             problem, options, x0, aux_data, recipe.aux, layout, recipe.eq.output, recipe.ineq.output
         )
 
-    def restore(self, result: Result) -> Result:
+    def unflatten(self, result: Result) -> Result:
         """Give a result over flat vectors the user's structures and dtypes."""
         layout, flat, history = self.layout, result.multipliers, result.history
         if history is not None:

@@ -24,16 +24,16 @@ NON_FINITE_RISE = 4  # of N, after a trial that gave no secant
 Stretch = Array | None
 
 
-def _over(move: PyTree, stretch: Stretch) -> PyTree:
-    return move if stretch is None else move / stretch
+def _over(move: PyTree, relative_units: Stretch) -> PyTree:
+    return move if relative_units is None else move / relative_units
 
 
-def _times(gradient: PyTree, stretch: Stretch) -> PyTree:
-    return gradient if stretch is None else gradient * stretch
+def _times(gradient: PyTree, relative_units: Stretch) -> PyTree:
+    return gradient if relative_units is None else gradient * relative_units
 
 
-def _rates(rate: Array, stretch: Stretch) -> Array:
-    return rate if stretch is None else rate * stretch * stretch
+def _rates(rate: Array, relative_units: Stretch) -> Array:
+    return rate if relative_units is None else rate * relative_units * relative_units
 
 
 class Momentum(NamedTuple):
@@ -51,7 +51,7 @@ BETA_AFTER_RESTART, _BETA_A_STEP_LATER = (5**0.5 - 1) / 2, 0.456
 
 
 def first_normaliser(
-    point: Point, box: Box | None, stretch: Stretch = None, least: Array | float = 1.0
+    point: Point, box: Box | None, relative_units: Stretch = None, least: Array | float = 1.0
 ) -> Array:
     """An N for which the first step moves x by a hundredth of its size, or of `least`."""
     gradient = point.gradient
@@ -59,32 +59,36 @@ def first_normaliser(
         gradient = jax.tree.map(
             lambda x, g, *sides: jnp.where(is_blocked(x, g, *sides), 0, g), point.x, gradient, *box
         )
-    size = jnp.maximum(trees.max_abs(_over(point.x, stretch)), least)
-    guess = trees.max_abs(_times(gradient, stretch)) / (FIRST_MOVE * size)
+    size = jnp.maximum(trees.max_abs(_over(point.x, relative_units)), least)
+    guess = trees.max_abs(_times(gradient, relative_units)) / (FIRST_MOVE * size)
     return jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
 
 
 def at_rest(
-    point: Point, box: Box | None, stretch: Stretch = None, least: Array | float = 1.0
+    point: Point, box: Box | None, relative_units: Stretch = None, least: Array | float = 1.0
 ) -> Momentum:
     """What `adapted` turns into a first step, if it is told of no move."""
-    normaliser = MOST_CHANGE * first_normaliser(point, box, stretch, least)
+    normaliser = MOST_CHANGE * first_normaliser(point, box, relative_units, least)
     return Momentum(point.x, jnp.ones_like(normaliser), normaliser, jnp.bool_(True))
 
 
 def restart(
-    point: Point, normaliser: Array, box: Box | None, is_probing: bool, stretch: Stretch = None
+    point: Point,
+    normaliser: Array,
+    box: Box | None,
+    is_probing: bool,
+    relative_units: Stretch = None,
 ) -> Momentum:
     """Set ν = θ and β = 1. That step leaves θ where it is, so it is taken here, for free."""
-    nu, _ = next_nu(point.x, point.gradient, _rates(1 / normaliser, stretch), box)
+    nu, _ = next_nu(point.x, point.gradient, _rates(1 / normaliser, relative_units), box)
     beta = jnp.full_like(normaliser, BETA_AFTER_RESTART)
     return Momentum(nu, beta, normaliser, jnp.bool_(is_probing))
 
 
 def propose(
-    point: Point, momentum: Momentum, box: Box | None, stretch: Stretch = None
+    point: Point, momentum: Momentum, box: Box | None, relative_units: Stretch = None
 ) -> tuple[PyTree, PyTree]:
-    rate = _rates(1 / (momentum.beta * momentum.normaliser), stretch)
+    rate = _rates(1 / (momentum.beta * momentum.normaliser), relative_units)
     return next_theta(point.x, momentum.nu, point.gradient, rate, momentum.beta, box)
 
 
@@ -121,8 +125,8 @@ def is_at_odds(old: Point, new: Point) -> Array:
     return jnp.abs(unexplained) > ODDS * jnp.sqrt(trees.dot(move, move) * trees.dot(change, change))
 
 
-def secant(move: PyTree, change: PyTree, stretch: Stretch) -> Array:
-    move, change = _over(move, stretch), _times(change, stretch)
+def secant(move: PyTree, change: PyTree, relative_units: Stretch) -> Array:
+    move, change = _over(move, relative_units), _times(change, relative_units)
     distance = trees.dot(move, move)
     return jnp.sqrt(trees.dot(change, change) / jnp.where(distance > 0, distance, 1))
 
@@ -160,16 +164,16 @@ def observe(
     trial: Point,
     box: Box | None,
     eps: float,
-    stretch: Stretch = None,
+    relative_units: Stretch = None,
     noise: Array | float = 0.0,
 ) -> tuple[Point, Momentum, PyTree]:
     """Accept the proposed point, or restart from the last one if the loss rose or is not finite.
 
     Returns the point to go on from, the new momentum and the gain b.
     """
-    curvature, is_finite = secant(*differences(point, trial), stretch), trial.is_finite
+    curvature, is_finite = secant(*differences(point, trial), relative_units), trial.is_finite
     descends = is_finite & (rise(point, trial, eps, noise) <= 0)
     point = trees.select(descends, trial, point)
     nu, beta, normaliser, is_probing = adapted(point, momentum, curvature, descends, is_finite)
-    nu, b = next_nu(nu, point.gradient, _rates(1 / (beta * normaliser), stretch), box)
+    nu, b = next_nu(nu, point.gradient, _rates(1 / (beta * normaliser), relative_units), box)
     return point, Momentum(nu, next_beta(beta), normaliser, is_probing), b

@@ -5,7 +5,7 @@
     ν' = ν − γ·b·∇l(θ')/N
 
 Algorithm 1 has no box and a = b = 1. Algorithm 2 shrinks a and b to keep θ̄ and ν' in the box.
-Throughout, `rate` is γ/N.
+Throughout, `rate` is γ/N. `gain="scalar"` is the paper's; by default each coordinate has its own.
 """
 
 from collections.abc import Callable

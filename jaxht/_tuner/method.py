@@ -64,7 +64,9 @@ def _tested(tuner: OnBox | WithConstraints, run: Run, due: Array) -> Run:
     gradient = jax.grad(lambda at: problem.lagrangian(at, *y))
     at = tuner.linearised(run, gradient)
     sizes = or_default(problem, jnp.maximum(jnp.abs(x), MEMORY * state.scaling.reach))
-    at = at._replace(hessian=hessian_by_differences(problem, gradient, x, at.residual, sizes))
+    at = at._replace(
+        hessian=hessian_by_differences(problem, gradient, x, at.lagrangian_gradient, sizes)
+    )
     # More digits of a zero cost Newton's method one step, but a tuner as many as the first ones.
     # So a `tol` that the user gave, which is checked too, is enough of them.
     least = 1 if options.has_tol else LEAST_LENGTH

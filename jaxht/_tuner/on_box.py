@@ -1,4 +1,4 @@
-"""A tuner's steps on a problem that has only bounds."""
+"""A tuner as the method of a solve that has only bounds. Its steps are in `solver_steps`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,13 +23,13 @@ LEAST_SIZE = 1 / 16  # of the units, which may well be larger than x
 
 
 def least_size(scaling: Scaling) -> Array:
-    return LEAST_SIZE * smallest(scaling.x / scaling.stretch)
+    return LEAST_SIZE * smallest(scaling.x / scaling.relative_units)
 
 
 def objective_of(problem: Problem, scaling: Scaling) -> Objective:
     box = problem.box if problem.has_bounds else None
     return Objective(
-        problem.fun, problem.evaluate, box, problem.eps, scaling.stretch, least_size(scaling)
+        problem.fun, problem.evaluate, box, problem.eps, scaling.relative_units, least_size(scaling)
     )
 
 
@@ -64,7 +64,7 @@ class OnBox:
     def revised(self, run: Run, test: TerminationTest, has_changed: Array) -> Run:
         """After a test. The accelerated tuner starts again in units that differ much."""
         run, old = run._replace(phase=jnp.int32(0)), run.state.tuner
-        if not self.options.minds_units:
+        if not self.options.is_accelerated:
             return run
         new = self.tuner.start(run.point, objective_of(self.problem, run.state.scaling))
         return with_tuner(run, trees.select(has_changed, new._replace(retreats=old.retreats), old))

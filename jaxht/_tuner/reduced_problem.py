@@ -1,7 +1,7 @@
 """Both tuners on the reduced problem of section II, for `minimize` and for optax alike.
 
 The paper splits x once into (θ, z) and solves h = 0 for z. We split it anew at every step, along
-the constraints and across them, which no turn of theirs can spoil. The three lines stay as they
+the constraints and across them, so the split never becomes singular. The three lines stay as they
 are, with the reduced gradient ∇l − Jᵀy. Each line gets the y for which its clipped move keeps the
 linearised constraints. With linear ones θ' is then a mix of two feasible points, as in the paper's
 own argument for the box. With curved ones a retraction follows.
@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._feasible.feasible_set import FeasibleSet, Linearised
-from jaxht._feasible.projection import SHARE_OF_AIM, Projection, UnprojectedStep, project
+from jaxht._feasible.feasible_set import ConstraintModel, FeasibleSet
+from jaxht._feasible.projection import SHARE_OF_AIM, Projection, ProjectionProblem, project
 from jaxht._feasible.retraction import retract
 from jaxht._jax import trees
 from jaxht._jax.reductions import any_of, sum_of
@@ -34,7 +34,7 @@ from jaxht._tuner.normalisers import curvature_normaliser
 FARTHEST_AIM = 0.25
 # A step is too long if its projections change the active constraints more often than this. Between
 # vertices no secant shows it, and shorter steps reach the same one for less.
-MOST_TURNS = 3
+MOST_SET_CHANGES = 3
 AMPLE = 256  # times the secant, which a move that mostly follows the constraints can understate
 
 
@@ -44,21 +44,21 @@ class Step(NamedTuple):
     multipliers: Array
     a: PyTree
     share: Array  # less than 1 if the step had to be shortened to regain the constraints
-    turns: Array  # how often its projection had to change the constraints that hold
+    set_changes: Array  # how often its projection had to change the constraints that hold
 
 
-class Secant(NamedTuple):
+class TrialOutcome(NamedTuple):
     """What a trial point showed the accelerated tuner."""
 
     descends: Array
     is_finite: Array
     is_shifted: Array  # the constraints have moved, so there is no point to go back to
-    is_held: Array  # the constraints that bound the move all the way
+    is_active: Array  # the constraints that were active along the whole move
     move: PyTree
     change: PyTree  # in the Lagrangian's gradient
 
     @classmethod
-    def none(cls, zeros: PyTree, constraints: Array) -> "Secant":
+    def none(cls, zeros: PyTree, constraints: Array) -> "TrialOutcome":
         return cls(
             jnp.bool_(True),
             jnp.bool_(True),
@@ -89,22 +89,22 @@ class ReducedProblem:
     # Whether moves are projected apart from x. That costs memory, but a solve needs the digits.
     keeps_digits: bool
 
-    def linearised_at(self, theta: PyTree) -> Linearised:
+    def linearised_at(self, theta: PyTree) -> ConstraintModel:
         x = self.part.of(theta)
         return self.feasible.linearised_at(x, self.feasible.problem.constraints(x))
 
     def next_nu(
-        self, at: Linearised, nu: PyTree, gradient: PyTree, rate: Array, multipliers: Array
+        self, at: ConstraintModel, nu: PyTree, gradient: PyTree, rate: Array, multipliers: Array
     ) -> tuple[PyTree, PyTree, Projection]:
         """The third line. It also carries ν over to the tangents at this point."""
         start, descent = self.part.of(nu), jax.tree.map(lambda g: rate * g, gradient)
         found = self._project(at, start, descent, rate * multipliers)
         reduced = self._less(descent, at.jacobian.transposed_times(found.multipliers))
-        return *next_nu(nu, reduced, self.feasible.mobility, self.box, self.gain), found
+        return *next_nu(nu, reduced, self.feasible.inverse_metric, self.box, self.gain), found
 
     def next_theta(
         self,
-        at: Linearised,
+        at: ConstraintModel,
         theta: PyTree,
         nu: PyTree,
         gradient: PyTree,
@@ -115,11 +115,11 @@ class ReducedProblem:
         """The first two lines, and the retraction."""
         step, feasible = rate * beta, self.feasible
         descent = jax.tree.map(lambda g: step * g, gradient)
-        scaled, at, turns = self._project(at, at.x, descent, step * multipliers)
+        scaled, at, set_changes = self._project(at, at.x, descent, step * multipliers)
         multipliers = jnp.where(step > 0, trees.finite_or_zero(scaled / step), multipliers)
         reduced = self._less(gradient, at.jacobian.transposed_times(multipliers))
         mixed, a = next_theta(
-            theta, nu, reduced, rate * feasible.mobility, beta, self.box, self.gain
+            theta, nu, reduced, rate * feasible.inverse_metric, beta, self.box, self.gain
         )
 
         target = self.part.of(mixed)
@@ -130,12 +130,12 @@ class ReducedProblem:
         ahead = jnp.where(share < 1, x + share * (ahead - target), ahead)
         ahead = feasible.box.clip(jnp.where(was_feasible, ahead, ahead + x - target))
         return Step(
-            self.part.into(mixed, x), self.part.into(nu, ahead), multipliers, a, share, turns
+            self.part.into(mixed, x), self.part.into(nu, ahead), multipliers, a, share, set_changes
         )
 
     def normaliser(
         self,
-        at: Linearised,
+        at: ConstraintModel,
         loss: Callable[[PyTree], Array],
         theta: PyTree,
         gradient: PyTree,
@@ -165,14 +165,14 @@ class ReducedProblem:
         value = point.value - trees.finite_or_zero(sum_of(multipliers * constraints))
         return Lagrangian(Point(point.x, value, gradient), constraints)
 
-    def secant(
+    def outcome(
         self,
         old: Lagrangian,
         new: Lagrangian,
         multipliers: Array,
-        at: Linearised,
+        at: ConstraintModel,
         has_values: Array,
-    ) -> Secant:
+    ) -> TrialOutcome:
         """The Lagrangian judges a step, since small violations show in the loss itself."""
         rounding, _, most = at.tolerances
         slacks = [
@@ -186,49 +186,60 @@ class ReducedProblem:
         is_finite = new.point.is_finite
         descends = is_finite & (accelerated.rise(old.point, new.point, self.eps, noise) + lift <= 0)
         is_shifted = ~self.feasible.is_within(old.constraints, most)
-        is_held = self.feasible.is_eq | ((multipliers > 0) & (slacks[0] + slacks[1] == 0))
-        return Secant(
-            descends, is_finite, is_shifted, is_held, *accelerated.differences(old.point, new.point)
+        is_active = self.feasible.is_eq | ((multipliers > 0) & (slacks[0] + slacks[1] == 0))
+        return TrialOutcome(
+            descends,
+            is_finite,
+            is_shifted,
+            is_active,
+            *accelerated.differences(old.point, new.point),
         )
 
     def accelerate(
         self,
-        at: Linearised,
+        at: ConstraintModel,
         point: Point,
         momentum: Momentum,
-        secant: Secant,
+        outcome: TrialOutcome,
         multipliers: Array,
         size: Array | float,
     ) -> tuple[Step, Momentum, PyTree]:
         """The accelerated tuner's next trial, from the point that it has kept; and the gain b."""
-        feasible, has_moved = self.feasible, self.part.of(secant.move) != 0
-        at = feasible.factorised(at, has_moved, secant.is_held, feasible.least_shift, self.due)
+        feasible, has_moved = self.feasible, self.part.of(outcome.move) != 0
+        at = feasible.factorised(at, has_moved, outcome.is_active, feasible.least_shift, self.due)
         curvature = accelerated.secant(
-            secant.move, self._along(at, secant.change), feasible.stretch
+            outcome.move, self._along(at, outcome.change), feasible.relative_units
         )
         momentum = accelerated.adapted(
-            point, momentum, curvature, secant.descends, secant.is_finite, secant.is_shifted
+            point, momentum, curvature, outcome.descends, outcome.is_finite, outcome.is_shifted
         )
-        cautious = accelerated.first_normaliser(point, self.box, feasible.stretch, size)
+        cautious = accelerated.first_normaliser(point, self.box, feasible.relative_units, size)
         least = cautious * accelerated.FIRST_MOVE * self.eps**FARTHEST_AIM
         beta, normaliser = momentum.beta, jnp.maximum(momentum.normaliser, least)
         is_probing = momentum.is_probing & (normaliser > least)
 
         rate = 1 / (beta * normaliser)
-        nu, b, (_, at, turns) = self.next_nu(at, momentum.nu, point.gradient, rate, multipliers)
+        nu, b, (_, at, set_changes) = self.next_nu(
+            at, momentum.nu, point.gradient, rate, multipliers
+        )
         beta = accelerated.next_beta(beta)
         rate = 1 / (beta * normaliser)
         taken = self.next_theta(at, point.x, nu, point.gradient, rate, beta, multipliers)
-        of_nu, effort = (count.astype(beta.dtype) / MOST_TURNS for count in (turns, taken.turns))
+        of_nu, effort = (
+            count.astype(beta.dtype) / MOST_SET_CHANGES
+            for count in (set_changes, taken.set_changes)
+        )
         beta = jnp.clip(of_nu * beta, beta, accelerated.BETA_AFTER_RESTART)
         excess = jnp.clip(jnp.maximum(1 / taken.share, effort), 1, accelerated.MOST_CHANGE)
         # A linear loss never rises, nor one that lags its constraints, so no restart lowers N.
-        is_slack = curvature <= jnp.where(secant.is_shifted, normaliser / AMPLE, 0)
-        is_idle = is_slack & any_of(has_moved) & (excess == 1) & (taken.turns <= 1)
+        is_slack = curvature <= jnp.where(outcome.is_shifted, normaliser / AMPLE, 0)
+        is_idle = is_slack & any_of(has_moved) & (excess == 1) & (taken.set_changes <= 1)
         normaliser *= jnp.where(is_idle, 1 / 2, excess)
         return taken, Momentum(taken.nu, beta, normaliser, is_probing & (excess == 1)), b
 
-    def _project(self, at: Linearised, start: Array, descent: PyTree, guess: Array) -> Projection:
+    def _project(
+        self, at: ConstraintModel, start: Array, descent: PyTree, guess: Array
+    ) -> Projection:
         """The point counts as feasible, so that the linearised constraints can always be met."""
         (rounding, aim, _), zero = at.tolerances, jnp.zeros((), start.dtype)
         is_slack = ~self.feasible.is_eq & (at.constraints > CONSTRAINT_ROUNDING * rounding)
@@ -238,16 +249,16 @@ class ReducedProblem:
         lower, upper = self.feasible.box
         if self.gain == "scalar":  # that gain shortens the whole move, and clips nothing
             lower, upper = (jnp.where(lower < upper, far, lower) for far in (-jnp.inf, jnp.inf))
-        move = -self.feasible.mobility * self.part.of(descent)
+        move = -self.feasible.inverse_metric * self.part.of(descent)
         if not self.keeps_digits:
             enough = jnp.maximum(rounding, SHARE_OF_AIM * aim)
-            unprojected = UnprojectedStep(
+            unprojected = ProjectionProblem(
                 start + move, Box(lower, upper), at.x, constraints, guess, enough, zero
             )
         else:
             enough = 0 * rounding if start is at.x else rounding
             room = Box(lower - start, upper - start)
-            unprojected = UnprojectedStep(
+            unprojected = ProjectionProblem(
                 move, room, at.x - start, constraints, guess, enough, zero
             )
         return project(self.feasible, at, unprojected, self.due)
@@ -255,7 +266,7 @@ class ReducedProblem:
     def _less(self, gradient: PyTree, terms: Array) -> PyTree:
         return self.part.into(gradient, self.part.of(gradient) - terms)
 
-    def _along(self, at: Linearised, gradient: PyTree) -> PyTree:
+    def _along(self, at: ConstraintModel, gradient: PyTree) -> PyTree:
         """What is left of it after the constraints and bounds for which `at` is factorised."""
         own = self.part.of(gradient)
         terms = at.jacobian.transposed_times(self.feasible.least_squares(at, own))

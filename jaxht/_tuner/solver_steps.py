@@ -31,7 +31,7 @@ class Objective(NamedTuple):
     evaluate: Callable[[Array], Point]
     box: Box | None
     eps: float
-    stretch: Array  # the variables' units, up to a common factor; the paper's tuner has none
+    relative_units: Array  # the variables' units, up to a common factor; the paper's tuner has none
     size: Array  # the size of x in those, where x itself is too small to tell
 
 
@@ -150,19 +150,19 @@ def at_rest(options: Options, point: Point) -> AcceleratedState:
 def accelerated_tuner(options: Options) -> Tuner:
     def start(point: Point, objective: Objective, known: Array | float = 0.0) -> AcceleratedState:
         """With the `known` N, if that is positive."""
-        box, stretch = objective.box, objective.stretch
-        first = accelerated.first_normaliser(point, box, stretch, objective.size)
+        box, relative_units = objective.box, objective.relative_units
+        first = accelerated.first_normaliser(point, box, relative_units, objective.size)
         momentum = accelerated.restart(
-            point, jnp.where(known > 0, known, first), box, True, stretch
+            point, jnp.where(known > 0, known, first), box, True, relative_units
         )
         return at_rest(options, point)._replace(momentum=momentum)
 
     def step(run: Run, objective: Objective) -> Run:
         point, state, box = run.point, run.state.tuner, objective.box
-        theta, a = accelerated.propose(point, state.momentum, box, objective.stretch)
+        theta, a = accelerated.propose(point, state.momentum, box, objective.relative_units)
         trial = objective.evaluate(theta)
         point, momentum, b = accelerated.observe(
-            point, state.momentum, trial, box, objective.eps, objective.stretch
+            point, state.momentum, trial, box, objective.eps, objective.relative_units
         )
         state = AcceleratedState(
             momentum, kept_gains(options, a, b), count_retreats(state.retreats, trial)

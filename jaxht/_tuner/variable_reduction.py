@@ -1,7 +1,8 @@
 """The paper's variable reduction, of its section II.
 
 `Partition` splits x into independent variables θ and dependent ones z. `complete` solves
-h(θ, z) = 0 for z = p(θ), which leaves the loss l(θ) = L(θ, p(θ)). `jaxht.Reduction` offers both.
+h(θ, z) = 0 for z = p(θ), which leaves the loss l(θ) = L(θ, p(θ)). `jaxht.Reduction` offers both,
+and its `wrap` builds l.
 """
 
 from collections.abc import Callable

@@ -21,7 +21,7 @@ from jaxht._termination.linearisation import Linearisation
 from jaxht._termination.rule import TerminationTest
 from jaxht._termination.scaling import Scaling
 from jaxht._tuner import accelerated, algorithm, gains, on_box, solver_steps
-from jaxht._tuner.reduced_problem import Lagrangian, ReducedProblem, Secant
+from jaxht._tuner.reduced_problem import Lagrangian, ReducedProblem, TrialOutcome
 from jaxht._tuner.solver_steps import AcceleratedState, PaperState
 from jaxht._tuner.state import State, halting, with_tuner
 
@@ -35,7 +35,7 @@ class _State(NamedTuple):
     multipliers: Array
     constraints: Array
     tuner: Any
-    secant: Secant | None  # the accelerated tuner's, from its last trial
+    outcome: TrialOutcome | None  # the accelerated tuner's, from its last trial
 
 
 class WithConstraints:
@@ -47,7 +47,7 @@ class WithConstraints:
         steps = _Steps(self, scaling)
         return (
             steps.restore,
-            steps.accelerate if self.options.minds_units else steps.follow_the_paper,
+            steps.accelerate if self.options.is_accelerated else steps.follow_the_paper,
         )
 
     def started(self, run: Run) -> Run:
@@ -59,17 +59,20 @@ class WithConstraints:
         ones, still = jnp.ones_like(point.x), jnp.zeros_like(point.x)
         kept = solver_steps.kept_gains(self.options, ones, ones)
         tuner: PaperState | AcceleratedState
-        if self.options.minds_units:
+        if self.options.is_accelerated:
             momentum = accelerated.at_rest(
-                point, self.box, scaling.stretch, on_box.least_size(scaling)
+                point, self.box, scaling.relative_units, on_box.least_size(scaling)
             )
-            tuner, secant = AcceleratedState(momentum, kept, zero), Secant.none(still, values)
+            tuner, outcome = (
+                AcceleratedState(momentum, kept, zero),
+                TrialOutcome.none(still, values),
+            )
         else:
             nu = algorithm.init(point, self.options.nu0, self.box).nu
             unknown = jnp.full_like(point.value, jnp.nan)
-            tuner, secant = PaperState(nu, unknown, kept, zero, None), None
+            tuner, outcome = PaperState(nu, unknown, kept, zero, None), None
         record = jnp.int32(restorations), jnp.bool_(has_been_feasible)
-        run = with_tuner(run, _State(*record, jnp.zeros_like(values), values, tuner, secant))
+        run = with_tuner(run, _State(*record, jnp.zeros_like(values), values, tuner, outcome))
         unknown = jnp.full_like(point.value, jnp.inf)
         return run._replace(optimality=unknown, violation=violation(self.problem, values))
 
@@ -84,10 +87,10 @@ class WithConstraints:
             run.point.x,
         )
         jacobian = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
-        residual = cap_blocked(x, gradient(x), *problem.box)
+        lagrangian_gradient = cap_blocked(x, gradient(x), *problem.box)
         return Linearisation(
             *run.point,
-            residual,
+            lagrangian_gradient,
             state.constraints,
             state.multipliers,
             jacobian.finite_or_zero(),
@@ -104,7 +107,7 @@ class WithConstraints:
         kept = with_tuner(new, new.state.tuner._replace(multipliers=old.multipliers))
         new = trees.select(is_ready, kept._replace(optimality=run.optimality), new)
         is_new = ~is_ready | ~old.has_been_feasible | (old.restorations > 0)
-        run = trees.select(is_new | (has_changed & self.options.minds_units), new, run)
+        run = trees.select(is_new | (has_changed & self.options.is_accelerated), new, run)
 
         has_failed = tries >= jnp.where(has_changed, MOST_RESTORATIONS, len(restoration.MARGINS))
         run = halting(
@@ -131,8 +134,8 @@ class _Steps:
     def __init__(self, method: WithConstraints, scaling: Scaling) -> None:
         self.method, self.problem, self.options = method, method.problem, method.options
         self.scaling = scaling
-        stretch = scaling.stretch if self.options.minds_units else None
-        self.feasible = FeasibleSet(self.problem, self._tolerances, stretch)
+        relative_units = scaling.relative_units if self.options.is_accelerated else None
+        self.feasible = FeasibleSet(self.problem, self._tolerances, relative_units)
 
     def _tolerances(self, term_sizes: Array, norms: Array) -> Tolerances:
         rounding = rounding_of(term_sizes, self.scaling.constraints, self.problem.eps)
@@ -146,7 +149,7 @@ class _Steps:
         )
 
     def restore(self, run: Run, due: Array) -> Run:
-        """The run follows only to a lower violation, or away from a singularity."""
+        """The new point is kept only if it is feasible, or violates the constraints no more."""
         problem, state = self.problem, run.state.tuner
         x = restoration.restored(
             problem, self._tolerances, self.scaling, run.point.x, state.restorations, due
@@ -169,19 +172,19 @@ class _Steps:
             on_box.least_size(self.scaling),
         )
         taken, momentum, b = reduced.accelerate(
-            at, point, state.tuner.momentum, state.secant, state.multipliers, size
+            at, point, state.tuner.momentum, state.outcome, state.multipliers, size
         )
         trial, y = self.problem.evaluate(taken.theta), taken.multipliers
         old, new = reduced.lagrangian(point, y), reduced.lagrangian(trial, y)
-        secant = reduced.secant(old, new, y, at, jnp.bool_(True))
-        secant = secant._replace(is_shifted=jnp.bool_(False))
+        outcome = reduced.outcome(old, new, y, at, jnp.bool_(True))
+        outcome = outcome._replace(is_shifted=jnp.bool_(False))
         retreats = solver_steps.count_retreats(state.tuner.retreats, trial)
         tuner = AcceleratedState(
             momentum, solver_steps.kept_gains(self.options, taken.a, b), retreats
         )
-        state = state._replace(multipliers=y, tuner=tuner, secant=secant)
-        kept, lagrangian = trees.select(secant.descends, (trial, new), (point, old))
-        is_still = (trees.max_abs((secant.move, taken.nu - point.x)) == 0) & ~momentum.is_probing
+        state = state._replace(multipliers=y, tuner=tuner, outcome=outcome)
+        kept, lagrangian = trees.select(outcome.descends, (trial, new), (point, old))
+        is_still = (trees.max_abs((outcome.move, taken.nu - point.x)) == 0) & ~momentum.is_probing
         return self._moved(run.charged(1), state, kept, lagrangian, trial, is_still)
 
     def follow_the_paper(self, run: Run, due: Array) -> Run:
@@ -231,11 +234,13 @@ class _Steps:
         is_still: Array,
     ) -> Run:
         constraints, count, box = lagrangian.constraints, self.problem.eq.size, self.problem.box
-        residual = cap_blocked(point.x, lagrangian.point.gradient, *box)
+        lagrangian_gradient = cap_blocked(point.x, lagrangian.point.gradient, *box)
         idle = trees.max_abs(jnp.minimum(state.multipliers, jnp.maximum(constraints, 0))[count:])
         run = with_tuner(run, state._replace(constraints=constraints))._replace(
             point=point,
-            optimality=jnp.maximum(on_box.optimality(point._replace(gradient=residual), box), idle),
+            optimality=jnp.maximum(
+                on_box.optimality(point._replace(gradient=lagrangian_gradient), box), idle
+            ),
             violation=violation(self.problem, constraints),
         )
         return solver_steps.give_up_if_lost(run, state.tuner.retreats, trial, is_still)

@@ -11,7 +11,7 @@ from helpers import METHODS, close
 from hypothesis import strategies
 
 import jaxht
-from benchmarks.problems import planted
+from benchmarks.problems import models, planted
 from jaxht import Status
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -226,3 +226,26 @@ def test_an_objective_whose_terms_cancel_is_solved_as_far_as_its_gradient_allows
     result = jax.jit(jax.vmap(solve))(matrices, centres)
     errors = np.abs(result.x - centres).max(axis=1) / np.linalg.norm(centres, axis=1)
     assert result.success.all() and errors.max() <= condition * np.finfo(np.float32).eps
+
+
+@pytest.mark.lenient
+def test_noise_on_a_guess_of_zero_is_not_taken_for_its_size():
+    model, rng = models.car(100), np.random.default_rng(0)
+    noisy = jax.tree.map(lambda leaf: leaf + 1e-6 * rng.normal(size=np.shape(leaf)), model.x0)
+    plain, other = (jaxht.minimize(model.fun, x0, *model[2:]) for x0 in (model.x0, noisy))
+    assert plain.success and other.success and other.steps <= 2 * plain.steps
+
+
+def test_steps_hardly_grow_with_the_distance_to_the_constraints():
+    def solve(size):
+        return jaxht.minimize(
+            lambda x: jnp.array([1.0, 2, 3]) @ x**2,
+            np.array([1.0, 2, 1]),
+            bounds=(0, None),
+            eq=lambda x: x[0] * x[1] - size**2,
+            ineq=lambda x: x[1] + x[2] - 3 * size,
+        )
+
+    near, far = solve(1e2), solve(1e8)
+    close(far.x / 1e8, near.x / 1e2)
+    assert far.success and int(far.steps) <= 1.25 * int(near.steps)

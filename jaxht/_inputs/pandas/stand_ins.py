@@ -39,9 +39,8 @@ class Origin(NamedTuple):
     """The argument that a table is, or was derived from."""
 
     name: str = "args"
-    doubt: Callable[[Any], str | None] = lambda _: (
-        None
-    )  # why a table must not be matched by position
+    # Says why a table must not be matched by position.
+    doubt: Callable[[Any], str | None] = lambda _: None
 
     def stand_in(self, value: Any) -> Any:
         if not is_table(value):

@@ -3,9 +3,9 @@
 method        the iteration, on one page
 standard_form the problem as equalities and gaps, and its derivatives
 iterate       its state, and the KKT system at a point
-start         the first slacks and multipliers of a phase
+start         the first slacks and multipliers of a mode
 centring      how far μ may fall
 direction     Mehrotra's predictor and corrector, Gondzio's correctors, and the curvature probe
 line_search   backtracking with second-order corrections
-update        the next state, and the changes of phase
+update        the next state, and the changes of mode
 """

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxht._jax.reductions import sum_of
 from jaxht._kkt.interface import SLIGHT_DAMPING
-from jaxht._newton.interior.iterate import INFEASIBLE, Iterate
+from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 
 CENTRING_POWER = 3  # Mehrotra's: μ falls by the cube of what the predictor achieves
 # μ must not outrun stationarity, or the iterates cling to a constraint they should leave. It stays
@@ -27,8 +27,8 @@ FAR_GAP, FAR_SHARE = 100, 0.1
 class Centring:
     def __init__(self, it: Iterate, damping: Array) -> None:
         form, state, options, products = it.form, it.state, it.options, it.gaps * it.state.duals
-        self.held = jnp.where(it.is_held, state.duals * state.relaxations, 0)
-        self.duality_gap = sum_of(jnp.where(it.is_held, 0, products))
+        self.relaxed_targets = jnp.where(it.is_relaxed, state.duals * state.relaxations, 0)
+        self.duality_gap = sum_of(jnp.where(it.is_relaxed, 0, products))
         self._mean = mean = self.duality_gap / form.count
 
         is_newtons = ~state.was_cut & (damping <= SLIGHT_DAMPING)
@@ -36,7 +36,7 @@ class Centring:
             jnp.where(is_newtons, SURE_FALL * mean, mean), STATIONARITY_SHARE * it.dual_error
         )
         slowest = COLD_FALL if options.multipliers is None else WARM_FALL
-        least = jnp.maximum(least, jnp.where(state.phase == INFEASIBLE, slowest * mean, 0))
+        least = jnp.maximum(least, jnp.where(state.mode == INFEASIBLE_MODE, slowest * mean, 0))
         smoothing = jnp.minimum(MOST_RISE * mean, state.last_fall / jnp.sqrt(form.count))
         is_nonconvex = (damping > state.damping) & it.is_feasible
         self._least = jnp.maximum(least, jnp.where(is_nonconvex, smoothing, 0))
@@ -51,12 +51,12 @@ class Centring:
         lowest = state.duals * jnp.maximum(closest, CLOSEST_AIM * it.gap_rounding)
         is_far = it.gaps > FAR_GAP * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
         highest = jnp.where(is_far, FAR_SHARE * products, jnp.inf)
-        self._lowest = jnp.where(it.is_held, self.held, lowest)
-        self._highest = jnp.where(it.is_held | ~form.present, self.held, highest)
+        self._lowest = jnp.where(it.is_relaxed, self.relaxed_targets, lowest)
+        self._highest = jnp.where(it.is_relaxed | ~form.present, self.relaxed_targets, highest)
 
-    def barrier(self, predicted_gap: Array) -> Array:
+    def barrier(self, predicted_duality_gap: Array) -> Array:
         """From the duality gap that the predictor would leave."""
-        achieved = predicted_gap / jnp.where(self.duality_gap > 0, self.duality_gap, 1)
+        achieved = predicted_duality_gap / jnp.where(self.duality_gap > 0, self.duality_gap, 1)
         return jnp.maximum(self._mean * jnp.clip(achieved, 0, 1) ** CENTRING_POWER, self._least)
 
     def centres(self, barrier: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxht._jax.reductions import largest_each, sum_each
 from jaxht._kkt.interface import Response
 from jaxht._linalg.krylov import generic_vector
 from jaxht._newton.interior.centring import Centring
-from jaxht._newton.interior.iterate import INFEASIBLE, Iterate
+from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 
 CORRECTORS = 2  # Gondzio's; each costs a solve, and one alone saves fewer steps
 STRETCH, REACH = 1.5, 0.2  # they look at STRETCH times the present step, plus REACH
@@ -72,7 +72,7 @@ class Planner:
         self.penalty = trees.dot(it.residuals, self.yielding)
 
     def first_plan(self, due: Array) -> Plan:
-        it, aims = self.it, self.centring.held
+        it, aims = self.it, self.centring.relaxed_targets
         zero, start = jnp.zeros_like(self.damping), generic_vector(it.lengths) * it.lengths
         blank = Direction(start, it.state.eq_multipliers, aims, aims, aims, *[zero + 1] * 5)
         stage = jnp.where(due, PREDICTOR, DONE).astype(jnp.int32)
@@ -93,12 +93,14 @@ class Planner:
     def planned(self, plan: Plan, response: Response) -> Plan:
         """What one solve adds to the plan."""
         it, old, is_predictor = self.it, plan.direction, plan.stage == PREDICTOR
-        new, predicted_gap = self._direction(plan, response)
-        barrier = jnp.where(is_predictor, self.centring.barrier(predicted_gap), plan.barrier)
+        new, predicted_duality_gap = self._direction(plan, response)
+        barrier = jnp.where(
+            is_predictor, self.centring.barrier(predicted_duality_gap), plan.barrier
+        )
         is_settled = jnp.where(is_predictor, self._is_settled(new), plan.is_settled)
 
         (primal, dual), (old_primal, old_dual) = new.lengths(), old.lengths()
-        descends = (new.slope < 0) | (it.state.phase == INFEASIBLE)  # which asks for no descent
+        descends = (new.slope < 0) | (it.state.mode == INFEASIBLE_MODE)  # which asks for no descent
         is_longer = primal * dual > LEAST_GAIN * old_primal * old_dual
         is_taken = jnp.where(
             plan.stage == GONDZIO, descends & is_longer, ~(is_predictor & is_settled)
@@ -113,7 +115,7 @@ class Planner:
 
         centres = self.centring.centres(barrier)
         second_order = primal * dual * new.gap_move * new.dual_move
-        targets = centres - jnp.where(is_predictor & ~it.is_held, second_order, 0)
+        targets = centres - jnp.where(is_predictor & ~it.is_relaxed, second_order, 0)
         targets = jnp.where(stage == GONDZIO, self._recentred(new, centres), targets)
         direction = trees.select(is_taken, new, old)
         return Plan(direction, stage, plan.solves + 1, targets, barrier, is_settled, curvature)
@@ -147,7 +149,7 @@ class Planner:
         centres = jnp.where(
             plan.stage == PREDICTOR, plan.targets, self.centring.centres(plan.barrier)
         )
-        duality_gap, of_barrier = sum_each(jnp.where(it.is_held, 0, products), centres * shares)
+        duality_gap, of_barrier = sum_each(jnp.where(it.is_relaxed, 0, products), centres * shares)
         multipliers = concatenate([it.state.eq_multipliers + eq_move, form.split(duals)[2]])
         of_violation = -self.penalty - trees.dot(it.residuals, multipliers)
         slope = jnp.where(it.is_restoring, of_violation, trees.dot(it.gradient, move))
@@ -189,4 +191,4 @@ class Planner:
             it.state.duals + dual * direction.dual_move,
         )
         shift = jnp.clip(gaps * duals, centres / BAND, centres * BAND) - gaps * duals
-        return direction.targets + jnp.where(it.is_held, 0, jnp.maximum(shift, -BAND * centres))
+        return direction.targets + jnp.where(it.is_relaxed, 0, jnp.maximum(shift, -BAND * centres))

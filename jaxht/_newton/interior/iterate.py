@@ -23,7 +23,7 @@ from jaxht._termination.errors import GAP_ROUNDING
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import Scaling
 
-INFEASIBLE, FEASIBLE, RESTORING = 0, 1, 2
+INFEASIBLE_MODE, FEASIBLE_MODE, RESTORATION_MODE = 0, 1, 2
 WEAKLY_ACTIVE = 1e-2  # min(gap, multiplier) falls only as √μ, so it counts for this much
 FARTHEST = 10  # units that a constraint counts as away at most, so that a flat one cannot dominate
 
@@ -35,9 +35,9 @@ class State(NamedTuple):
     eq_multipliers: Array
     duals: Array  # z
     relaxations: Array  # by which gaps without room are measured from beyond their limits
-    compliance: Array  # R
+    compliance: Array  # R, the dual regularisation
     damping: Array
-    phase: Array
+    mode: Array
     is_fresh: Array  # the slacks and multipliers are yet to be chosen
     was_cut: Array  # the last step was shortened by its line search
     last_fall: Array  # of the objective
@@ -77,11 +77,11 @@ class Position:
 
     @property
     def is_feasible(self) -> Array:
-        return self.state.phase == FEASIBLE
+        return self.state.mode == FEASIBLE_MODE
 
     @property
     def is_restoring(self) -> Array:
-        return self.state.phase == RESTORING
+        return self.state.mode == RESTORATION_MODE
 
     def gap_change(self, move: Array) -> Array:
         change = self.form.stack(move, -move, self.ineq_jacobian.times(move))
@@ -96,7 +96,7 @@ class Iterate(Position):
         form, at, duals = self.form, self.at, state.duals
         self.gaps = form.gaps(at.x, state.slacks) + state.relaxations
         # A gap without room is aimed at its true limit whatever μ is, as in Polyak's barrier.
-        self.is_held = self.gaps < 2 * state.relaxations
+        self.is_relaxed = self.gaps < 2 * state.relaxations
         self.yielded_gaps = self.gaps + duals * form.of_ineq(state.compliance[self.count :])
         self.weights = duals / self.yielded_gaps
         residuals = at.constraints - jnp.pad(state.slacks, (self.count, 0))
@@ -104,7 +104,7 @@ class Iterate(Position):
         self.worst_residual = largest(jnp.abs(self.residuals) / self.constraint_units, 0)
         # The Lagrangian's, without the terms of the gaps.
         of_ineq = self.ineq_jacobian.transposed_times(at.multipliers[self.count :])
-        self.gradient = jnp.where(form.free, at.residual + of_ineq, 0)
+        self.gradient = jnp.where(form.free, at.lagrangian_gradient + of_ineq, 0)
         self._measure_in_the_users_units()
 
     def _measure_in_the_users_units(self) -> None:
@@ -115,9 +115,10 @@ class Iterate(Position):
         # distance is small, and its cost small next to the objective.
         self.most_gap_weights = jnp.maximum(1 / slopes, duals / jnp.maximum(jnp.abs(at.value), 1))
         lower, upper, _ = self.form.split(duals)
-        left = jnp.where(self.form.free, jnp.abs(at.residual - lower + upper), 0)
+        left = jnp.where(self.form.free, jnp.abs(at.lagrangian_gradient - lower + upper), 0)
         unbalanced, self.dual_error = largest_each(
-            jnp.minimum(left, self.problem.box.room(at.x, at.residual)), left * self.lengths
+            jnp.minimum(left, self.problem.box.room(at.x, at.lagrangian_gradient)),
+            left * self.lengths,
         )
         gaps = jnp.maximum(self.gaps - self.state.relaxations - GAP_ROUNDING * self.gap_rounding, 0)
         duality_gap = sum_of(gaps * jnp.minimum(duals, self.most_gap_weights))
@@ -140,7 +141,7 @@ class Iterate(Position):
     def ending(self) -> Ending:
         free, (lower, upper, _) = self.form.free, self.form.split(self.state.duals)
         # A bound that is fixed, or nearer than its multiplier's error, takes all that is left.
-        left = jnp.where(jnp.isnan(self.at.residual), 0, self.at.residual)
+        left = jnp.where(jnp.isnan(self.at.lagrangian_gradient), 0, self.at.lagrangian_gradient)
         is_whole = ~free | (self.problem.box.room(self.at.x, left) < jnp.abs(left - lower + upper))
         ending = self.test.ending(jnp.where(is_whole, left, lower - upper))
         fixed = jnp.where(left >= 0, -1, 1).astype(jnp.int8)

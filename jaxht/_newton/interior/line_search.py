@@ -15,7 +15,7 @@ from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, sum_each
 from jaxht._newton.interior.centring import Centring
 from jaxht._newton.interior.direction import Plan
-from jaxht._newton.interior.iterate import INFEASIBLE, Iterate
+from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 from jaxht._problem.problem import unmet
 from jaxht._termination.errors import MOST_AIM, aim_for
 from jaxht._termination.rule import probe_count, probe_length
@@ -56,7 +56,7 @@ class Trial(NamedTuple):
 
 
 def kept_share(it: Iterate, plan: Plan) -> Array:
-    """Of each gap and each multiplier, which a step must leave."""
+    """The fraction-to-the-boundary rule: what a step must leave of each gap and multiplier."""
     kept = jnp.clip(plan.barrier / it.scaling.fun, LEAST_KEPT, MOST_KEPT)
     for_bends = 0 if it.form.is_linear else KEPT_FOR_BENDS * jnp.minimum(plan.direction.size, 1)
     return jnp.maximum(kept, for_bends)
@@ -158,18 +158,18 @@ class LineSearch:
             return form.gaps(point.x, (point.constraints - left)[count:]) + relaxations
 
         planned = it.gaps + length * plan.direction.gap_move
-        is_held = jnp.abs(planned - relaxations) < relaxations
+        is_relaxed = jnp.abs(planned - relaxations) < relaxations
         predicted = jnp.where(
             last.corrections == 0, planned, gaps_at(last) + it.gap_change(trial.taken)
         )
-        predicted = jnp.where(is_held, relaxations, predicted)
+        predicted = jnp.where(is_relaxed, relaxations, predicted)
         drift = jnp.where(form.present, gaps_at(trial) - predicted, 0)
         leeway = LEEWAY * jnp.minimum(length, 1 - length) * it.worst_residual * it.constraint_units
         allowed = (
             DRIFT * jnp.abs(predicted) + GAP_NOISE * it.gap_rounding + form.of_ineq(leeway[count:])
         )
-        held_aim = MOST_AIM * form.stack(*form.split(relaxations)[:2], it.tolerances[count:])
-        of_gaps = trees.max_abs(drift / jnp.where(is_held, held_aim, allowed))
+        relaxed_aim = MOST_AIM * form.stack(*form.split(relaxations)[:2], it.tolerances[count:])
+        of_gaps = trees.max_abs(drift / jnp.where(is_relaxed, relaxed_aim, allowed))
         of_eq = ((trial.constraints - left) / (aim_for(it.rounding, it.tolerances) + leeway))[
             :count
         ]
@@ -213,5 +213,5 @@ class LineSearch:
         falls = it.test.is_lower(
             rise + self.noise + self.centring.duality_gap, trial.length * direction.size
         )
-        is_good = jnp.where(plan.is_probe, falls, descends | (state.phase == INFEASIBLE))
+        is_good = jnp.where(plan.is_probe, falls, descends | (state.mode == INFEASIBLE_MODE))
         return is_candidate & is_good & (jnp.isfinite(value) | it.is_restoring), value

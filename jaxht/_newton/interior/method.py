@@ -12,7 +12,14 @@ from jaxht._jax.reductions import largest, together
 from jaxht._kkt.interface import Damping, Factors, Response
 from jaxht._newton.interior import start, update
 from jaxht._newton.interior.direction import DONE, Plan, Planner
-from jaxht._newton.interior.iterate import FEASIBLE, INFEASIBLE, RESTORING, Iterate, Position, State
+from jaxht._newton.interior.iterate import (
+    FEASIBLE_MODE,
+    INFEASIBLE_MODE,
+    RESTORATION_MODE,
+    Iterate,
+    Position,
+    State,
+)
 from jaxht._newton.interior.line_search import LineSearch, Trial
 from jaxht._newton.interior.standard_form import StandardForm
 from jaxht._problem.options import Options
@@ -55,18 +62,20 @@ def _iteration(
     problem, state, steps = form.problem, run.state, run.steps + 1
 
     at = form.linearised(
-        state.x, state.phase != RESTORING, state.multipliers(form), state.scaling.span
+        state.x, state.mode != RESTORATION_MODE, state.multipliers(form), state.scaling.span
     )
     scaling = rescaled(problem, state.scaling, at, options.multipliers is not None)
-    # Restoration has no objective, so it keeps that one's unit.
+    # Restoration ignores the objective, so the objective keeps its old unit.
     scaling = scaling._replace(
-        fun=jnp.where(state.phase == RESTORING, state.scaling.fun, scaling.fun)
+        fun=jnp.where(state.mode == RESTORATION_MODE, state.scaling.fun, scaling.fun)
     )
     errors, scaling = measure(problem, options, scaling, at, is_interior=True)
     test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
 
-    has_slipped = (state.phase == FEASIBLE) & (errors.infeasibility > 1)  # in these new units
-    state = state._replace(phase=jnp.where(has_slipped, INFEASIBLE, state.phase), scaling=scaling)
+    has_slipped = (state.mode == FEASIBLE_MODE) & (errors.infeasibility > 1)  # in these new units
+    state = state._replace(
+        mode=jnp.where(has_slipped, INFEASIBLE_MODE, state.mode), scaling=scaling
+    )
     position = Position(form, state, test)
     state = start.refreshed(position, steps, due & state.is_fresh)
     it = Iterate(position, state)
@@ -169,7 +178,7 @@ def _search(
 
 
 def _reported(it: Iterate, run: Run, has_failed: Array) -> Run:
-    """The result follows only where x is feasible, or has the least violation yet."""
+    """The result moves to x only if x is feasible, or has the least violation so far."""
     at, state, is_first = it.at, run.state, run.steps == 0
     worst = violation(it.problem, at.constraints)
     is_feasible = at.is_finite & (it.errors.infeasibility <= 1)

@@ -53,7 +53,7 @@ class StandardForm:
     ) -> Linearisation:
         """The one place where the user's functions are differentiated."""
         problem = self.problem
-        value, constraints, residual, product = lagrangian_derivatives(
+        value, constraints, lagrangian_gradient, product = lagrangian_derivatives(
             problem, x, has_objective, multipliers
         )
         eq, ineq = (
@@ -61,14 +61,21 @@ class StandardForm:
             for part, known in zip((problem.eq, problem.ineq), self._constant, strict=True)
         )
         jacobian = eq.above(ineq)
-        gradient = residual + jacobian.transposed_times(multipliers)
+        gradient = lagrangian_gradient + jacobian.transposed_times(multipliers)
         rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
         gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
         # A fixed variable may sit where its own derivatives are not finite.
         gradient = jnp.where(self.free | jnp.isfinite(gradient), gradient, 0)
         hessian = self.backend.hessian(product, lengths)
         return Linearisation(
-            x, value, gradient, residual, self._capped(constraints), multipliers, jacobian, hessian
+            x,
+            value,
+            gradient,
+            lagrangian_gradient,
+            self._capped(constraints),
+            multipliers,
+            jacobian,
+            hessian,
         )
 
     def constraints(self, x: Array) -> Array:
@@ -112,7 +119,7 @@ def lagrangian_derivatives(
         return value - multipliers @ constraints, (value, constraints)
 
     gradient = jax.grad(lagrangian, has_aux=True)
-    residual, product, (value, constraints) = modes.linearize_gradient_with_aux(
+    lagrangian_gradient, product, (value, constraints) = modes.linearize_gradient_with_aux(
         gradient, x, problem.has_forward_mode
     )
-    return value, constraints, residual, product
+    return value, constraints, lagrangian_gradient, product

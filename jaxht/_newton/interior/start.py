@@ -1,4 +1,4 @@
-"""Where a phase starts: a point inside the bounds, and its slacks and multipliers."""
+"""Where a mode starts: a point inside the bounds, and its slacks and multipliers."""
 
 from operator import attrgetter
 from typing import Any
@@ -10,7 +10,13 @@ from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, largest
 from jaxht._linalg.krylov import generic_vector
-from jaxht._newton.interior.iterate import FEASIBLE, INFEASIBLE, RESTORING, Position, State
+from jaxht._newton.interior.iterate import (
+    FEASIBLE_MODE,
+    INFEASIBLE_MODE,
+    RESTORATION_MODE,
+    Position,
+    State,
+)
 from jaxht._newton.interior.standard_form import StandardForm
 from jaxht._problem.box import inset, is_valid
 from jaxht._problem.options import Options
@@ -26,7 +32,7 @@ CLEAR_GAP = 1e-6  # a feasible start that is this far from its limits, in units,
 # μ as a share of the gradient. Until x is feasible it falls slowly, and could outweigh f.
 FIRST_BARRIER, FIRST_BARRIER_INFEASIBLE, WARM_BARRIER = 0.1, 0.02, 1e-7
 FARTHEST_FELT = 10  # μ is raised for limits up to this many units away, so that they are felt
-MOST_FIRST_DUAL = 10  # gradients, which no limit starts out exceeding
+MOST_FIRST_DUAL = 10  # times the gradient, which no first multiplier exceeds
 RESTARTS = 8  # the last jump is four times the size of x
 ALIKE = 1e-2  # the share by which the violations at one minimum may differ
 NUDGE = 1e-2  # of each variable's unit: near the point, yet clear of its singularity
@@ -54,16 +60,16 @@ def first_run(form: StandardForm, options: Options, x0: Array) -> Run:
         y = trees.finite_or_zero(warm.eq) if warm.eq.shape == y.shape else y
     state = State(
         x=x, start=x, slacks=slacks, eq_multipliers=y, duals=duals, relaxations=relaxations,
-        compliance=compliance, damping=zero, phase=jnp.int32(INFEASIBLE), is_fresh=jnp.bool_(True),
-        was_cut=no, last_fall=zero, kept=jnp.ones_like(zero), idle=none, restarts=none,
-        last_failure=zero, has_been_feasible=no, scaling=Scaling.unknown(problem),
+        compliance=compliance, damping=zero, mode=jnp.int32(INFEASIBLE_MODE),
+        is_fresh=jnp.bool_(True), was_cut=no, last_fall=zero, kept=jnp.ones_like(zero), idle=none,
+        restarts=none, last_failure=zero, has_been_feasible=no, scaling=Scaling.unknown(problem),
         progress=Progress.unknown(zero), ending=blank_ending(problem),
     )  # fmt: skip
     return Run.at(Point(x, jnp.full_like(zero, jnp.nan), None), state)
 
 
 def afresh(state: State, condition: Array) -> State:
-    """What an earlier phase has left would freeze the steps."""
+    """What an earlier mode has left would freeze the steps."""
     names = "eq_multipliers", "duals", "damping", "idle"
     zeros: dict[str, Any] = {name: jnp.zeros_like(getattr(state, name)) for name in names}
     fresh = state._replace(**zeros, kept=jnp.ones_like(state.kept))
@@ -93,16 +99,16 @@ def restarted(it: Position, state: State, has_failed: Array, steps: Array) -> tu
         x=_inside(it, x),
         restarts=state.restarts + 1,
         last_failure=jnp.where(has_failed, worst, state.last_failure),
-        phase=jnp.where((it.errors.infeasibility > 1) | (steps > 0), RESTORING, INFEASIBLE).astype(
-            jnp.int32
-        ),
+        mode=jnp.where(
+            (it.errors.infeasibility > 1) | (steps > 0), RESTORATION_MODE, INFEASIBLE_MODE
+        ).astype(jnp.int32),
         relaxations=0 * state.relaxations,
     )
     return trees.select(restarts, afresh(moved, jnp.bool_(True)), state), restarts
 
 
 def refreshed(it: Position, steps: Array, due: Array) -> State:
-    names = "x", "slacks", "duals", "compliance", "phase"
+    names = "x", "slacks", "duals", "compliance", "mode"
     chosen = attrgetter(*names)
     new = when(due, lambda _: chosen(_refreshed(it, steps)), chosen(it.state))
     return it.state._replace(**dict(zip(names, new, strict=True)))
@@ -150,5 +156,5 @@ def _refreshed(it: Position, steps: Array) -> State:
         slacks=slacks,
         duals=jnp.where(form.present, duals, 0),
         compliance=jnp.where(it.is_restoring, compliance, 0),
-        phase=jnp.where(is_feasible, FEASIBLE, state.phase),
+        mode=jnp.where(is_feasible, FEASIBLE_MODE, state.mode),
     )

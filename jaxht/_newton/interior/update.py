@@ -1,4 +1,4 @@
-"""The state after a step: its multipliers and damping, and the changes of phase."""
+"""The state after a step: its multipliers and damping, and the changes of mode."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,7 +7,13 @@ from jaxht._jax import trees
 from jaxht._jax.reductions import any_of, largest_each, sum_each
 from jaxht._newton.interior import line_search, start
 from jaxht._newton.interior.direction import Plan
-from jaxht._newton.interior.iterate import FEASIBLE, INFEASIBLE, RESTORING, Iterate, State
+from jaxht._newton.interior.iterate import (
+    FEASIBLE_MODE,
+    INFEASIBLE_MODE,
+    RESTORATION_MODE,
+    Iterate,
+    State,
+)
 from jaxht._newton.interior.line_search import Trial
 from jaxht._problem.problem import unmet
 
@@ -15,20 +21,20 @@ DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
 # Infeasible steps that the gaps cut below this length have multipliers far too small to feel them.
 # As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
 JAMMED, JAM_RISE = 0.1, 10
-FAINT = 10  # they stop when the duality gap is this many times the objective
+FAINT = 10  # that rise stops once the duality gap is this many times the objective
 # δ falls after a step that took at most EASY_TRIES, rises after a harder one, and leaps after none.
 EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 8, 2, 100
 HEADWAY, PATIENCE = 0.9, 20  # the violation must fall to this share within so many steps
 TINY_STEP, TINY_COUNTS = 1e-4, 5  # a step this short counts as that many
 EXPLODED = 1e3  # and so does one whose multipliers leave this many times a typical gradient
-PINNED = 10  # times what is left of the residuals, in units, below which a gap may be none at all
+NO_ROOM = 10  # times what is left of the residuals, in units, below which a gap may be none at all
 
 
 def stepped(
     it: Iterate, plan: Plan, centres: Array, trial: Trial, damping: Array
 ) -> tuple[State, Array]:
     """The next state, and whether restoration has failed."""
-    state, direction, is_infeasible = it.state, plan.direction, it.state.phase == INFEASIBLE
+    state, direction, is_infeasible = it.state, plan.direction, it.state.mode == INFEASIBLE_MODE
     unmoved = trial._replace(x=it.at.x, constraints=it.at.constraints, length=0 * trial.length)
     trial = trees.select(trial.is_accepted, trial, unmoved)
     slacks = line_search.slacks_at(it, plan, trial)
@@ -43,7 +49,7 @@ def stepped(
     )
     duals = jnp.where(is_jammed, raised, state.duals + length * direction.dual_move)
     central = centres / (it.form.gaps(trial.x, slacks) + state.relaxations)
-    # Damping resists the move onto the constraints too, and that term is no multiplier's.
+    # Damping also resists the move onto the constraints, which inflates the multipliers' step.
     share = jnp.where(is_infeasible, trial.length / (1 + damping), 1)
     new = state._replace(
         x=trial.x,
@@ -54,7 +60,7 @@ def stepped(
         was_cut=trial.tries > 1,
         last_fall=it.at.value - trial.value,
     )
-    return _in_next_phase(it, plan, trial, new)
+    return _in_next_mode(it, plan, trial, new)
 
 
 def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Array:
@@ -69,7 +75,7 @@ def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Arra
     )
 
 
-def _in_next_phase(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[State, Array]:
+def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[State, Array]:
     form, count, units, old = it.form, it.count, it.constraint_units, it.state
     residuals = jnp.abs(trial.constraints - jnp.pad(new.slacks, (count, 0)))
     violations = unmet(it.problem, trial.constraints)
@@ -83,7 +89,7 @@ def _in_next_phase(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[S
     left, share, violated = largest_each(
         residuals / units, residuals / it.tolerances, violations / it.tolerances
     )
-    is_reached = (old.phase == INFEASIBLE) & (share <= 1 / 2)
+    is_reached = (old.mode == INFEASIBLE_MODE) & (share <= 1 / 2)
     is_headway = kept < HEADWAY
     is_futile = (trial.length < TINY_STEP) | (it.errors.stationarity > EXPLODED)
     idle = jnp.where(is_headway, 0, old.idle + jnp.where(is_futile, TINY_COUNTS, 1))
@@ -94,15 +100,15 @@ def _in_next_phase(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[S
     # Gaps that closing the residuals would close leave no interior, and are relaxed to have one.
     slacks = jnp.where(is_reached, trial.constraints[count:], new.slacks)
     sizes = form.stack(it.lengths, it.lengths, units[count:])
-    is_pinned = is_reached & form.present & (form.gaps(new.x, slacks) <= PINNED * left * sizes)
+    has_no_room = is_reached & form.present & (form.gaps(new.x, slacks) <= NO_ROOM * left * sizes)
     relaxations = jnp.maximum(it.problem.eps**0.5 * sizes, form.of_ineq(2 * it.tolerances[count:]))
-    phase = jnp.where(is_restored, INFEASIBLE, jnp.where(is_stuck, RESTORING, old.phase))
-    is_fresh = (phase != old.phase) | any_of(is_pinned) | plan.is_probe
+    mode = jnp.where(is_restored, INFEASIBLE_MODE, jnp.where(is_stuck, RESTORATION_MODE, old.mode))
+    is_fresh = (mode != old.mode) | any_of(has_no_room) | plan.is_probe
     new = new._replace(
         slacks=slacks,
-        relaxations=jnp.where(is_pinned, relaxations, old.relaxations),
+        relaxations=jnp.where(has_no_room, relaxations, old.relaxations),
         kept=jnp.where(is_headway, 1, kept),
         idle=idle.astype(jnp.int32),
-        phase=jnp.where(is_reached, FEASIBLE, phase).astype(jnp.int32),
+        mode=jnp.where(is_reached, FEASIBLE_MODE, mode).astype(jnp.int32),
     )
     return start.afresh(new, is_fresh), has_failed

@@ -16,7 +16,7 @@ from jaxht._tracing.programs import Recipe
 def build_solver(recipe: Recipe) -> Callable[[Inputs], Result]:
     def solve(inputs: Inputs) -> Result:
         flat = Flat.of(recipe, inputs)
-        return flat.restore(derivatives.solve(flat.problem, flat.options, flat.x0).result)
+        return flat.unflatten(derivatives.solve(flat.problem, flat.options, flat.x0).result)
 
     return jax.jit(solve)
 
@@ -34,7 +34,7 @@ class PlainSolver:
 
         def solve(inputs: Inputs) -> Result:
             flat = Flat.of(self._recipe, inputs)
-            return flat.restore(Solver(flat.problem, flat.options).solve(flat.x0).result)
+            return flat.unflatten(Solver(flat.problem, flat.options).solve(flat.x0).result)
 
         with compiler.collector_paused():
             size = jaxprs.largest_array(jax.jit(solve).trace(inputs).jaxpr)
