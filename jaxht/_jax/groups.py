@@ -18,7 +18,9 @@ Carry = TypeVar("Carry")
 GROUP_LANES = 32  # enough to hide the start of each kernel; half as many gain nothing more
 
 
-def in_groups(change: Callable[[Carry, Array], Carry], value: Carry, due: Array) -> Carry:
+def in_groups(
+    change: Callable[[Carry, Array], Carry], value: Carry, due: Array, lanes: int = GROUP_LANES
+) -> Carry:
     """`change(value, due)` in the lanes that are due. What the others get must be discarded."""
     if loops.varying_axes((value, due)):  # picking lanes would change the types that were traced
         return change(value, due)
@@ -35,11 +37,11 @@ def in_groups(change: Callable[[Carry, Array], Carry], value: Carry, due: Array)
     def _(size: int, is_mapped: list[Any], *operands: Any) -> tuple[list[Array], list[bool]]:
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
         together = jax.vmap(plain, axes)
-        if size < 2 * GROUP_LANES:
+        if size < 2 * lanes:
             return together(*operands), [True] * len(leaves)
 
         def on_cpu(*operands: Any) -> list[Array]:
-            return _due_lanes_changed(together, size, tuple(is_mapped), operands)
+            return _due_lanes_changed(together, size, lanes, tuple(is_mapped), operands)
 
         return lax.platform_dependent(*operands, cpu=on_cpu, default=together), [True] * len(leaves)
 
@@ -48,7 +50,7 @@ def in_groups(change: Callable[[Carry, Array], Carry], value: Carry, due: Array)
 
 
 def _due_lanes_changed(
-    together: Callable[..., list[Array]], size: int, is_mapped: Any, operands: Any
+    together: Callable[..., list[Array]], size: int, width: int, is_mapped: Any, operands: Any
 ) -> list[Array]:
     due, leaves = jax.tree.map(
         lambda array, mapped: array if mapped else lax.broadcast(array, (size,)),
@@ -59,12 +61,12 @@ def _due_lanes_changed(
 
     def take_turn(turn: Array, changed: list[Array]) -> list[Array]:
         # The last group may overlap the one before, and so every group reads the operands.
-        lanes = lax.dynamic_slice_in_dim(due_first, turn * GROUP_LANES, GROUP_LANES)
+        lanes = lax.dynamic_slice_in_dim(due_first, turn * width, width)
         own = jax.tree.map(
             lambda array, mapped: array[lanes] if mapped else array, operands, is_mapped
         )
         pairs = zip(changed, together(*own), strict=True)
         return [array.at[lanes].set(new, unique_indices=True) for array, new in pairs]
 
-    turns = (count_of(due) + GROUP_LANES - 1) // GROUP_LANES
+    turns = (count_of(due) + width - 1) // width
     return loops.fori_loop(jnp.int32(0), turns, take_turn, leaves)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
+from jaxht._jax.groups import in_groups
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, sum_of
 from jaxht._kkt.interface import Backend
 from jaxht._linalg import krylov
-from jaxht._linalg.lapack import cho_solve, cholesky, eigh
+from jaxht._linalg.lapack import TINY, cho_solve, cholesky, eigh
 from jaxht._newton.active_set import active_set_step
 from jaxht._problem.box import is_blocked
 from jaxht._problem.problem import Point
@@ -157,7 +158,11 @@ def _direct(
             move -= cho_solve(factor, jnp.where(held, 0, gradient + hessian(move)))
             return move, gradient + hessian(move) + shift * move
 
-        target = active_set_step(solve, x, blocked, problem.box, solves)
+        def stepped(x: Array, due: Array) -> Array:
+            return active_set_step(solve, x, blocked, problem.box, due)
+
+        # LAPACK takes one lane at a time anyway, so each takes only the rounds that it needs.
+        target = in_groups(stepped, x, solves, lanes=1) if x.size > TINY else stepped(x, solves)
         move = target - x
         settles = (
             solves
