@@ -7,6 +7,7 @@ from jaxht import _old_pickles  # noqa: F401
 from jaxht._calls.minimize import minimize
 from jaxht._calls.minimize_batch import minimize_batch
 from jaxht._calls.reduction import Reduction
+from jaxht._calls.scipy_method import scipy_method
 from jaxht._calls.sweep import SweepResult, sweep
 from jaxht._optax.accelerated_tuner import accelerated_tuner
 from jaxht._optax.high_order_tuner import high_order_tuner
@@ -35,5 +36,6 @@ __all__ = [
     "is_certified",
     "minimize",
     "minimize_batch",
+    "scipy_method",
     "sweep",
 ]

@@ -93,15 +93,19 @@ class Outcomes(NamedTuple):
 
 
 @functools.cache
-def _solver(method: str | None, package: Any) -> Any:
-    return jax.jit(jax.vmap(functools.partial(solve, package=package, method=method)))
+def _solver(method: str | None, package: Any, **options: Any) -> Any:
+    return jax.jit(jax.vmap(functools.partial(solve, package=package, method=method, **options)))
 
 
 def outcomes(
-    drawn: dict[str, np.ndarray], dtype: type, method: str | None = None, package: Any = jaxht
+    drawn: dict[str, np.ndarray],
+    dtype: type,
+    method: str | None = None,
+    package: Any = jaxht,
+    **options: Any,
 ) -> Outcomes:
     chunks = [
-        _solver(method, package)(
+        _solver(method, package, **options)(
             {name: leaf[first : first + CHUNK].astype(dtype) for name, leaf in drawn.items()}
         )
         for first in range(0, len(drawn["x"]), CHUNK)

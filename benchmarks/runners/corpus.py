@@ -6,6 +6,7 @@ timed, and every answer is judged outside the solver.
 """
 
 import argparse
+import functools
 import hashlib
 import json
 import os
@@ -39,6 +40,10 @@ GROUPS = {
 }
 GROUPS |= {f"{name}32": GROUPS[name] for name in ("degenerate", "constrained", "planted", "box")}
 GROUPS["tuner"] = GROUPS["constrained"]  # by the accelerated tuner
+# With quasi-Newton curvature. These are compared with the working tree's default.
+GROUPS |= {
+    f"{name}_quasi": GROUPS[name] for name in ("degenerate", "constrained", "planted", "box")
+}
 PER_PROCESS = 10  # problems; thousands of live kernels would exhaust a process's memory maps
 PLANTED = 2000  # of each kind
 WATCHED_STEPS = 200  # in which the first feasible point is looked for
@@ -55,10 +60,11 @@ def model_of(group: str, name: str) -> Model:
 
 def solved(package: ModuleType, group: str, name: str) -> Record:
     is_single = group.endswith("32")
+    options: dict[str, Any] = {"hessian": "quasi_newton"} if group.endswith("_quasi") else {}
     if group.startswith("planted"):
         dtype = np.float32 if is_single else np.float64
         drawn = planted.draw(1, name, planted.DECADES[dtype], PLANTED)
-        found = planted.outcomes(drawn, dtype, package=package)
+        found = planted.outcomes(drawn, dtype, package=package, **options)
         steps = float(found.results.steps.mean())
         return {
             "solved": int(found.is_solved.sum()),
@@ -67,7 +73,7 @@ def solved(package: ModuleType, group: str, name: str) -> Record:
         }
     model = model_of(group, name)
     is_constrained = bool(model.eq or model.ineq)
-    options = {"method": "accelerated_tuner", "max_steps": 10_000} if group == "tuner" else {}
+    options |= {"method": "accelerated_tuner", "max_steps": 10_000} if group == "tuner" else {}
     result = package.minimize(*model, history=WATCHED_STEPS * is_constrained, **options)
     record = {"status": jaxht.Status(int(result.status)).name, "steps": int(result.steps)}
     if is_constrained:
@@ -81,6 +87,7 @@ def judged(group: str, name: str, record: Record) -> Record:
     """In float64, with `solved` and `false` in place of the point."""
     if "solved" in record:
         return record
+    group = group.removesuffix("_quasi")
     x, y, success = (
         np.array(record.pop("x")),
         np.array(record.pop("y")),
@@ -179,12 +186,12 @@ def main() -> None:
     if names := given.solve or given.judge:
         return work(given.against, given.groups[0], given.cache, names, bool(given.judge))
     os.environ.setdefault("XLA_FLAGS", f"{harness.QUICK_COMPILATION} {QUICKEST}")
-    rows = [
-        compared(
-            group, *(outcomes(r, group, given.cache, given.workers) for r in (given.against, ""))
-        )
-        for group in given.groups or GROUPS
-    ]
+    found = functools.partial(outcomes, cache=given.cache, workers=given.workers)
+    rows = []
+    for group in given.groups or GROUPS:
+        other = group.removesuffix("_quasi")
+        old = found(given.against if other == group else "", other)
+        rows.append(compared(group, old, found("", group)))
     header = [
         f"{given.against} / now",
         "Problems",

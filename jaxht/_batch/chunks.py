@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -119,9 +120,14 @@ def _side_by_side(
 
 
 def solve_range(
-    rounds: Rounds, batch: Batch, problems: range, chunk_size: int | None, progress: bool | None
+    rounds: Rounds,
+    batch: Batch,
+    problems: range,
+    chunk_size: int | None,
+    progress: bool | None,
+    max_seconds: float | None,
 ) -> Result:
-    """Results as NumPy arrays. After Ctrl-C the unfinished ones are marked INTERRUPTED."""
+    """Results as NumPy arrays. After Ctrl-C or `max_seconds`, unfinished ones are INTERRUPTED."""
     run_shapes, result_shapes = rounds.shapes(batch.take(np.array(0)))
     count = len(problems)
     results = _blank_results(result_shapes, count)
@@ -147,10 +153,15 @@ def solve_range(
         INTERIOR_POINT_PATIENCE if batch.recipe.is_interior_point else PATIENCE,
     )
 
+    first_ended: list[float] = []  # the first round compiles, so the clock starts after it
+    limit = math.inf if max_seconds is None else max_seconds
+
     def next_round(chunk: Chunk) -> tuple[Any, ...]:
         """Its arguments; none if the chunk has no more to do."""
         chunk.refill(queue)
-        if not chunk.is_used.any():
+        if not chunk.is_used.any() or (
+            first_ended and time.perf_counter() > first_ended[0] + limit
+        ):
             return ()
         inputs = batch.take(problems.start + chunk.slots)
         wait = np.float32(LAST_PATIENCE if queue.is_empty else patience)
@@ -166,6 +177,7 @@ def solve_range(
             def keep(chunk: Chunk, outputs: tuple[Run, Result, Array]) -> None:
                 chunk.run, found, running = outputs
                 chunk.is_running = np.asarray(running)
+                first_ended[:] = first_ended or [time.perf_counter()]
                 _store(results, found, chunk.slots, chunk.is_used, chunk.is_running)
                 report(int(np.sum(chunk.is_used & ~chunk.is_running)))
 

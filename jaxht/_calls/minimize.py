@@ -1,18 +1,44 @@
 """`minimize`: the compiled solver."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import chex
 from jax.typing import ArrayLike
 
-from jaxht._inputs.arguments import read_arguments
+from jaxht._inputs.arguments import (
+    read_arguments,
+    read_watch,
+    refuse_scipy_keywords,
+    refuse_time_limit,
+)
 from jaxht._problem.result import Result
+from jaxht._solve.slices import attach
 from jaxht._tracing.compiled_solvers import PlainSolver, build_solver
 from jaxht._tracing.find_sparsity import with_sparsity
 from jaxht._tracing.programs import is_enclosed, program_for, trace
 
+Solve = TypeVar("Solve", bound=Callable[..., Result])
 
+
+def _with_helpful_exceptions(solve: Solve) -> Solve:
+    """Points SciPy's keywords to their call, and gives every Ctrl-C a `.result`."""
+
+    @functools.wraps(solve)
+    def call(*args: Any, **keywords: Any) -> Result:
+        refuse_scipy_keywords(keywords)
+        try:
+            return solve(*args, **keywords)
+        except KeyboardInterrupt as stop:
+            if not hasattr(stop, "result"):
+                attach(stop, None)
+            raise
+
+    return cast(Solve, call)
+
+
+@_with_helpful_exceptions
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -34,6 +60,9 @@ def minimize(
     constraints: Any = (),
     has_aux: bool = False,
     verbose: bool = False,
+    hessian: str | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`, with `eq(x, *args) = 0` and `ineq(x, *args) >= 0`.
 
@@ -67,7 +96,14 @@ def minimize(
         constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or an iterable
             of them, beside `eq` and `ineq`. They do not get `args`, and their `jac` is ignored.
         has_aux: Whether `fun` returns `(value, aux)`. `result.aux` is then that at `result.x`.
-        verbose: Whether to print a line for each step. A batch prints only a summary.
+        verbose: Whether to print the method and each step. A batch prints only a summary.
+        hessian: "exact", or "quasi_newton" for a BFGS model that takes only gradients. None picks
+            that if there is no second derivative or it would be costly; see `result.method`.
+        callback: Gets the `Result` so far after each step, and may raise `StopIteration`. Under
+            a transformation it can only watch.
+        max_seconds: A limit on the solve, without its compilation; not under a transformation.
+            Like `StopIteration`, it returns the last iterate as `Status.INTERRUPTED`. Ctrl-C
+            raises `KeyboardInterrupt`, whose `.result` has the same.
 
     >>> import jax.numpy as jnp, jaxht
     >>> result = jaxht.minimize(
@@ -83,10 +119,15 @@ def minimize(
         fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
         gamma=gamma, beta=beta, normaliser=normaliser, gain=gain, nu0=nu0,
         feasibility_tol=feasibility_tol, history=history,
-        constraints=constraints, has_aux=has_aux, verbose=verbose,
+        constraints=constraints, has_aux=has_aux, verbose=verbose, hessian=hessian,
     )  # fmt: skip
+    watch = read_watch(callback, max_seconds)
     recipe, inputs = trace(request, inputs, inputs)
     recipe = with_sparsity(recipe, inputs, inputs)
-    if is_enclosed(recipe, inputs):
+    if not is_enclosed(recipe, inputs):
+        return program_for(PlainSolver, recipe).solve(inputs, forms.in_users_form, watch)
+    refuse_time_limit(watch)
+    if callback is None:
         return forms.in_users_form(program_for(build_solver, recipe)(inputs))
-    return forms.in_users_form(program_for(PlainSolver, recipe).solve(inputs))
+    solve = build_solver(recipe, lambda result: callback(forms.in_users_form(result)))
+    return forms.in_users_form(solve(inputs))

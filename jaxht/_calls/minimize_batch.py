@@ -7,7 +7,7 @@ import jax
 
 from jaxht._batch.batch import Batch, strides_of
 from jaxht._batch.placement import solve_batch
-from jaxht._inputs.arguments import read_arguments
+from jaxht._inputs.arguments import read_arguments, read_watch
 from jaxht._problem.box import Box
 from jaxht._problem.result import Result
 
@@ -38,7 +38,8 @@ def minimize_batch(
         devices: Accelerators to spread the lanes over, such as `jax.devices()`. If they belong to
             several processes, each must make the same call, and each gets all the results.
         progress: Whether to show a tqdm bar; by default only in a terminal or notebook.
-        **options: Other arguments of `minimize`, shared by all problems.
+        **options: Other arguments of `minimize`, shared by all problems. `max_seconds` is for the
+            whole batch, and there is no `callback`.
 
     >>> import jax.numpy as jnp, jaxht
     >>> targets = jnp.array([-1.0, 0.5, 2.0])
@@ -53,6 +54,7 @@ def minimize_batch(
     start_axis, args_axes, bounds_axes = in_axes
     if isinstance(bounds_axes, tuple):
         bounds_axes = Box(*bounds_axes)
+    watch = read_watch(options.pop("callback", None), options.pop("max_seconds", None))
     request, inputs, forms = read_arguments(
         fun, x0, args, bounds, in_axes=(start_axis, args_axes, bounds_axes), **options
     )
@@ -65,4 +67,6 @@ def minimize_batch(
             f"in_axes={in_axes} must select leading axes of one length, not {sorted(counts)}"
         )
     batch = Batch.of(request, inputs, strides, counts.pop())
-    return forms.in_users_form(solve_batch(batch, chunk_size, devices, progress), start_axis == 0)
+    return forms.in_users_form(
+        solve_batch(batch, chunk_size, devices, progress, watch), start_axis == 0
+    )

@@ -13,7 +13,7 @@ from jax import Array
 from jaxht._batch.batch import Batch, strides_of
 from jaxht._batch.placement import solve_batch
 from jaxht._inputs import checks
-from jaxht._inputs.arguments import read_arguments
+from jaxht._inputs.arguments import read_arguments, read_watch
 from jaxht._inputs.modules import split_start
 from jaxht._inputs.pandas.tables import as_arrays
 from jaxht._jax import trees
@@ -96,6 +96,7 @@ def sweep(
     shape = (len(gamma), len(beta), counts.pop()[0])
     if 0 in shape:
         raise ValueError("gamma and beta must not be empty")
+    watch = read_watch(options.pop("callback", None), options.pop("max_seconds", None))
     request, inputs, forms = read_arguments(
         fun, starts, bounds=bounds, method="high_order_tuner", gamma=1, beta=1, nu0=nu0,
         in_axes=(0, None, None), **options,
@@ -114,7 +115,7 @@ def sweep(
         )
     )
     flat = solve_batch(
-        Batch.of(request, inputs, strides, math.prod(shape)), chunk_size, devices, progress
+        Batch.of(request, inputs, strides, math.prod(shape)), chunk_size, devices, progress, watch
     )
     grid = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
     return SweepResult(

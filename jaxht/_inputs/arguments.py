@@ -15,9 +15,12 @@ from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
 from jaxht._problem.result import Multipliers
+from jaxht._solve.slices import Watch
 from jaxht._tuner.gains import is_positive
 
 METHODS = (None, "accelerated_tuner", "high_order_tuner")
+HESSIANS = (None, "exact", "quasi_newton")
+_FOR_SCIPY = "To keep SciPy's call, use scipy.optimize.minimize(..., method=jaxht.scipy_method)."
 
 
 class Inputs(NamedTuple):
@@ -46,6 +49,7 @@ class Settings(NamedTuple):
     curvature: str | None  # a normaliser given by name
     history: int
     verbose: bool = False
+    hessian: str | None = None
 
 
 class Request(NamedTuple):
@@ -88,13 +92,16 @@ def read_arguments(
     constraints: Any = (),
     has_aux: bool = False,
     verbose: bool = False,
+    hessian: str | None = None,
     in_axes: tuple[Any, Any, Any] = (None, None, None),
     **unknown: Any,
 ) -> tuple[Request, Inputs, Forms]:
     """Check all that does not depend on shapes, which a batch has only after it is mapped."""
+    refuse_scipy_keywords(unknown)
     if unknown:
         raise TypeError(f"{next(iter(unknown))} is not an option of minimize")
     _check_method(method, gamma=gamma, beta=beta, normaliser=normaliser, nu0=nu0, gain=gain)
+    _check_hessian(hessian, method)
     checks.check_flag("has_aux", has_aux)
     checks.check_flag("verbose", verbose)
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
@@ -124,7 +131,7 @@ def read_arguments(
     has_bounds = any(side is not None for side in bounds)
     curvature = normaliser if isinstance(normaliser, str) else None
     rows = _history_rows(history, max_steps)
-    settings = Settings(has_bounds, method, gain, curvature, rows, bool(verbose))
+    settings = Settings(has_bounds, method, gain, curvature, rows, bool(verbose), hessian)
     absent: dict[str, Any] = dict.fromkeys(("eq", "ineq", "normaliser"))
     request = Request(**absent | functions, fixed_args=fixed_args, settings=settings)
     inputs = Inputs(
@@ -145,10 +152,36 @@ def read_arguments(
     return request, inputs, forms
 
 
+def refuse_scipy_keywords(keywords: dict[str, Any]) -> None:
+    for name in ("jac", "hess", "hessp", "options"):
+        if name in keywords:
+            raise TypeError(f"{name} is SciPy's, and not an option of minimize. {_FOR_SCIPY}")
+
+
+def read_watch(callback: Any, max_seconds: Any) -> Watch:
+    if callback is not None:
+        checks.named("callback", callback)
+    if max_seconds is None:
+        return Watch(callback)
+    if trees.is_traced(max_seconds):
+        refuse_time_limit(Watch(None, max_seconds))
+    checks.check_number("max_seconds", max_seconds, lambda seconds: seconds >= 0, "zero or more")
+    return Watch(callback, float(max_seconds))
+
+
+def refuse_time_limit(watch: Watch) -> None:
+    if watch.max_seconds is not None:
+        raise ValueError(
+            "max_seconds cannot be used under jit, vmap or grad, where no clock can stop a solve. "
+            "Use max_steps."
+        )
+
+
 def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
     if not isinstance(method, str | None) or method not in METHODS:
         raise ValueError(
-            f"method must be one of {METHODS}, not {method!r}. For any of SciPy's, use None."
+            f"method must be one of {METHODS}, not {method!r}. For any of SciPy's, use None. "
+            f"{_FOR_SCIPY}"
         )
     checks.check_gain(gain)
     if method != "high_order_tuner":
@@ -161,6 +194,13 @@ def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
     checks.check_gamma(tuner_options["gamma"])
     checks.check_beta(tuner_options["beta"])
     checks.check_normaliser(tuner_options["normaliser"], ("hessian", "lanczos"))
+
+
+def _check_hessian(hessian: Any, method: str | None) -> None:
+    if not isinstance(hessian, str | None) or hessian not in HESSIANS:
+        raise ValueError(f"hessian must be one of {HESSIANS}, not {hessian!r}")
+    if hessian is not None and method is not None:
+        raise ValueError(f"hessian needs method=None; method={method!r} does not use one")
 
 
 def _history_rows(history: Any, max_steps: Any) -> int:

@@ -15,6 +15,7 @@ from jaxht._sparsity.patterns import Pattern, Sparsity
 
 DENSE_AT_MOST = 500  # variables; a factorisation then costs about as much as a Krylov solve
 DENSE_FACES_AT_MOST = 200  # less on a box, where each face step factorises several times
+DENSE_MODEL_AT_MOST = 200  # for quasi-Newton curvature, whose check takes a gradient a variable
 FEW_ROWS = 0.1  # per variable; more make the matrix-free preconditioner as costly as the matrix
 ENTRIES_AT_MOST = 50_000_000  # 400 MB for each copy of the matrices
 
@@ -48,6 +49,19 @@ def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend
     pattern = problem.sparsity.hessian if problem.sparsity else None
     star = None if pattern is None else star_of(pattern)
     return Dense(star) if is_dense else MatrixFree(star)
+
+
+def has_backend(problem: Problem) -> bool:
+    size, rows = problem.box.lower.size, problem.eq.size + problem.ineq.size
+    return _is_sparse(problem) or _fits(size, rows, _is_dense(size, rows, DENSE_AT_MOST))
+
+
+def has_dense_model(problem: Problem) -> bool:
+    return problem.box.lower.size <= DENSE_MODEL_AT_MOST and not _is_sparse(problem)
+
+
+def _is_sparse(problem: Problem) -> bool:
+    return bool(problem.sparsity and sparse_backend(problem.sparsity))
 
 
 def choose_normal(problem: Problem) -> NormalEquations:

@@ -1,14 +1,17 @@
 """The forms in which a method holds a Hessian. Any model of curvature may stand in for one."""
 
 import dataclasses
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
+from jaxht._jax.indexing import concatenate
 from jaxht._linalg.krylov import Operator, generic_vector
+from jaxht._linalg.lapack import cho_solve, cholesky, eigh
 from jaxht._sparsity.colouring import Star
 
 SWEEPS, PROBES = 6, 3  # of Ruiz's scaling, each of which halves the decades that are left
@@ -34,14 +37,12 @@ class Hessian(Protocol):
 @dataclasses.dataclass(frozen=True)
 class DenseHessian:
     matrix: Array
+    products: int = 0
 
     @classmethod
     def of(cls, product: Operator, like: Array) -> "DenseHessian":
-        return cls(trees.finite_or_zero(jax.vmap(product)(jnp.eye(like.size, dtype=like.dtype))))
-
-    @property
-    def products(self) -> int:
-        return len(self.matrix)
+        columns = jax.vmap(product)(jnp.eye(like.size, dtype=like.dtype))
+        return cls(trees.finite_or_zero(columns), like.size)
 
     def __call__(self, move: Array) -> Array:
         return self.matrix @ move
@@ -51,6 +52,61 @@ class DenseHessian:
 
     def term_sizes(self, x: Array) -> Array:
         return jnp.abs(self.matrix) @ jnp.abs(x)
+
+    def scaled(self, factor: Array) -> "DenseHessian":
+        return DenseHessian(factor * self.matrix)
+
+    def solve_on_face(self, held: Array, rhs: Array) -> Array:
+        """Zero where `held`. NaN unless the matrix is positive definite in the other variables."""
+        return cho_solve(cholesky(on_face(self.matrix, held)), jnp.where(held, 0, rhs))
+
+
+def on_face(matrix: Array, held: Array) -> Array:
+    return jnp.where(held[:, None] | held[None, :], jnp.eye(held.size, dtype=matrix.dtype), matrix)
+
+
+@dataclasses.dataclass(frozen=True)
+class LowRankHessian:
+    """diag(base) + Σ uuᵀ over the `added` rows − Σ uuᵀ over the `taken` ones."""
+
+    base: Array
+    added: Array
+    taken: Array
+    sizes: Array  # of its rows
+    products: int = 0
+
+    def __call__(self, move: Array) -> Array:
+        return (
+            self.base * move + (self.added @ move) @ self.added - (self.taken @ move) @ self.taken
+        )
+
+    def diagonal(self) -> Array:
+        return self.sizes
+
+    def term_sizes(self, x: Array) -> Array:
+        return self.sizes * jnp.abs(x)
+
+    def with_sizes(self, sizes: Array) -> "LowRankHessian":
+        return dataclasses.replace(self, sizes=sizes)
+
+    def scaled(self, factor: Array) -> "LowRankHessian":
+        added, taken = (jnp.sqrt(factor) * rows for rows in (self.added, self.taken))
+        return LowRankHessian(factor * self.base, added, taken, factor * self.sizes)
+
+    @property
+    def rows(self) -> Array:
+        return concatenate([self.added, self.taken])
+
+    def woodbury(self, images: Array) -> Operator:
+        """The multiples of `images` to take off K⁻¹r. K has only the base; they are K⁻¹`rows`."""
+        signs = np.repeat([1, -1], [len(self.added), len(self.taken)]).astype(images.dtype)
+        values, vectors = eigh(jnp.diag(signs) + self.rows @ images.T)
+        return lambda solved: vectors @ ((self.rows @ solved) @ vectors / values)
+
+    def solve_on_face(self, held: Array, rhs: Array) -> Array:
+        inverse = jnp.where(held, 0, 1 / self.base)
+        images = self.rows * inverse[None, :]
+        return inverse * rhs - self.woodbury(images)(inverse * rhs) @ images
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +132,36 @@ class SparseHessian:
         return self.star.times(jnp.abs(self.entries), jnp.abs(x))
 
 
+class Probing(NamedTuple):
+    """Rows of a badly scaled H follow its largest column, so the scaling is undone in sweeps."""
+
+    scales: Array
+    response: Array
+
+    @classmethod
+    def at(cls, lengths: Array) -> "Probing":
+        return cls(lengths, 0 * lengths)
+
+    def prepared(self, index: Array) -> tuple["Probing", Array]:
+        """For this probe, and its direction."""
+        scales, response = self
+        starts_sweep = (index % PROBES == 0) & (response > 0)
+        scales = jnp.where(starts_sweep, jnp.sqrt(scales) * lax.rsqrt(response), scales)
+        noise = generic_vector(scales, index)
+        direction = scales * (jnp.sign(noise) + noise) / 2
+        return Probing(scales, jnp.where(starts_sweep, 0, response)), direction
+
+    def after(self, image: Array) -> "Probing":
+        return Probing(
+            self.scales, jnp.maximum(self.response, jnp.abs(trees.finite_or_zero(image)))
+        )
+
+    def sizes(self) -> Array:
+        sizes = self.response / self.scales
+        mean = trees.geometric_mean(sizes)
+        return jnp.where((sizes > mean / EVEN) & (sizes < mean * EVEN), mean, sizes)
+
+
 @dataclasses.dataclass(frozen=True)
 class ProbedHessian:
     """Known by its products, and by the sizes of its rows, which random ones estimate."""
@@ -86,20 +172,11 @@ class ProbedHessian:
 
     @classmethod
     def of(cls, product: Operator, lengths: Array) -> "ProbedHessian":
-        """Rows of a badly scaled H follow its largest column, so the scaling is undone first."""
+        def probe(index: Array, last: Probing) -> Probing:
+            probing, direction = last.prepared(index)
+            return probing.after(product(direction))
 
-        def probe(index: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            scales, response = last
-            starts_sweep = (index % PROBES == 0) & (response > 0)
-            scales = jnp.where(starts_sweep, jnp.sqrt(scales) * lax.rsqrt(response), scales)
-            noise = generic_vector(lengths, index)
-            image = trees.finite_or_zero(product(scales * (jnp.sign(noise) + noise) / 2))
-            return scales, jnp.maximum(jnp.where(starts_sweep, 0, response), jnp.abs(image))
-
-        scales, response = loops.fori_loop(0, cls.products, probe, (lengths, 0 * lengths))
-        sizes = response / scales
-        mean = trees.geometric_mean(sizes)
-        return cls(product, jnp.where((sizes > mean / EVEN) & (sizes < mean * EVEN), mean, sizes))
+        return cls(product, loops.fori_loop(0, cls.products, probe, Probing.at(lengths)).sizes())
 
     def __call__(self, move: Array) -> Array:
         return trees.finite_or_zero(self.product(move))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
 from jaxht._kkt.basis import DenseJacobianBackend, RowBasis, factors_of
-from jaxht._kkt.hessians import ProbedHessian, SparseHessian
+from jaxht._kkt.hessians import LowRankHessian, ProbedHessian, SparseHessian
 from jaxht._kkt.interface import Damping, Factors, System
 from jaxht._linalg import krylov
 
@@ -47,7 +47,7 @@ class _Reduced:
         if damping:
             self.diagonal += damping.first * damping.metric
             least = damping.floor * damping.metric * squares  # type: ignore[assignment]
-        if isinstance(system.curvature, ProbedHessian | SparseHessian):
+        if isinstance(system.curvature, ProbedHessian | SparseHessian | LowRankHessian):
             scales = jnp.maximum(jnp.abs(system.curvature.diagonal()) * squares, least)
         else:
             scales = krylov.row_scales(

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
 from jaxht._kkt.augmented import Augmented, Graph
-from jaxht._kkt.hessians import SparseHessian
+from jaxht._kkt.hessians import LowRankHessian, SparseHessian
 from jaxht._kkt.interface import Damping, Factors, Response, System
 from jaxht._kkt.sparse_jacobian import SparseJacobian
 from jaxht._linalg.krylov import Operator
@@ -47,6 +48,8 @@ class Sparse:
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
     ) -> Factors:
+        if isinstance(system.curvature, LowRankHessian):
+            return self._with_low_rank(system, system.curvature, damping, due)
         matrix = Augmented(self.graph, system, damping)
         factored, scales = matrix.factorised(damping, due), matrix.scales
         size, count = system.diagonal.size, system.space.rows.row_count
@@ -69,3 +72,22 @@ class Sparse:
             return Response(move, -of_hard, of_soft)
 
         return Factors(solve, respond, factored.damping)
+
+    def _with_low_rank(
+        self, system: System, hessian: LowRankHessian, damping: Damping | None, due: Array | bool
+    ) -> Factors:
+        """Woodbury's identity keeps the dense rows out of the factor."""
+        diagonal = system.diagonal + hessian.base
+        base = self.factorise(
+            system._replace(curvature=jnp.zeros_like, diagonal=diagonal), damping, due
+        )
+        none = jnp.zeros(system.space.rows.row_count, diagonal.dtype)
+        images = lax.map(lambda row: base.respond(-row, none), hessian.rows)
+        multiples = hessian.woodbury(images.move)
+
+        def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
+            plain = base.respond(gradient, residual)
+            taken = multiples(plain.move)
+            return jax.tree.map(lambda own, of_rows: own - taken @ of_rows, plain, images)
+
+        return Factors(lambda gradient: respond(gradient, none).move, respond, base.damping)

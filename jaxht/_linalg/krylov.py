@@ -27,13 +27,15 @@ def conjugate_gradients(
     limit: Array | int,
     flat: float = 0.0,
     project: Operator = lambda residual: residual,
+    precondition: Operator = lambda residual: residual,
 ) -> Krylov:
     """Solve until the residual falls by `reduction`, or stop where curvature is at most `flat`.
 
     Unlike `jax.scipy.sparse.linalg.cg` it reports its work, and its last direction. On a subspace,
     the whole residual is projected, since what rounding leaves outside it could never be reduced.
     """
-    square = jnp.sum(rhs * rhs)
+    first = precondition(rhs)
+    square = jnp.sum(rhs * first)
     goal = reduction**2 * square
 
     def unfinished(state: Krylov) -> Array:
@@ -45,14 +47,15 @@ def conjugate_gradients(
         is_convex = (curvature > flat * jnp.sum(state.direction**2)) & (curvature < jnp.inf)
         length = jnp.where(is_convex, state.square / curvature, 0)
         residual = project(state.residual - length * jnp.where(is_convex, image, 0))
-        square = jnp.sum(residual * residual)
+        descent = precondition(residual)
+        square = jnp.sum(residual * descent)
         direction = jnp.where(
-            is_convex, residual + square / state.square * state.direction, state.direction
+            is_convex, descent + square / state.square * state.direction, state.direction
         )
         solution = state.solution + length * state.direction
         return Krylov(solution, residual, direction, square, state.products + 1, is_convex)
 
-    start = Krylov(jnp.zeros_like(rhs), rhs, rhs, square, jnp.int32(0), jnp.bool_(True))
+    start = Krylov(jnp.zeros_like(rhs), rhs, first, square, jnp.int32(0), jnp.bool_(True))
     return loops.while_loop(unfinished, iterate, start)
 
 

@@ -10,9 +10,10 @@ from jaxht._jax import loops, trees
 from jaxht._jax.groups import in_groups
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, sum_of
+from jaxht._kkt.hessians import DenseHessian, on_face
 from jaxht._kkt.interface import Backend
 from jaxht._linalg import krylov
-from jaxht._linalg.lapack import TINY, cho_solve, cholesky, eigh
+from jaxht._linalg.lapack import TINY, eigh
 from jaxht._newton.active_set import active_set_step
 from jaxht._problem.box import is_blocked
 from jaxht._problem.problem import Point
@@ -154,8 +155,8 @@ def _direct(
         shift = jnp.where(is_check, -least_clear, last.damping * metric)
 
         def solve(held: Array, move: Array) -> tuple[Array, Array]:
-            factor = cholesky(_on_face(hessian.matrix + jnp.diag(shift), held))
-            move -= cho_solve(factor, jnp.where(held, 0, gradient + hessian(move)))
+            shifted = DenseHessian(hessian.matrix + jnp.diag(shift))
+            move -= shifted.solve_on_face(held, gradient + hessian(move))
             return move, gradient + hessian(move) + shift * move
 
         def stepped(x: Array, due: Array) -> Array:
@@ -171,7 +172,7 @@ def _direct(
             & test.is_settled(move, -sum_of(gradient * move), has_stalled)
         )
         probe, curvature = when(
-            settles & ~is_check, lambda _: _doubtful_direction(test), (last.probe, last.curvature)
+            settles & ~is_check, lambda _: doubtful_direction(test), (last.probe, last.curvature)
         )
         return last._replace(
             is_settled=last.is_settled | settles,
@@ -186,16 +187,12 @@ def _direct(
     return start._replace(damping=jnp.where(is_stationary, least, start.damping)), propose
 
 
-def _on_face(matrix: Array, held: Array) -> Array:
-    return jnp.where(held[:, None] | held[None, :], jnp.eye(held.size, dtype=matrix.dtype), matrix)
-
-
-def _doubtful_direction(test: TerminationTest) -> tuple[Array, Array]:
+def doubtful_direction(test: TerminationTest) -> tuple[Array, Array]:
     """Of the most negative curvature; or a mix of all those that are about zero."""
     hessian: Any = test.at.hessian
     span, held = test.scaling.span, test.errors.side != 0
     scaled = span[:, None] * hessian.matrix * span[None, :] / test.least_clear
-    values, vectors = eigh(_on_face(scaled, held))  # a held variable counts as just clear
+    values, vectors = eigh(on_face(scaled, held))  # a held variable counts as just clear
     is_weakest = values <= values[0] + LOST_CURVATURE * test.problem.eps * jnp.abs(values[-1])
     move = jnp.where(held, 0, vectors @ jnp.where(is_weakest, krylov.generic_vector(values), 0))
     return trees.finite_or_zero(span * move / trees.max_abs(move)), values[0] * test.least_clear

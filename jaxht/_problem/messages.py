@@ -46,6 +46,8 @@ def _likely_causes(result: Result, status: Status) -> Iterator[str]:
             np.size(leaf) for leaf in jax.tree.leaves((given.eq, given.ineq, given.constraints))
         ):
             yield "The active constraints may be dependent."
+        if "quasi" in result.method:
+            yield "If an inner solver's error is the cause, tighten its tolerance."
         is_double = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(given.bounds))
         yield f"If rounding is the cause, try {'' if is_double else 'float64, or '}a larger tol."
 

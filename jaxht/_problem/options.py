@@ -1,6 +1,7 @@
 """What a solve was asked for, besides the problem."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax import Array
@@ -40,6 +41,9 @@ class Options:
     curvature: str | None = static()
     history: int = static()
     verbose: bool = static()
+    hessian: str | None = static()
+    # Is shown each step's result, and whether this lane took it.
+    watch: Any = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def is_accelerated(self) -> bool:

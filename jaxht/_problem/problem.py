@@ -48,6 +48,8 @@ class Problem:
     has_bounds: bool = static()
     eps: float = static()
     sparsity: Sparsity | None = static()
+    joint: Staged | None = None  # the `joined` functions as one vector, with their shared work once
+    joined: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def is_constrained(self) -> bool:
@@ -69,6 +71,20 @@ class Problem:
     def has_hessian(self) -> bool:
         parts = self.fun, self.eq, self.ineq
         return all(part.has_hessian(self.box.lower, self.has_forward_mode) for part in parts)
+
+    def has_costly_hessian(self) -> bool:
+        """One with a sparse pattern is cheap however long the functions are."""
+        if self.sparsity and self.sparsity.hessian:
+            return False
+        return any(
+            part.has_costly_hessian(self.box.lower) for part in (self.fun, self.eq, self.ineq)
+        )
+
+    def unjoined(self, rows: Array) -> dict[str, Array]:
+        """The rows of `joint`, or of its Jacobian, by function."""
+        ends = np.cumsum([getattr(self, name).size for name in self.joined])
+        parts = dict(zip(self.joined, jnp.split(rows, ends[:-1]), strict=True))
+        return {name: part[0] if name == "fun" else part for name, part in parts.items()}
 
     def transposable(self) -> "Problem":
         parts = {name: getattr(self, name).transposable() for name in ("fun", "eq", "ineq")}

@@ -43,6 +43,17 @@ KINKS = ("abs", "max", "min", "clip", "sign", "round", "sort", "where")
 # What can be said of one variable, from the least telling to the most. This too may only grow.
 REMARKS = (None, "flat", "collapsed", "diverging")
 
+# What can run. This too may only grow.
+METHODS = {
+    "unknown": "unknown",
+    "high_order_tuner": "the paper's High-Order Tuner",
+    "accelerated_tuner": "the accelerated tuner",
+    "box": "the accelerated tuner with Newton steps, by the exact Hessian",
+    "interior": "a feasible interior-point method, by the exact Hessian",
+    "box_quasi_newton": "projected quasi-Newton steps (BFGS)",
+    "interior_quasi_newton": "a feasible interior-point method, by quasi-Newton curvature (BFGS)",
+}
+
 _MESSAGES = {
     Status.SUCCESS: "Feasibility and first-order optimality hold at x.",
     Status.MAX_STEPS: "max_steps ran out before x was optimal; violation says if x is feasible.",
@@ -54,7 +65,7 @@ _MESSAGES = {
         "x is the last finite point, or the start."
     ),
     Status.INVALID_INPUT: "A traced x0, bound, gain, normaliser or tolerance is not valid.",
-    Status.INTERRUPTED: "The batch was interrupted before this problem finished.",
+    Status.INTERRUPTED: "The solve was stopped early; violation says if x is feasible.",
 }
 
 
@@ -113,7 +124,7 @@ class Result:
         fun: The objective at x.
         success: Whether feasibility and optimality were checked at x, and hold.
         status: A `Status` code; `message` puts it in words.
-        steps: Steps taken.
+        steps: Steps taken; `method` says by what.
         optimality: The error in the first-order conditions; for a box, the projected gradient.
         violation: The largest violation of any constraint.
         evaluations: Evaluations of the objective, with or without its gradient.
@@ -140,6 +151,7 @@ class Result:
     aux: PyTree = dataclasses.field(default=None, kw_only=True)
     _kinks: Array | None = dataclasses.field(default=None, kw_only=True)  # bits of KINKS
     _remark: Array | None = dataclasses.field(default=None, kw_only=True)  # see `messages`
+    _method: Array | None = dataclasses.field(default=None, kw_only=True)  # a place in METHODS
     _labels: Any = dataclasses.field(default=(), kw_only=True, metadata={"static": True})  # of x0
 
     @property
@@ -148,6 +160,12 @@ class Result:
         if np.ndim(self.status) == 0:
             return self._explain(Status(int(self.status)))
         return "\n".join(f"{n} {s.name}: {self._explain(s)}" for s, n in self._tally())
+
+    @property
+    def method(self) -> str:
+        """What ran, in words."""
+        place = 0 if self._method is None else np.max(np.asarray(self._method), initial=0)
+        return list(METHODS.values())[place]
 
     def _explain(self, status: Status) -> str:
         from jaxht._problem.messages import details  # which needs this module

@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from jaxht._jax import jaxprs, loops, modes
+from jaxht._jax.costs import cost_of
 from jaxht._jax.kinks import kinks_of
 
 
@@ -24,12 +25,20 @@ class Staged:
 
     @classmethod
     def of(
-        cls, function: Callable[[Array], Array], example: Array, pattern: Any = None
+        cls,
+        function: Callable[[Array], Array],
+        example: Array,
+        pattern: Any = None,
+        part_of: "Staged | None" = None,
     ) -> "Staged":
+        """It has the derivatives of what it is `part_of`, which spares trying them."""
         # `jax.closure_convert` would leave out the data that `vmap` maps over.
         closed = jax.make_jaxpr(lambda x: loops.varied_like(function(x), x))(example)
         data, program = list(closed.consts), _Program(closed.jaxpr)
-        if not program.is_ordinary:
+        if part_of and part_of.has_gradient and not program.is_ordinary:
+            program.has_forward_mode = part_of.program.has_forward_mode
+            program.has_reverse_mode = part_of.program.has_reverse_mode
+        elif not program.is_ordinary:
             call = functools.partial(program.call, data)
             program.has_forward_mode = modes.has_forward_mode(call, example)
             program.has_reverse_mode = modes.has_reverse_mode(call, example)
@@ -62,12 +71,26 @@ class Staged:
 
     def is_linear(self, x: Array) -> bool:
         if self.program.is_linear is None:
-            self.program.is_linear = modes.has_constant_jacobian(self, x)
+            may_be = not self.program.cost.has_long_loop  # which would take seconds to rule out
+            self.program.is_linear = may_be and modes.has_constant_jacobian(self, x)
         return self.program.is_linear
 
+    def has_costly_hessian(self, x: Array) -> bool:
+        """A quadratic's is worth any cost, since Newton's method then ends in a step or two."""
+        if not self.program.cost.is_high(x.size):
+            return False
+        gradient = jax.grad(lambda at: self(at).sum())
+        return not (self.program.is_ordinary and modes.has_constant_jacobian(gradient, x))
+
     def jacobian(self, x: Array) -> Array:
-        forward = self.has_forward_mode and x.size <= self.size
-        return (jax.jacfwd if forward else jax.jacrev)(self)(x)
+        return self._differentiate(x)(self)(x)
+
+    def jacobian_and_value(self, x: Array) -> tuple[Array, Array]:
+        """From one evaluation."""
+        return self._differentiate(x)(lambda at: (self(at),) * 2, has_aux=True)(x)
+
+    def _differentiate(self, x: Array) -> Any:
+        return jax.jacfwd if self.has_forward_mode and x.size <= self.size else jax.jacrev
 
 
 class _Program:
@@ -75,7 +98,7 @@ class _Program:
 
     def __init__(self, jaxpr: Any) -> None:
         self.axes = loops.axes_of(jaxpr.invars[-1].aval)
-        self.kinks = kinks_of(jaxpr)
+        self.kinks, self.cost = kinks_of(jaxpr), cost_of(jaxpr)
         self.size = jaxpr.outvars[0].aval.size
         self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
         self.is_ordinary = not self.size or modes.is_ordinary(jaxpr)

@@ -25,6 +25,7 @@ from jaxht._kkt.interface import Answer, System
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import Multipliers
+from jaxht._solve import differenced
 from jaxht._solve.loop import Solution, Solver
 
 
@@ -72,10 +73,21 @@ def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solu
         return solution, zeros
     point = Answer(root.x, root.y)
 
-    def conditions(problem: Problem) -> tuple[Any, Array]:
-        return jax.value_and_grad(root.lagrangian, 1)(problem, point), root.on_bounds(problem)
+    def pushed(function: Callable[[Problem], Any]) -> Any:
+        return tangents.push_forward(function, problem, change)
 
-    (d_value, d_gradient), d_held = tangents.push_forward(conditions, problem, change)
+    d_held = pushed(root.on_bounds)
+    if problem.has_hessian():
+        d_value, d_gradient = pushed(lambda at: jax.value_and_grad(root.lagrangian, 1)(at, point))
+    else:
+
+        def d_lagrangian(x: Array) -> Array:
+            return pushed(lambda at: root.lagrangian(at, Answer(x, root.y)))
+
+        d_constraints = pushed(lambda at: jnp.where(root.active, at.constraints(root.x), 0))
+        d_slopes = differenced.derivative(problem, d_lagrangian, root.x, root.units)
+        d_value, d_gradient = d_lagrangian(root.x), Answer(d_slopes, -d_constraints)
+        problem = differenced.quadratic_model(problem, root.x, root.y, root.units)
     d_x, d_multipliers = _root_tangents(problem, root, d_gradient, d_held)
     # The envelope theorem needs no linear solve, so it holds even where x is not unique.
     d_fun = d_value + result.multipliers.bounds @ d_held

@@ -7,20 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax import loops, modes
+from jaxht._jax import loops
 from jaxht._jax.groups import in_groups
 from jaxht._jax.lanes import any_lane, select_lanes, share_of_lanes
 from jaxht._jax.reductions import all_of
-from jaxht._newton import box_method
-from jaxht._newton.interior import method as interior
 from jaxht._problem.box import is_valid
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
-from jaxht._problem.result import History, Result, Status
-from jaxht._problem.run import RENEW, RUNNING, Method, Phase, Run, first_status
+from jaxht._problem.result import METHODS, History, Result, Status
+from jaxht._problem.run import RENEW, RUNNING, Phase, Run, first_status
 from jaxht._solve import printing
+from jaxht._solve.methods import build_method, choose_method
 from jaxht._tuner import gains
-from jaxht._tuner import method as tuner
 
 LEAST_WAIT = 1 / 256  # counted for each step, which brings control back now and then for Ctrl-C
 
@@ -43,7 +41,8 @@ class Solver:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self.method = _choose_method(problem, options)
+        self.name = choose_method(problem, options)
+        self.method = build_method(self.name, problem, options)
 
     def solve(self, x0: Array) -> Solution:
         solution = self.finish(self.advance(self.start(x0)))
@@ -59,14 +58,16 @@ class Solver:
             run = run._replace(history=history)
         return run
 
-    def advance(self, run: Run, patience: Array | None = None) -> Run:
-        """Step until the solve ends, or until other lanes have waited `patience` steps.
+    def advance(self, run: Run, patience: Array | None = None, until: Array | None = None) -> Run:
+        """Step until the solve ends, other lanes have waited `patience` steps, or step `until`.
 
         Each phase has a loop of its own, so the lanes of a batch take their cheap steps together
         and their costly ones together.
         """
 
         def has_patience(loop: _Loop) -> Array | bool:
+            if until is not None:
+                return loop.run.steps < until
             return patience is None or loop.waited < patience
 
         def through(index: int, phase: Phase, loop: _Loop, is_owed: bool) -> _Loop:
@@ -94,7 +95,7 @@ class Solver:
             run = loop.run._replace(
                 phase=jnp.where(loop.run.phase == RENEW, len(others), loop.run.phase)
             )
-            return through(len(others), last, loop._replace(run=run), True)
+            return through(len(others), last, loop._replace(run=run), until is None)
 
         def is_running(loop: _Loop) -> Array:
             return any_lane(loop.run.status == RUNNING) & has_patience(loop)
@@ -105,8 +106,11 @@ class Solver:
         step = functools.partial(in_groups, phase.step) if phase.is_costly else phase.step
         history, run = run.history, run._replace(history=None)
         new = step(run, due)
+        is_new = due & (new.steps > run.steps) & (new.steps > 0)
         if self.options.verbose:
-            printing.show_step(new, (new.steps > run.steps) & (new.steps > 0))
+            printing.show_step(METHODS[self.name], new, run.steps < 0, is_new)
+        if self.options.watch:
+            self.options.watch(self.finish(new).result, is_new)
         # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
         run = select_lanes(due, new, run)
         history = history and jax.tree.map(
@@ -141,6 +145,7 @@ class Solver:
             history=history,
             _kinks=jnp.int32(self.problem.kinks),
             _remark=ending.remark,
+            _method=jnp.int32(list(METHODS).index(self.name)),
         )
         return Solution(result, ending.is_active, units)
 
@@ -152,28 +157,3 @@ def _are_valid(problem: Problem, options: Options, x0: Array) -> Array:
     if options.nu0 is not None:
         valid &= all_of(jnp.isfinite(options.nu0))
     return valid & all_of(is_valid(*problem.box) & jnp.isfinite(x0))
-
-
-def _choose_method(problem: Problem, options: Options) -> Method:
-    """Without second derivatives, the default is the accelerated tuner."""
-    _check_gradients(problem)
-    is_paper = options.method == "high_order_tuner"
-    if is_paper and options.normaliser is None and not problem.has_hessian():
-        raise TypeError("fun has no second derivative in JAX: give a constant normaliser")
-    if options.method is not None or not problem.has_hessian():
-        return tuner.method(problem, options)
-    return (interior if problem.is_constrained else box_method).method(problem, options)
-
-
-def _check_gradients(problem: Problem) -> None:
-    for name, part in (("fun", problem.fun), ("eq", problem.eq), ("ineq", problem.ineq)):
-        if part.has_gradient:
-            continue
-        try:
-            modes.pull_back_itself(part, problem.box.lower)
-        except Exception as error:
-            raise TypeError(
-                f"{name} has no derivative in JAX, in forward or in reverse mode. If it calls back "
-                "to Python, give that call a jax.custom_vjp. If it has both a custom_vjp and a "
-                "while_loop, give the loop one too."
-            ) from error

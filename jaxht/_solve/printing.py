@@ -1,8 +1,10 @@
-"""What `verbose=True` prints: a line for each step of one solve, and a line at the end.
+"""What `verbose=True` prints: the method, a line for each step of one solve, and one at the end.
 
 Values are summed over the lanes first, since a mapped callback would be compiled once a lane.
 """
 
+import functools
+import time
 from typing import Any
 
 import jax
@@ -14,18 +16,30 @@ from jaxht._jax.lanes import sum_over_lanes
 from jaxht._problem.result import Result, Status
 from jaxht._problem.run import Run
 
+_started = [0.0]  # when the last solve did
 
-def show_step(run: Run, is_new: Array) -> None:
+
+def print_compiling() -> None:
+    print("compiling", flush=True)
+
+
+def show_step(method: str, run: Run, is_first: Array, is_new: Array) -> None:
     value = run.point.value
-    row = 1, is_new, run.steps, value, run.optimality, run.violation
+    row = 1, is_first, is_new, run.steps, value, run.optimality, run.violation
     totals = sum_over_lanes(jnp.stack([jnp.asarray(entry, value.dtype) for entry in row]))
-    is_shown = (totals[0] == 1) & (totals[1] == 1)
-    lax.cond(is_shown, lambda: jax.debug.callback(_print_step, totals[2:]), lambda: None)
+    is_shown = (totals[0] == 1) & (totals[1] + totals[2] > 0)
+    show = functools.partial(_print_step, method)
+    lax.cond(is_shown, lambda: jax.debug.callback(show, totals[1:]), lambda: None)
 
 
-def _print_step(row: Any) -> None:
-    line = "step {:>4.0f}  fun {: .8e}  optimality {:8.2e}  violation {:8.2e}"
-    print(line.format(*np.asarray(row)), flush=True)
+def _print_step(method: str, row: Any) -> None:
+    is_first, is_new, *entries = np.asarray(row)
+    if is_first:
+        _started[0] = time.perf_counter()
+        print(f"method: {method}", flush=True)
+    if is_new:
+        line = "step {:>4.0f}  fun {: .8e}  optimality {:8.2e}  violation {:8.2e}  {:.2f} s"
+        print(line.format(*entries, time.perf_counter() - _started[0]), flush=True)
 
 
 def show_end(result: Result) -> None:

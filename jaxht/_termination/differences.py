@@ -35,7 +35,8 @@ def hessian_by_differences(
     if x.size > SWEEPS * PROBES:
         return ProbedHessian.of(product, lengths)
     # One at a time, since a gradient that calls back may not be mappable.
-    return DenseHessian(trees.finite_or_zero(lax.map(product, jnp.eye(x.size, dtype=x.dtype))))
+    columns = lax.map(product, jnp.eye(x.size, dtype=x.dtype))
+    return DenseHessian(trees.finite_or_zero(columns), x.size)
 
 
 def noise_in(problem: Problem, gradient: Gradient, x: Array, lengths: Array) -> Array:

@@ -114,9 +114,11 @@ class TerminationTest(NamedTuple):
         """The least curvature that is clearly positive, along a move of one `span`."""
         return CLEAR_CURVATURE * jnp.maximum(self.scaling.fun, self.scaling.first_fun)
 
-    def has_stalled(self, progress: Progress, idle_steps: int) -> Array:
+    def has_stalled(
+        self, progress: Progress, idle_steps: int, when_close: int = IDLE_STEPS_WHEN_CLOSE
+    ) -> Array:
         is_close = self.errors.overall <= self.loose
-        return progress.idle > jnp.where(is_close, IDLE_STEPS_WHEN_CLOSE, idle_steps)
+        return progress.idle > jnp.where(is_close, when_close, idle_steps)
 
     def is_stationary(self, has_stalled: Array) -> Array:
         options, errors = self.options, self.errors

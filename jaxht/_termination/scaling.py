@@ -103,7 +103,7 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
 
     known = jnp.maximum(jnp.abs(x), MEMORY * old.reach)
     if problem.is_constrained:
-        known = jnp.where(is_first & (known > 0), _beyond_noise(known, width), known)
+        known = jnp.where(is_first & (known > 0), beyond_noise(known, width), known)
     rounds = jnp.where(any_lane(is_first), FIRST_ROUNDS, 1)
     guess: tuple[Array, ...] = known, known, old.fun
     sizes, units, fun = loops.fori_loop(0, rounds, spread, guess)
@@ -122,7 +122,7 @@ def steadied(new: Scaling, old: Scaling) -> tuple[Scaling, Array]:
     return new._replace(x=jnp.where(has_changed, new.x, old.x)), has_changed
 
 
-def _beyond_noise(sizes: Array, width: Array) -> Array:
+def beyond_noise(sizes: Array, width: Array) -> Array:
     """A guess is often zero plus noise, and a unit that small would hold the variable in place."""
     plausible = jnp.minimum(GUESS_SHARE * jnp.minimum(width, largest(sizes)), 1)
     return jnp.maximum(sizes, jnp.minimum(plausible, MOST_INFLATION * sizes))

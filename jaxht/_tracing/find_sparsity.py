@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxht._inputs.arguments import Inputs
 from jaxht._jax import jaxprs, loops, modes
+from jaxht._jax.costs import cost_of
 from jaxht._jax.indexing import concatenate
 from jaxht._jax.trees import Layout, is_inexact
 from jaxht._kkt import choice
@@ -34,9 +35,7 @@ class _Finding(NamedTuple):
 def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
     """The recipe with its patterns, if they pay. `example` has the shapes of a single problem."""
     layout = Layout.of(example.x0)
-    if not choice.may_be_sparse(
-        layout.size, recipe.constraint_count, recipe.settings.method is not None
-    ):
+    if not choice.may_be_sparse(layout.size, recipe.constraint_count, _is_first_order(recipe)):
         return recipe
     args = tuple(jax.tree.leaves(example.args))
     data, structure = jax.tree.flatten((args, inputs.constants))
@@ -61,15 +60,23 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
         if all(digest(index) == then for index, then in finding.grounds.items()):
             break
     else:
-        analysis = _Analysis(recipe, layout, structure, shapes, [*map(known, range(len(data)))])
-        sparsity = analysis.sparsity()
+        given = recipe, layout, structure, shapes, [*map(known, range(len(data)))]
+        analysis = _Analysis(*given, _is_first_order(recipe))
+        sparsity, sources = analysis.sparsity(), analysis.sources
+        if not sparsity and analysis.may_go_without_hessian:
+            analysis = _Analysis(*given, is_first_order=True)
+            sparsity, sources = analysis.sparsity(), sources | analysis.sources
         if sparsity and not analysis.is_borne_out(sparsity, example, data):
             sparsity = None
         # What is unknown now may be a sparse matrix or a concrete index array next time.
         unknown = {i for i, leaf in enumerate(data) if i not in literals and digest(i) is None}
-        finding = _Finding(sparsity, {i: digest(i) for i in analysis.sources | unknown})
+        finding = _Finding(sparsity, {i: digest(i) for i in sources | unknown})
         findings[:] = [finding, *findings[: KEPT_FINDINGS - 1]]
     return dataclasses.replace(recipe, sparsity=finding.sparsity)
+
+
+def _is_first_order(recipe: Recipe) -> bool:
+    return recipe.settings.method is not None or recipe.settings.hessian == "quasi_newton"
 
 
 @functools.lru_cache(KEPT_PROGRAMS)
@@ -85,18 +92,32 @@ class _Analysis:
     """Its functions take `(x, *data)`. `sources` are the data whose structure it has relied on."""
 
     def __init__(
-        self, recipe: Recipe, layout: Layout, structure: Any, shapes: Any, known: list[Any]
+        self,
+        recipe: Recipe,
+        layout: Layout,
+        structure: Any,
+        shapes: Any,
+        known: list[Any],
+        is_first_order: bool,
     ) -> None:
         self.recipe, self.layout, self.structure = recipe, layout, structure
         self.shapes, self.known, self.sources = shapes, known, frozenset[int]()
-        self.is_first_order = recipe.settings.method is not None
+        self.is_first_order = is_first_order
         self.names = ("eq", "ineq") if self.is_first_order else ("fun", "eq", "ineq")
         leaf = recipe.fun.template.signature[0]
         self.x = jaxprs.shaped(leaf.update(dtype=layout.dtype), (layout.size,))
         self.jaxpr = jax.make_jaxpr(self._lagrangian)(self.x, *shapes)
         self.has_derivatives = self.has_forward_mode = True
-        if not modes.is_ordinary(self.jaxpr):
+        cost, is_open = cost_of(self.jaxpr), not is_first_order and recipe.settings.hessian is None
+        has_many_rows = choice.may_be_sparse(layout.size, recipe.constraint_count, True)
+        is_costly = is_open and cost.is_high(layout.size)
+        if is_costly and (cost.has_long_loop or not has_many_rows):  # looking would take longest
+            self.has_derivatives = False
+        elif not modes.is_ordinary(self.jaxpr):
             jax.eval_shape(self._try_modes, self.x, *shapes)
+        self.may_go_without_hessian = (
+            is_open and has_many_rows and (is_costly or not self.has_derivatives)
+        )
 
     def _call(self, name: str, x: Array, *data: Any) -> Array:
         given = jax.tree.unflatten(self.structure, data)

@@ -55,22 +55,30 @@ class Flat:
         layout = Layout.of(inputs.x0)
         x0 = layout.flatten(inputs.x0)
 
-        def stage(function: Traced, shape: tuple[int, ...], pattern: Any = None) -> Staged:
+        def stage(name: str, pattern: Any = None, joint: Staged | None = None) -> Staged:
+            function = getattr(recipe, name)
             flat = flat_function(function, layout, inputs.args, inputs.constants)
-            return Staged.of(lambda x: flat(x).reshape(shape), x0, pattern)
+            shape = () if name in ("fun", "normaliser") else (function.output.size,)
+            whole = joint if name in recipe.joined else None
+            return Staged.of(lambda x: flat(x).reshape(shape), x0, pattern, whole)
 
         box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
         sparsity = recipe.sparsity
-        eq = stage(recipe.eq, (recipe.eq.output.size,), sparsity and sparsity.eq)
-        ineq = stage(recipe.ineq, (recipe.ineq.output.size,), sparsity and sparsity.ineq)
-        problem = Problem(
-            stage(recipe.fun, ()), eq, ineq, box, recipe.settings.has_bounds, layout.eps, sparsity
+        joint = stage("joint") if recipe.joint and not sparsity else None
+        fun, eq, ineq = (stage(n, getattr(sparsity, n, None), joint) for n in ("fun", "eq", "ineq"))
+        given = (
+            recipe.settings.has_bounds,
+            layout.eps,
+            sparsity,
+            joint,
+            recipe.joined if joint else (),
         )
+        problem = Problem(fun, eq, ineq, box, *given)
         if not problem.has_forward_mode:  # its Hessian is then taken in reverse mode twice
             problem = problem.transposable()
         options = _options(recipe.settings, inputs, layout, ineq.size)
         if recipe.normaliser is not None:
-            options = dataclasses.replace(options, normaliser=stage(recipe.normaliser, ()))
+            options = dataclasses.replace(options, normaliser=stage("normaliser"))
         aux_data = recipe.aux and (inputs.constants, inputs.args)
         return cls(
             problem, options, x0, aux_data, recipe.aux, layout, recipe.eq.output, recipe.ineq.output
@@ -139,4 +147,5 @@ def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int
         curvature=settings.curvature,
         history=settings.history,
         verbose=settings.verbose,
+        hessian=settings.hessian,
     )

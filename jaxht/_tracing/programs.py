@@ -18,6 +18,7 @@ from jaxht._jax import compiler, jaxprs, loops
 from jaxht._jax.jaxprs import is_staging, trace_each
 from jaxht._jax.trees import Layout, PyTree, is_traced
 from jaxht._sparsity.patterns import Sparsity
+from jaxht._tracing import shared_work
 from jaxht._tracing.fingerprints import LiveRule
 from jaxht._tracing.templates import Lifter, Template
 
@@ -44,6 +45,8 @@ class Recipe:
     settings: Settings
     holds_tracers: bool
     live_rules: tuple[LiveRule, ...] = dataclasses.field(compare=False)
+    joint: Traced | None = None  # of the `joined` functions, if they share work
+    joined: tuple[str, ...] = ()
     sparsity: Sparsity | None = None
 
     @property
@@ -54,9 +57,11 @@ class Recipe:
     def is_interior_point(self) -> bool:
         return self.settings.method is None and self.constraint_count > 0
 
-    def compiler_options(self, is_small: bool = False) -> compiler.Options:
+    def compiler_options(
+        self, is_small: bool = False, is_quasi_newton: bool = False
+    ) -> compiler.Options:
         """The other methods compile soon enough, and gain from what XLA hoists out of loops."""
-        usual = compiler.QUICK if self.is_interior_point else {}
+        usual = compiler.QUICK if self.is_interior_point or is_quasi_newton else {}
         if self.settings.method == "high_order_tuner":
             usual = compiler.WIDE_VECTORS
         return compiler.usable(compiler.QUICKEST if is_small else usual)
@@ -95,6 +100,8 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
         _check_output(name, output)
         _check_closure(name, jaxpr)
         traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
+    if request.settings.method is None and request.settings.hessian != "exact":
+        traced |= _joint(lifter, dict(zip(names, sections, strict=True)))
     recipe = Recipe(
         **traced,
         settings=request.settings,
@@ -103,6 +110,15 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
     )
     inputs = inputs._replace(args=tuple(jax.tree.leaves(inputs.args)), constants=lifter.constants())
     return recipe, jax.tree.map(_snapshot, inputs)
+
+
+def _joint(lifter: Lifter, sections: dict[str, Any]) -> dict[str, Any]:
+    found = shared_work.joined({n: sections[n][0] for n in ("fun", "eq", "ineq") if n in sections})
+    if not found:
+        return {}
+    names, section = found
+    output = Layout.of_shapes([sections[name][1] for name in names])
+    return {"joint": Traced(lifter.template(section), output), "joined": names}
 
 
 def _snapshot(leaf: Any) -> Any:

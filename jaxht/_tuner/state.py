@@ -26,22 +26,30 @@ class State(NamedTuple):
     test_below: Array  # or the `optimality`
 
 
-def first_run(problem: Problem, x0: Array) -> Run:
-    """Without the tuner's state. A point nearby replaces the start if that is on a bound where the
-    objective is not finite (x log x at 0), or if only a derivative is not (a norm at 0)."""
-    lower, upper = problem.box
-    has_room = is_valid(lower, upper)
-    x = jnp.where(has_room, problem.box.clip(x0), x0)
-    # Uneven lengths, so that the move is not along a symmetry of the problem.
+def nudge(problem: Problem, x: Array) -> Array:
+    """A short move into the box. Its lengths are uneven, to follow no symmetry of the problem."""
     uneven = 1 - jnp.arange(x.size, dtype=x.dtype) * 0.618 % 1 / 2
     length = NUDGE * or_default(problem, jnp.abs(x)) * uneven
-    move = jnp.where(has_room, jnp.clip(problem.box.toward_farther(x) / 4, -length, length), 0)
+    move = jnp.clip(problem.box.toward_farther(x) / 4, -length, length)
+    return jnp.where(is_valid(*problem.box), move, 0)
+
+
+def may_be_nudged(problem: Problem, start: Point) -> Array:
+    """A point nearby replaces the start if that is on a bound where the objective is not finite
+    (x log x at 0), or if only a derivative is not (a norm at 0)."""
+    is_on_bound = any_of((start.x == problem.box.lower) | (start.x == problem.box.upper))
+    return ~start.is_finite & (is_on_bound | jnp.isfinite(start.value))
+
+
+def first_run(problem: Problem, x0: Array) -> Run:
+    """Without the tuner's state."""
+    x = jnp.where(is_valid(*problem.box), problem.box.clip(x0), x0)
+    move = nudge(problem, x)
 
     def attempt(last: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         kept, tries, _ = last
         point = problem.evaluate(jnp.where(tries == 0, x, x + move))
-        may_move = any_of((x == lower) | (x == upper)) | jnp.isfinite(point.value)
-        goes_on = (tries == 0) & ~point.is_finite & may_move
+        goes_on = (tries == 0) & may_be_nudged(problem, point)
         return trees.select((tries == 0) | point.is_finite, point, kept), tries + 1, goes_on
 
     blank = jax.tree.map(jnp.zeros_like, Point(x, x[0], x))

@@ -199,7 +199,8 @@ def quietly(target, verbose=False):
 def test_verbose_prints_each_step(transform, capsys):
     result = jax.block_until_ready(transform(lambda target: quietly(target, True))(TARGET))
     jax.effects_barrier()
-    *steps, end = capsys.readouterr().out.splitlines()
+    method, *steps, end = capsys.readouterr().out.removeprefix("compiling\n").splitlines()
+    assert method == "method: the accelerated tuner"
     assert [int(line.split()[1]) for line in steps] == list(range(1, result.steps + 1))
     close(float(steps[-1].split()[3]), 2)
     assert end == f"SUCCESS after {result.steps} steps"

@@ -2,6 +2,7 @@
 
 method        the iteration, on one page
 standard_form the problem as equalities and gaps, and its derivatives
+curvature     the exact Hessian, or a quasi-Newton model
 iterate       its state, and the KKT system at a point
 start         the first slacks and multipliers of a mode
 centring      how far μ may fall

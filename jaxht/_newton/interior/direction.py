@@ -6,7 +6,7 @@ step that is still short, by aiming products that stray far from μ back toward 
 point, inverse iteration takes their place and finds the weakest curvature.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -64,8 +64,8 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    def __init__(self, it: Iterate, damping: Array, has_stalled: Array) -> None:
-        self.it, self.damping, self.has_stalled = it, damping, has_stalled
+    def __init__(self, it: Iterate, damping: Array, has_stalled: Array, may_end: Any) -> None:
+        self.it, self.damping, self.has_stalled, self.may_end = it, damping, has_stalled, may_end
         self.centring = Centring(it, damping)
         self.is_stationary = it.is_feasible & it.test.is_stationary(has_stalled)
         self.yielding = trees.finite_or_zero(it.residuals / it.state.compliance)
@@ -110,7 +110,7 @@ class Planner:
         stage = jnp.where(lengthens & it.form.backend.is_direct, GONDZIO, DONE)
         stage = jnp.where((plan.stage == CORRECTOR) & ~descends, PLAIN, stage)
         stage = jnp.where(is_predictor, CORRECTOR if it.gaps.size else DONE, stage)
-        probes = is_settled & it.is_feasible & (is_predictor | probes_again)
+        probes = is_settled & it.is_feasible & self.may_end & (is_predictor | probes_again)
         stage = jnp.where(probes, PROBE, jnp.where(is_settled, DONE, stage)).astype(jnp.int32)
 
         centres = self.centring.centres(barrier)

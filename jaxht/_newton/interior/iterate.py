@@ -49,6 +49,8 @@ class State(NamedTuple):
     scaling: Scaling
     progress: Progress
     ending: Ending
+    basis_lengths: Array  # in which the tangents of linear equalities were last chosen
+    memory: Any  # of a quasi-Newton model
 
     def multipliers(self, form: StandardForm) -> Array:
         return concatenate([self.eq_multipliers, form.split(self.duals)[2]])

@@ -16,6 +16,7 @@ from jaxht._jax.reductions import all_of, sum_each
 from jaxht._newton.interior.centring import Centring
 from jaxht._newton.interior.direction import Plan
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
+from jaxht._newton.quasi.curvature import may_be_noise
 from jaxht._problem.problem import unmet
 from jaxht._termination.errors import MOST_AIM, aim_for
 from jaxht._termination.rule import probe_count, probe_length
@@ -137,7 +138,9 @@ class LineSearch:
         taken = plain - share * (last.taken + plain - last.plain)
         taken = jnp.where(is_new, last.length * plan.direction.move, taken)
         x = it.problem.box.clip(jnp.where(is_new, it.at.x, last.x) + taken)
-        trial = last._replace(x=x, constraints=it.form.constraints(x), plain=plain, taken=taken)
+        constraints, value = it.form.values(x)
+        value = last.value if value is None else value
+        trial = last._replace(x=x, constraints=constraints, value=value, plain=plain, taken=taken)
         trial = self._compared(plan, last, trial)
 
         contracts = (sizes[0] < CONTRACTION**2 * sizes[1]) | (last.corrections == 1)
@@ -145,8 +148,8 @@ class LineSearch:
         goes_on = (trial.error > 1) & (trial.error < jnp.inf) & (is_new | contracts)
         # Short of the constraints any point will do, so the best is kept.
         is_worse = ~it.is_feasible & ~is_new & ~(trial.error < last.error)
-        x, constraints = trees.select(is_worse, last[:2], trial[:2])
-        trial = trial._replace(x=x, constraints=constraints)
+        x, constraints, value = trees.select(is_worse, last[:3], trial[:3])
+        trial = trial._replace(x=x, constraints=constraints, value=value)
         return trial, goes_on & (last.corrections < CORRECTIONS) & ~it.is_restoring
 
     def _compared(self, plan: Plan, last: Trial, trial: Trial) -> Trial:
@@ -204,12 +207,18 @@ class LineSearch:
         )
         needs_value = is_candidate & ~it.is_restoring
         x = jnp.where(needs_value, trial.x, it.at.x)
-        value = when(needs_value, lambda _: problem.fun(x), it.at.value)
+        is_known = "fun" in problem.joined
+        value = when(
+            needs_value, lambda _: trial.value if is_known else problem.fun(x), it.at.value
+        )
 
         # The multipliers' term cancels what the leftover residual does to the value.
         rise = jnp.where(it.is_restoring, penalty_rise, value - it.at.value - eq_rise)
         descends = rise - logs <= ARMIJO * trial.length * direction.slope + self.noise
         descends |= all_of(jnp.abs(direction.move) <= problem.eps**0.5 * it.errors.lengths)
+        if state.memory is not None:
+            is_trusted = state.memory.curvature.is_trusted & ~it.is_restoring
+            descends |= is_trusted & may_be_noise(it.test, trial.x - it.at.x, rise)
         falls = it.test.is_lower(
             rise + self.noise + self.centring.duality_gap, trial.length * direction.size
         )

@@ -11,6 +11,7 @@ from jaxht._jax.lanes import any_lane, select_lanes, when
 from jaxht._jax.reductions import largest, together
 from jaxht._kkt.interface import Damping, Factors, Response
 from jaxht._newton.interior import start, update
+from jaxht._newton.interior.curvature import Exact, QuasiNewton
 from jaxht._newton.interior.direction import DONE, Plan, Planner
 from jaxht._newton.interior.iterate import (
     FEASIBLE_MODE,
@@ -30,40 +31,32 @@ from jaxht._termination.errors import measure
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import rescaled
 
-IDLE_STEPS = 20  # without progress, before the method gives up
 DAMPING_FLOOR = 1e-6  # the first δ tried, as a share of the curvature that would give a unit move
 RESTORATION_DAMPING = 1e-4  # times the violation, as in Levenberg and Marquardt's method
 STALE_UNITS = 100  # the factor by which units may drift apart before a basis is made again
 
 
-def method(problem: Problem, options: Options) -> Method:
+def method(problem: Problem, options: Options, is_quasi_newton: bool) -> Method:
     form = StandardForm(problem)
+    source = (QuasiNewton if is_quasi_newton else Exact)(form)
 
     def phases(state: State) -> tuple[Phase, ...]:
-        lengths = form.lengths(state.scaling)
-        return (
-            Phase(
-                functools.partial(_iteration, form, options, lengths, form.constant_space(lengths))
-            ),
-        )
+        space = form.constant_space(state.basis_lengths)
+        return (Phase(functools.partial(_iteration, source, options, space)),)
 
     return Method(
-        functools.partial(start.first_run, form, options),
+        functools.partial(start.first_run, form, options, source.first_memory),
         phases,
         lambda run: (run.state.ending, run.state.scaling.x),
         lambda _: {},
     )
 
 
-def _iteration(
-    form: StandardForm, options: Options, lengths: Array, space: Any, run: Run, due: Array
-) -> Run:
+def _iteration(source: Exact, options: Options, space: Any, run: Run, due: Array) -> Run:
     """Test the point that the last step reached, and find the next. The start is only tested."""
-    problem, state, steps = form.problem, run.state, run.steps + 1
+    form, problem, steps = source.form, source.form.problem, run.steps + 1
 
-    at = form.linearised(
-        state.x, state.mode != RESTORATION_MODE, state.multipliers(form), state.scaling.span
-    )
+    at, state, may_end = source.linearised(run.state, due)
     scaling = rescaled(problem, state.scaling, at, options.multipliers is not None)
     # Restoration ignores the objective, so the objective keeps its old unit.
     scaling = scaling._replace(
@@ -82,11 +75,12 @@ def _iteration(
     progress = trees.select(
         it.is_feasible & ~state.is_fresh, state.progress.after(it.test), Progress.unknown(at.value)
     )
-    has_stalled = it.test.has_stalled(progress, IDLE_STEPS)
+    is_stuck = it.test.has_stalled(progress, *source.idle_steps)
+    has_stalled = is_stuck & may_end
 
     moves = due & (steps > 0) & it.is_finite
     factors = _factorise(it, space, has_stalled, moves)
-    planner = Planner(it, factors.damping, has_stalled)
+    planner = Planner(it, factors.damping, has_stalled, may_end)
     plan, trial = _search(planner, LineSearch(it, planner.centring), factors, moves)
     centres = planner.centring.centres(plan.barrier)
     new, has_failed = update.stepped(it, plan, centres, trial, factors.damping)
@@ -96,8 +90,11 @@ def _iteration(
     )
     new, restarts = start.restarted(it, new, has_failed, steps)
 
-    run = _reported(it, run._replace(steps=steps, state=new), has_failed)
     is_lowest = plan.is_settled & it.is_feasible & ~trial.is_accepted
+    new, gradients = source.remembered(it, factors, new, steps, is_lowest | is_stuck)
+    is_lowest &= may_end
+
+    run = _reported(it, run._replace(steps=steps, state=new), has_failed)
     is_unbounded, has_left = test.divergence(has_stalled | is_lowest)
     status = first_status(
         RUNNING,
@@ -113,10 +110,13 @@ def _iteration(
         (steps >= options.max_steps, Status.MAX_STEPS),
     )
     if space is not None and form.has_basis:
-        drift = it.lengths / lengths
+        drift = it.lengths / state.basis_lengths
         is_stale = (steps == 0) | (largest(drift) * largest(1 / drift) > STALE_UNITS)
-        run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase))
-    return together(run._replace(status=status).charged(trial.tries + 1, at.hessian.products))
+        new = run.state._replace(basis_lengths=jnp.where(is_stale, it.lengths, state.basis_lengths))
+        run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase), state=new)
+    return together(
+        run._replace(status=status).charged(trial.tries + 1 + gradients, at.hessian.products)
+    )
 
 
 def _factorise(it: Iterate, space: Any, has_stalled: Array, due: Array) -> Factors:

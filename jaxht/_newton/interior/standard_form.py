@@ -1,7 +1,7 @@
 """The problem as the method sees it: equalities, and one vector of gaps that must stay positive."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxht._jax import modes
 from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import sum_of
 from jaxht._kkt.choice import choose_backend
+from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.sparse import Sparse
 from jaxht._problem.box import has_interior
 from jaxht._problem.problem import Problem
@@ -21,6 +22,14 @@ from jaxht._termination.scaling import Scaling
 # Times a variable's size. One control among many is weak and has a huge unit, but the constraints
 # still bend along it, and damping in that unit would not hold it back.
 MOST_OVER_REACH = 3
+
+
+class Slopes(NamedTuple):
+    value: Array
+    gradient: Array
+    lagrangian_gradient: Array
+    constraints: Array
+    jacobians: list[Any]  # of the equalities and the inequalities; None where constant
 
 
 class StandardForm:
@@ -51,35 +60,70 @@ class StandardForm:
     def linearised(
         self, x: Array, has_objective: Array, multipliers: Array, lengths: Array
     ) -> Linearisation:
-        """The one place where the user's functions are differentiated."""
+        """With the exact Hessian."""
         problem = self.problem
         value, constraints, lagrangian_gradient, product = lagrangian_derivatives(
             problem, x, has_objective, multipliers
         )
-        eq, ineq = (
-            self.backend.jacobian(part, x) if known is None else known
+        jacobians = [
+            self.backend.jacobian(part, x) if known is None else None
             for part, known in zip((problem.eq, problem.ineq), self._constant, strict=True)
-        )
-        jacobian = eq.above(ineq)
+        ]
+        jacobian = self._stacked(jacobians)
         gradient = lagrangian_gradient + jacobian.transposed_times(multipliers)
         rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
         gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
+        slopes = Slopes(value, gradient, lagrangian_gradient, constraints, jacobians)
+        return self.with_hessian(x, slopes, multipliers, self.backend.hessian(product, lengths))
+
+    def _stacked(self, jacobians: list[Any]) -> Any:
+        pairs = zip(jacobians, self._constant, strict=True)
+        eq, ineq = (new if known is None else known for new, known in pairs)
+        return eq.above(ineq)
+
+    def first_derivatives(self, x: Array, has_objective: Array, multipliers: Array) -> Slopes:
+        """Each function is evaluated once, and so is what they share."""
+        problem, values, rows = self.problem, {}, {}
+        if problem.joint:
+            rows, values = map(problem.unjoined, problem.joint.jacobian_and_value(x))
+        if "fun" not in values:
+            values["fun"], rows["fun"] = jax.value_and_grad(problem.fun)(x)
+        gradient, jacobians, terms = jnp.where(has_objective, rows["fun"], 0), [], []
+        own_multipliers = jnp.split(multipliers, [problem.eq.size])
+        for name, known, y in zip(("eq", "ineq"), self._constant, own_multipliers, strict=True):
+            part, jacobian = getattr(problem, name), None
+            if isinstance(self.backend, Sparse) or (known is not None and name not in values):
+                values[name], pull_back = jax.vjp(part, x)
+                terms.append(pull_back(y)[0])
+                jacobian = self.backend.jacobian(part, x) if known is None else None
+            else:
+                if name not in values:
+                    rows[name], values[name] = part.jacobian_and_value(x)
+                terms.append(y @ rows[name])
+                jacobian = Jacobian(rows[name]) if known is None else None
+            jacobians.append(jacobian)
+        constraints = concatenate([values["eq"], values["ineq"]])
+        return Slopes(values["fun"], gradient, gradient - sum(terms), constraints, jacobians)
+
+    def with_hessian(
+        self, x: Array, slopes: Slopes, multipliers: Array, hessian: Any
+    ) -> Linearisation:
+        value, gradient, lagrangian_gradient, constraints, jacobians = slopes
         # A fixed variable may sit where its own derivatives are not finite.
         gradient = jnp.where(self.free | jnp.isfinite(gradient), gradient, 0)
-        hessian = self.backend.hessian(product, lengths)
         return Linearisation(
-            x,
-            value,
-            gradient,
-            lagrangian_gradient,
-            self._capped(constraints),
-            multipliers,
-            jacobian,
-            hessian,
-        )
+            x, value, gradient, lagrangian_gradient, self._capped(constraints), multipliers,
+            self._stacked(jacobians), hessian,
+        )  # fmt: skip
 
-    def constraints(self, x: Array) -> Array:
-        return self._capped(self.problem.constraints(x))
+    def values(self, x: Array) -> tuple[Array, Array | None]:
+        """The constraints; and the objective if it shares their work."""
+        problem = self.problem
+        found = problem.unjoined(problem.joint(x)) if problem.joint else {}
+        parts = [
+            found[name] if name in found else getattr(problem, name)(x) for name in ("eq", "ineq")
+        ]
+        return self._capped(concatenate(parts)), found.get("fun")
 
     def _capped(self, values: Array) -> Array:
         return jnp.where(self.problem.is_equality, values, jnp.minimum(values, self._huge))

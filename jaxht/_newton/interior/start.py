@@ -1,5 +1,6 @@
 """Where a mode starts: a point inside the bounds, and its slacks and multipliers."""
 
+from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
 
@@ -46,7 +47,9 @@ def _inside(it: Position, x: Array) -> Array:
     return inset(it.problem.box, it.scaling.x, _margin(it)).clip(x)
 
 
-def first_run(form: StandardForm, options: Options, x0: Array) -> Run:
+def first_run(
+    form: StandardForm, options: Options, first_memory: Callable[[Array], Any], x0: Array
+) -> Run:
     problem = form.problem
     x = jnp.where(is_valid(*problem.box), problem.box.clip(x0), x0)
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
@@ -64,6 +67,7 @@ def first_run(form: StandardForm, options: Options, x0: Array) -> Run:
         is_fresh=jnp.bool_(True), was_cut=no, last_fall=zero, kept=jnp.ones_like(zero), idle=none,
         restarts=none, last_failure=zero, has_been_feasible=no, scaling=Scaling.unknown(problem),
         progress=Progress.unknown(zero), ending=blank_ending(problem),
+        basis_lengths=jnp.ones_like(x), memory=first_memory(x),
     )  # fmt: skip
     return Run.at(Point(x, jnp.full_like(zero, jnp.nan), None), state)
 

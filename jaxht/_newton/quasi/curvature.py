@@ -1,0 +1,192 @@
+"""What a quasi-Newton solve knows of the Hessian.
+
+A model knows only the directions that the solve has moved in, so it can hide a saddle or a weak
+variable. The termination rule therefore passes only on curvature that was measured, by differences
+of gradients. A method takes those at the call site of its other gradients, to compile them once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._jax.lanes import when
+from jaxht._jax.reductions import largest, sum_each
+from jaxht._kkt.hessians import DenseHessian, ProbedHessian, Probing
+from jaxht._linalg import krylov
+from jaxht._linalg.krylov import Operator
+from jaxht._newton.quasi.models import DenseModel, LimitedModel
+from jaxht._problem.problem import Problem
+from jaxht._termination.rule import TerminationTest
+from jaxht._termination.scaling import beyond_noise, or_default
+
+FIRST_MOVE = 0.5  # of each variable's size at most, so that none changes its sign
+ALIKE = 10  # sizes within this factor of their mean say nothing of the variables' units
+# As a power of eps, of each length. It is longer than rounding would need, for noisy gradients.
+DIFFERENCE_STEP = 1 / 3
+STILL_MEASURED = 4  # such steps from where the curvature was measured
+FIRST_CHECK = 128  # a long solve measures after this many steps, and each time they double
+# Steps without progress before a solve gives up, and the same near a solution. They are by whether
+# the model is dense, since limited memory converges only linearly.
+IDLE_STEPS = {True: (8, 3), False: (30, 10)}
+AGREEMENT = 2  # a model is trusted while it predicts a move's curvature within this factor
+NOISE = 1e-3  # the most that an adaptive solver may be off, in x and in the objective
+SADDLE_PRODUCTS, SADDLE_REDUCTION = 20, 1e-4  # a generic vector has more of any direction
+
+
+class Curvature(NamedTuple):
+    model: Any
+    measured: Array  # the Hessian; for a limited-memory model, the sizes of its rows
+    measured_at: Array
+    lengths: Array  # of the variables, for the differences
+    next_check: Array  # the step at which a measurement is due
+    is_trusted: Array
+
+    @classmethod
+    def unknown(cls, x: Array, is_dense: bool) -> "Curvature":
+        """Its Hessian is zero, so the first units rest on the gradient alone."""
+        zeros = jnp.zeros_like(x)
+        model = (DenseModel if is_dense else LimitedModel).of(zeros)
+        measured, first = (
+            jnp.diag(zeros) if is_dense else zeros,
+            max(FIRST_CHECK, 2 * x.size * is_dense),
+        )
+        return cls(model, measured, zeros + jnp.inf, zeros + 1, jnp.int32(first), jnp.bool_(False))
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.model, DenseModel)
+
+    @property
+    def sample_count(self) -> int:
+        return self.lengths.size if self.is_dense else ProbedHessian.products
+
+    def guessed(self, problem: Problem, x: Array, gradient: Array, unit: Array) -> "Curvature":
+        """A first model, from the sizes of x, its gradient, and else the objective's `unit`."""
+        width = problem.box.upper - problem.box.lower
+        sizes = or_default(problem, beyond_noise(jnp.abs(x), width))
+        mean = trees.geometric_mean(sizes)
+        sizes = jnp.where((sizes > mean / ALIKE) & (sizes < mean * ALIKE), mean, sizes)
+        sizes = jnp.where(width > 0, jnp.minimum(sizes, width), sizes)
+        room = problem.box.room(x, gradient)
+        fall = largest(jnp.where(room > 0, trees.finite_or_zero(jnp.abs(gradient)) * sizes, 0))
+        fall = jnp.where(fall > 0, fall, unit)
+        return self._replace(model=self.model.of(fall / FIRST_MOVE / sizes / sizes))
+
+    def is_measured(self, problem: Problem, x: Array) -> Array:
+        distance = trees.max_abs((x - self.measured_at) / self.lengths)
+        return distance <= STILL_MEASURED * problem.eps**DIFFERENCE_STEP
+
+    def hessian(self, is_measured: Array) -> Any:
+        if self.is_dense:
+            return DenseHessian(jnp.where(is_measured, self.measured, self.model.matrix))
+        return self.model.hessian().with_sizes(
+            jnp.where(is_measured, self.measured, self.model.diagonal)
+        )
+
+    def updated(self, move: Array, change: Array, due: Array) -> "Curvature":
+        """After this move has changed the gradient by this much."""
+        seen, expected = sum_each(move * change, move * self.model.hessian()(move))
+        is_usable = due & (expected > 0) & jnp.isfinite(seen + expected)
+        model = trees.select(is_usable, self.model.updated(move, change), self.model)
+        agrees = (seen < AGREEMENT * expected) & (expected < AGREEMENT * seen)
+        return self._replace(model=model, is_trusted=jnp.where(is_usable, agrees, self.is_trusted))
+
+    def planned(self, lengths: Array, steps: Array, measures: Array) -> "Curvature":
+        """Before a measurement, if one is to come."""
+        next_check = jnp.maximum(self.next_check, 2 * steps)
+        return trees.select(measures, self._replace(lengths=lengths, next_check=next_check), self)
+
+    def with_samples(
+        self, samples: "Samples", x: Array, is_held: Array, typical: Array, due: Array
+    ) -> "Curvature":
+        """`typical` is the curvature that would give each variable a move of one unit."""
+
+        def measured(_: Curvature) -> Curvature:
+            found = samples.result()
+            model = self.model.measured(found, is_held, typical)
+            return Curvature(model, found, x, self.lengths, self.next_check, jnp.bool_(True))
+
+        return when(due, measured, self)
+
+
+class Samples(NamedTuple):
+    """A measurement in progress: along each axis, or by `Probing`."""
+
+    found: Any
+    taken: Array
+
+    @classmethod
+    def none(cls, curvature: Curvature) -> "Samples":
+        found = (
+            jnp.zeros_like(curvature.measured)
+            if curvature.is_dense
+            else Probing.at(curvature.lengths)
+        )
+        return cls(found, jnp.int32(0))
+
+    def place(self, problem: Problem, x: Array, lengths: Array) -> Array:
+        """Where the next gradient is to be taken."""
+        if isinstance(self.found, Probing):
+            return _nearby(problem, x, self.found.prepared(self.taken)[1], lengths)[0]
+        inward = jnp.where(problem.box.toward_farther(x) >= 0, lengths, -lengths)
+        axis = jnp.arange(x.size, dtype=jnp.int32) == self.taken
+        return _nearby(problem, x, jnp.where(axis, inward, 0), lengths)[0]
+
+    def after(self, problem: Problem, x: Array, lengths: Array, change: Array) -> "Samples":
+        """With the change in the gradient from x to that place."""
+        if isinstance(self.found, Probing):
+            probing, direction = self.found.prepared(self.taken)
+            found = probing.after(change / _nearby(problem, x, direction, lengths)[1])
+        else:
+            row = change / trees.total(self.place(problem, x, lengths) - x)
+            found = self.found.at[self.taken].set(trees.finite_or_zero(row), mode="drop")
+        return Samples(found, self.taken + 1)
+
+    def result(self) -> Array:
+        return (
+            self.found.sizes()
+            if isinstance(self.found, Probing)
+            else (self.found + self.found.T) / 2
+        )
+
+
+def _nearby(problem: Problem, x: Array, direction: Array, lengths: Array) -> tuple[Array, Array]:
+    """A point for a difference along the direction, and the multiple of it that leads there."""
+    step = problem.eps**DIFFERENCE_STEP / trees.max_abs(direction / lengths)
+    return problem.box.clip(x + trees.finite_or_zero(step * direction)), step
+
+
+def concave_direction(
+    test: TerminationTest,
+    gradient: Callable[[Array], Array],
+    barrier: Operator,
+    solve: Operator,
+    due: Array,
+) -> tuple[Array, Array]:
+    """A move of one span without positive curvature, or zero; and the gradients that it took.
+
+    It runs conjugate gradients on differences of the Lagrangian's `gradient`, plus the `barrier`'s
+    curvature. `solve` is the model's inverse on the moves allowed.
+    """
+    problem, at, lengths = test.problem, test.at, test.errors.lengths
+
+    def product(move: Array) -> Array:
+        place, step = _nearby(problem, at.x, move, lengths)
+        return trees.finite_or_zero((gradient(place) - at.lagrangian_gradient) / step) + barrier(
+            move
+        )
+
+    rhs = krylov.generic_vector(at.x) * jnp.sqrt(at.hessian.base)
+    limit = jnp.where(due, SADDLE_PRODUCTS, 0)
+    found = krylov.conjugate_gradients(product, rhs, SADDLE_REDUCTION, limit, precondition=solve)
+    direction = found.direction / trees.max_abs(found.direction / test.scaling.span)
+    return jnp.where(found.is_convex, 0, trees.finite_or_zero(direction)), found.products
+
+
+def may_be_noise(test: TerminationTest, move: Array, rise: Array) -> Array:
+    """Whether the move is so short, and the rise so small, that only gradients can judge it."""
+    size = jnp.maximum(jnp.abs(test.at.value), NOISE * test.scaling.first_fun)
+    return (trees.max_abs(move / test.errors.lengths) <= NOISE) & (jnp.abs(rise) <= NOISE * size)

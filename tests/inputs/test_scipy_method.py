@@ -1,0 +1,176 @@
+"""SciPy's own call, with `method=jaxht.scipy_method`. SciPy's solvers give the expected values."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from helpers import close, compilations
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+
+import jaxht
+from jaxht._jax.primitives import enable_x64
+
+pytestmark = pytest.mark.lenient
+minimize = functools.partial(scipy.optimize.minimize, method=jaxht.scipy_method)
+
+
+def numpy_valley(x, height=100):
+    return float(height * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+
+
+def jax_valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+OBJECTIVES = {
+    "differences": (numpy_valley, None),
+    "3-point": (numpy_valley, "3-point"),
+    "jac": (numpy_valley, rosen_der),
+    "pair": (lambda x: (numpy_valley(x), rosen_der(x)), True),
+    "JAX": (jax_valley, None),
+    "JAX pair": (jax.jit(jax.value_and_grad(jax_valley)), True),
+    "JAX in float": (lambda x: float(jax.jit(jax_valley)(x)), None),
+}
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(("fun", "jac"), OBJECTIVES.values(), ids=OBJECTIVES)
+def test_each_kind_of_objective_is_solved_in_float64(fun, jac):
+    with enable_x64(False):
+        found = minimize(fun, [-1, 0], jac=jac, bounds=[(-2, 1 / 3), (None, 2)])
+    assert isinstance(found, scipy.optimize.OptimizeResult) and found.success is True
+    assert found.x.dtype == np.float64 and found.status == 0 and found.nfev >= found.nit > 0
+    close(found.x, [1 / 3, 1 / 9], 1e-9)
+    close(found.jac, [-4 / 3, 0])
+
+
+def curves(x):
+    return [math.pow(x[0], 2) + x[1], x[0] ** 2 - x[1]]
+
+
+CONSTRAINTS = {
+    "dicts": [
+        {"type": "ineq", "fun": lambda x, most: most - np.array(curves(x)), "args": (1,)},
+        {"type": "eq", "fun": lambda x: 2 * x[0] + x[1] - 1, "jac": lambda x: [2.0, 1.0]},
+    ],
+    "objects": [
+        LinearConstraint(scipy.sparse.csr_array([[1, 2], [2, 1]]), [-np.inf, 1], [1, 1]),
+        NonlinearConstraint(
+            curves, -np.inf, 1, lambda x: scipy.sparse.csr_array([[2 * x[0], 1], [2 * x[0], -1]])
+        ),
+    ],
+    "one": {"type": "ineq", "fun": lambda x: 0.3 - np.dot(x, x)},
+}
+
+
+@pytest.mark.filterwarnings("ignore:delta_grad")  # of trust-constr
+@pytest.mark.parametrize("constraints", CONSTRAINTS.values(), ids=CONSTRAINTS)
+def test_each_form_of_constraints(constraints):
+    given = {"bounds": Bounds([0, -0.5], [1, 2]), "constraints": constraints, "args": (50,)}
+    found = minimize(numpy_valley, [0.5, 0], **given)
+    peer = scipy.optimize.minimize(
+        numpy_valley, [0.5, 0], method="trust-constr", tol=1e-12, **given
+    )
+    assert found.success and found.maxcv <= 1e-8
+    close(found.x, peer.x, 1e-4)
+    close(np.concatenate(found.v), np.concatenate(peer.v[:-1]), 1e-2)
+
+
+def test_no_point_is_outside_the_bounds_and_each_call_is_counted():
+    points = []
+
+    def fun(x):
+        points.append(np.array(x))
+        return math.sqrt(x[0]) ** 3 + x[0] + (x[1] - 3) ** 2 + (x[2] - 1) ** 2
+
+    found = minimize(fun, [-1, 5, 0], bounds=np.array([[0, 1], [2, 2], [0, 9]]))
+    close(found.x, [0, 2, 1])
+    assert found.success and found.nfev == len(points)
+    assert np.all(points >= np.array([0, 2, 0])) and np.all(points <= np.array([1, 2, 9]))
+
+
+@pytest.mark.parametrize(("size", "x0"), [(1e-9, 3e-9), (1.0, 1e-30), (1e9, 3e9)])
+def test_differences_suit_each_variables_size(size, x0):
+    found = minimize(lambda x: math.cosh(x[0] / size - 2), [x0])
+    assert found.success
+    close(found.x / size, 2)
+
+
+def test_a_function_in_single_precision_gets_steps_to_suit():
+    found = minimize(
+        lambda x: float(np.sum(np.cosh(np.array(x, np.float32) - np.float32(0.7)))), [0, 2]
+    )
+    assert found.success
+    close(found.x, 0.7, 1e-3)
+
+
+def test_a_penalty_for_jaxs_refusal_is_not_taken_for_the_function():
+    def guarded(x):
+        try:
+            return math.exp(x[0]) - 2 * x[0]
+        except Exception:
+            return 1e10
+
+    close(minimize(guarded, [0.0]).x, math.log(2))
+
+
+def test_another_numpy_function_reuses_the_program():
+    minimize(lambda x: float(x @ x), np.ones(2))
+    with compilations() as compiled:
+        close(minimize(lambda x: math.cosh(x[0]) + (x[1] - 1) ** 2, np.ones(2)).x, [0, 1])
+    assert not compiled
+
+
+@pytest.mark.parametrize("error", [LookupError("far"), KeyboardInterrupt()])
+def test_an_exception_reaches_the_caller_as_it_is(error):
+    def fun(x):
+        if float(x[0]) > 0.5:
+            raise error
+        return numpy_valley(x)
+
+    with pytest.raises(type(error)) as caught:
+        minimize(fun, [0, 0])
+    assert caught.value is error
+
+
+def test_callbacks_in_each_signature():
+    def stop(intermediate_result):
+        if intermediate_result.fun < 0.5:
+            raise StopIteration
+
+    path = []
+    found = minimize(numpy_valley, [0, 0], callback=path.append, options={"return_all": True})
+    assert len(path) == found.nit and np.array_equal(path, found.allvecs[1:])
+    stopped = minimize(numpy_valley, [0, 0], callback=stop)
+    assert stopped.status == 99 and not stopped.success and 1e-3 < stopped.fun < 0.5
+    assert minimize(numpy_valley, [0, 0], callback=lambda x, state: state.nit == 2).nit == 2
+
+
+def test_options(capsys):
+    solve = functools.partial(minimize, numpy_valley, [0, 0])
+    short = solve(options={"maxiter": 3.0, "ftol": 1e-9, "disp": True})
+    assert short.nit == 3 and short.status == 1 and "MAX_STEPS" in capsys.readouterr().out
+    assert 20 <= solve(options={"maxfun": 20}).nfev < 50
+    assert solve(tol=1e-2).nit < solve(tol=1e-8).nit
+    assert minimize(lambda x: 1e9 * math.cosh(x[0] - math.pi), [0], tol=1e-30).success
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="Unknown solver options: maxitr"):
+        solve(options={"maxitr": 3})
+    with pytest.raises(ValueError, match="the jac of fun has shape"):
+        solve(jac=lambda x: np.ones(3))
+
+
+def test_the_tutorials_larger_problem_with_its_hessian():
+    x0 = [1.3, 0.7, 0.8, 1.9, 1.2]
+    found = minimize(rosen, x0, jac=rosen_der, hess=scipy.optimize.rosen_hess, constraints=None)
+    close(found.x, 1)
+
+
+@pytest.mark.parametrize("keyword", [{"jac": rosen_der}, {"options": {}}, {"method": "SLSQP"}])
+def test_minimize_points_scipys_keywords_here(keyword):
+    with pytest.raises((TypeError, ValueError), match=r"method=jaxht\.scipy_method"):
+        jaxht.minimize(jnp.sum, [0.0], **keyword)
