@@ -233,3 +233,23 @@ def test_hessian_is_checked():
         jaxht.minimize(valley, np.zeros(2), hessian="bfgs")
     with pytest.raises(ValueError, match="hessian needs method=None"):
         minimize(valley, np.zeros(2), method="accelerated_tuner")
+
+
+@each_family
+def test_a_fit_that_diverges_is_no_success(loose):
+    t = jnp.arange(5.0)
+
+    def fun(p):  # from here it approaches a straight line, which it reaches only at infinity
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 7 + 4 * jnp.exp(-3 * t)) ** 2)
+
+    ineq = loose and {"ineq": lambda p: 5 - p[1]}
+    result = minimize(fun, [2.0, 0.5, 1.0], max_steps=3000, **ineq)
+    assert result.status == Status.STALLED and "diverges" in result.message
+
+
+def test_a_start_where_a_constraint_has_no_gradient_is_left():
+    result = minimize(
+        lambda x: x[0] ** 2 - x[1], np.zeros(2), ineq=lambda x: 2 - jnp.linalg.norm(x)
+    )
+    assert result.success
+    close(result.x, [0, 2])

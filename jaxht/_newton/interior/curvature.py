@@ -13,6 +13,7 @@ from jaxht._kkt.interface import Factors
 from jaxht._newton.interior.iterate import RESTORATION_MODE, Iterate, State
 from jaxht._newton.interior.standard_form import StandardForm
 from jaxht._newton.quasi.curvature import IDLE_STEPS, Curvature, Samples, concave_direction
+from jaxht._newton.quasi.models import RESOLVED
 from jaxht._termination.linearisation import Linearisation
 
 FAINT = 1e-2  # of the least clear curvature: what a model learns along a concave direction
@@ -20,6 +21,7 @@ FAINT = 1e-2  # of the least clear curvature: what a model learns along a concav
 
 class Exact:
     idle_steps: tuple[int, ...] = (20,)  # without progress, before the method gives up
+    resolved: float = 1  # the power of eps to which it knows a curvature
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
@@ -51,6 +53,8 @@ class Memory(NamedTuple):
 
 
 class QuasiNewton(Exact):
+    resolved = RESOLVED
+
     def __init__(self, form: StandardForm) -> None:
         self.form, self.is_dense = form, has_dense_model(form.problem)
         far, close = IDLE_STEPS[self.is_dense]
@@ -86,10 +90,8 @@ class QuasiNewton(Exact):
         curvature = curvature.with_samples(samples, x, ~form.free, typical, measures)
         is_measured = curvature.is_measured(problem, x)
         hessian = curvature.hessian(is_measured).scaled(has_objective.astype(x.dtype))
-        idle = jnp.where(measures, 0, state.progress.idle)  # a measured model gets steps of its own
-        state = state._replace(
-            memory=memory._replace(curvature=curvature), progress=state.progress._replace(idle=idle)
-        )
+        curvature, progress = curvature.another_chance(state.progress, measures)
+        state = state._replace(memory=memory._replace(curvature=curvature), progress=progress)
         return form.with_hessian(x, here, multipliers, hessian), state, is_measured
 
     def remembered(

@@ -99,7 +99,10 @@ def _iteration(source: Exact, options: Options, space: Any, run: Run, due: Array
     status = first_status(
         RUNNING,
         (is_unbounded, Status.UNBOUNDED),
-        (is_lowest & ~it.test.may_fall_below_rounding(plan.curvature), Status.SUCCESS),
+        (
+            is_lowest & ~it.test.may_fall_below_rounding(plan.curvature, source.resolved),
+            Status.SUCCESS,
+        ),
         (~it.is_finite & ~restarts, Status.NON_FINITE),
         (has_left | is_lowest, Status.STALLED),
         (

@@ -103,7 +103,11 @@ class StandardForm:
                 jacobian = Jacobian(rows[name]) if known is None else None
             jacobians.append(jacobian)
         constraints = concatenate([values["eq"], values["ineq"]])
-        return Slopes(values["fun"], gradient, gradient - sum(terms), constraints, jacobians)
+        left = gradient - sum(terms)
+        gradient = jnp.where(
+            jnp.isfinite(left), gradient, left
+        )  # which marks the point as singular
+        return Slopes(values["fun"], gradient, left, constraints, jacobians)
 
     def with_hessian(
         self, x: Array, slopes: Slopes, multipliers: Array, hessian: Any

@@ -18,6 +18,7 @@ from jaxht._newton.interior.line_search import Trial
 from jaxht._problem.problem import unmet
 
 DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
+LEAST_DUAL = 0.75  # as a power of the smallest float, to which an idle z would fall in a long solve
 # Infeasible steps that the gaps cut below this length have multipliers far too small to feel them.
 # As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
 JAMMED, JAM_RISE = 0.1, 10
@@ -49,13 +50,15 @@ def stepped(
     )
     duals = jnp.where(is_jammed, raised, state.duals + length * direction.dual_move)
     central = centres / (it.form.gaps(trial.x, slacks) + state.relaxations)
+    duals = jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
+    least = float(jnp.finfo(duals.dtype).tiny) ** LEAST_DUAL
     # Damping also resists the move onto the constraints, which inflates the multipliers' step.
     share = jnp.where(is_infeasible, trial.length / (1 + damping), 1)
     new = state._replace(
         x=trial.x,
         slacks=slacks,
         eq_multipliers=state.eq_multipliers + share * direction.eq_move,
-        duals=jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD),
+        duals=jnp.where(it.form.present, jnp.maximum(duals, least), 0),
         damping=_next_damping(it, plan, trial, damping),
         was_cut=trial.tries > 1,
         last_fall=it.at.value - trial.value,

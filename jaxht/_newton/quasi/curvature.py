@@ -19,7 +19,7 @@ from jaxht._linalg import krylov
 from jaxht._linalg.krylov import Operator
 from jaxht._newton.quasi.models import DenseModel, LimitedModel
 from jaxht._problem.problem import Problem
-from jaxht._termination.rule import TerminationTest
+from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import beyond_noise, or_default
 
 FIRST_MOVE = 0.5  # of each variable's size at most, so that none changes its sign
@@ -43,6 +43,7 @@ class Curvature(NamedTuple):
     lengths: Array  # of the variables, for the differences
     next_check: Array  # the step at which a measurement is due
     is_trusted: Array
+    lowest: Array  # the objective's best value at the last measurement
 
     @classmethod
     def unknown(cls, x: Array, is_dense: bool) -> "Curvature":
@@ -53,7 +54,15 @@ class Curvature(NamedTuple):
             jnp.diag(zeros) if is_dense else zeros,
             max(FIRST_CHECK, 2 * x.size * is_dense),
         )
-        return cls(model, measured, zeros + jnp.inf, zeros + 1, jnp.int32(first), jnp.bool_(False))
+        return cls(
+            model,
+            measured,
+            zeros + jnp.inf,
+            zeros + 1,
+            jnp.int32(first),
+            jnp.bool_(False),
+            zeros[0] + jnp.inf,
+        )
 
     @property
     def is_dense(self) -> bool:
@@ -99,6 +108,12 @@ class Curvature(NamedTuple):
         next_check = jnp.maximum(self.next_check, 2 * steps)
         return trees.select(measures, self._replace(lengths=lengths, next_check=next_check), self)
 
+    def another_chance(self, progress: Progress, measures: Array) -> tuple["Curvature", Progress]:
+        """A measured model gets steps of its own, unless the last one gained nothing from them."""
+        idle = jnp.where(measures & (progress.value < self.lowest), 0, progress.idle)
+        lowest = jnp.where(measures, progress.value, self.lowest)
+        return self._replace(lowest=lowest), progress._replace(idle=idle)
+
     def with_samples(
         self, samples: "Samples", x: Array, is_held: Array, typical: Array, due: Array
     ) -> "Curvature":
@@ -107,7 +122,9 @@ class Curvature(NamedTuple):
         def measured(_: Curvature) -> Curvature:
             found = samples.result()
             model = self.model.measured(found, is_held, typical)
-            return Curvature(model, found, x, self.lengths, self.next_check, jnp.bool_(True))
+            return self._replace(
+                model=model, measured=found, measured_at=x, is_trusted=jnp.bool_(True)
+            )
 
         return when(due, measured, self)
 

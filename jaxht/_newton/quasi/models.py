@@ -14,7 +14,7 @@ from jaxht._linalg.lapack import cholesky, eigh, solve_transposed
 PAIRS = 12  # that the limited-memory model keeps
 LEAST_CURVATURE = 0.2  # Powell's: of the model's along a move, which an update leaves at least
 LEAST_SCALE = 0.5  # of the dense model in one update, since one move may be far from typical
-FLOOR = 2 / 3  # as a power of eps: the weakest curvature that differences of gradients resolve
+RESOLVED = 2 / 3  # as a power of eps: the weakest curvature that differences of gradients resolve
 
 
 def _damped(move: Array, change: Array, predicted: Array) -> tuple[Array, Array, Array]:
@@ -56,7 +56,7 @@ class DenseModel(NamedTuple):
 
     def measured(self, hessian: Array, is_held: Array, typical: Array) -> "DenseModel":
         """The Hessian with the magnitudes of its eigenvalues, and held variables uncoupled."""
-        floor = float(jnp.finfo(hessian.dtype).eps) ** FLOOR
+        floor = float(jnp.finfo(hessian.dtype).eps) ** RESOLVED
         diagonal = jnp.abs(jnp.diagonal(hessian))
         roots = jnp.sqrt(jnp.where(diagonal > floor * typical, diagonal, typical))
         is_cut = (is_held[:, None] | is_held[None, :]) & ~jnp.eye(roots.size, dtype=bool)
@@ -114,5 +114,5 @@ class LimitedModel(NamedTuple):
 
     def measured(self, sizes: Array, is_held: Array, typical: Array) -> "LimitedModel":
         """With the measured sizes of the Hessian's rows as its diagonal."""
-        floor = float(jnp.finfo(sizes.dtype).eps) ** FLOOR
+        floor = float(jnp.finfo(sizes.dtype).eps) ** RESOLVED
         return self._of_pairs(jnp.maximum(sizes, floor * typical), self.moves, self.changes)

@@ -16,6 +16,7 @@ from jaxht._newton.active_set import active_set_step
 from jaxht._newton.quasi import box_search
 from jaxht._newton.quasi.box_search import LINE, NOTHING, PROBE, SAMPLES, START
 from jaxht._newton.quasi.curvature import IDLE_STEPS, Curvature, concave_direction
+from jaxht._newton.quasi.models import RESOLVED
 from jaxht._problem.box import is_blocked, is_valid
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
@@ -102,7 +103,7 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
     status = first_status(
         RUNNING,
         (is_unbounded | found.is_bottomless, Status.UNBOUNDED),
-        (is_lowest & ~test.may_fall_below_rounding(state.weakest), Status.SUCCESS),
+        (is_lowest & ~test.may_fall_below_rounding(state.weakest, RESOLVED), Status.SUCCESS),
         (has_left | is_lowest, Status.STALLED),
         (has_stalled & ~found.is_accepted, first_status(state.failure, (True, Status.STALLED))),
         (is_out & (task != SAMPLES), Status.MAX_STEPS),
@@ -131,8 +132,7 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
     )
     reason = jnp.where(found.is_walled_in, Status.NON_FINITE.value, Status.STALLED.value)
     failure = first_status(RUNNING, ((task == LINE) & ~moves, reason))
-    # A measured model gets a few steps of its own.
-    progress = progress._replace(idle=jnp.where(task == SAMPLES, 0, progress.idle))
+    curvature, progress = curvature.another_chance(progress, task == SAMPLES)
     tested = _State(new.x, curvature, probe, weakest, failure, scaling, progress, test.ending())
     return run._replace(
         point=new,
