@@ -97,7 +97,7 @@ class HostFunction:
         """From the parabola through x and two more points, on one side if a bound is near."""
         here, eps = self.value(x), np.finfo(np.float32 if self.is_single else np.float64).eps
         own, lower, upper = x[index], self._box.lower[index], self._box.upper[index]
-        size = max(abs(own), min(abs(self._x0[index]), 1)) or 1.0
+        size = max(abs(own), min(abs(self._x0[index]), 1) or 1.0)
         absolute, relative = (np.broadcast_to(least, x.shape)[index] for least in self._least_steps)
         room = (upper - own if upper - own >= own - lower else lower - own) / 2
         while True:

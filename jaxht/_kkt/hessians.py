@@ -54,11 +54,24 @@ class DenseHessian:
         return jnp.abs(self.matrix) @ jnp.abs(x)
 
     def scaled(self, factor: Array) -> "DenseHessian":
-        return DenseHessian(factor * self.matrix)
+        return dataclasses.replace(self, matrix=factor * self.matrix)
 
     def solve_on_face(self, held: Array, rhs: Array) -> Array:
         """Zero where `held`. NaN unless the matrix is positive definite in the other variables."""
         return cho_solve(cholesky(on_face(self.matrix, held)), jnp.where(held, 0, rhs))
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasuredHessian(DenseHessian):
+    """From differences. Noise may have inflated a row, so only a share of its size counts."""
+
+    shares: Array | float = 1.0
+
+    def diagonal(self) -> Array:
+        return self.shares * super().diagonal()
+
+    def term_sizes(self, x: Array) -> Array:
+        return self.shares * super().term_sizes(x)
 
 
 def on_face(matrix: Array, held: Array) -> Array:

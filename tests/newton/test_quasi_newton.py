@@ -253,3 +253,12 @@ def test_a_start_where_a_constraint_has_no_gradient_is_left():
     )
     assert result.success
     close(result.x, [0, 2])
+
+
+@each_family
+def test_noise_in_the_gradient_is_not_taken_for_curvature(loose):
+    def solve(x0):  # the ripples are too fine for any difference, and do not show in the values
+        return minimize(lambda x: valley(x) + 1e-15 * jnp.sin(1e15 * x).sum(), x0, **loose)
+
+    results = jax.jit(jax.vmap(solve))(np.random.default_rng(0).uniform(-1, 1, (200, 2)))
+    assert not results.success.any()

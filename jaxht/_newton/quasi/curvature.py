@@ -14,7 +14,7 @@ from jax import Array
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import largest, sum_each
-from jaxht._kkt.hessians import DenseHessian, ProbedHessian, Probing
+from jaxht._kkt.hessians import MeasuredHessian, ProbedHessian, Probing
 from jaxht._linalg import krylov
 from jaxht._linalg.krylov import Operator
 from jaxht._newton.quasi.models import DenseModel, LimitedModel
@@ -26,6 +26,10 @@ FIRST_MOVE = 0.5  # of each variable's size at most, so that none changes its si
 ALIKE = 10  # sizes within this factor of their mean say nothing of the variables' units
 # As a power of eps, of each length. It is longer than rounding would need, for noisy gradients.
 DIFFERENCE_STEP = 1 / 3
+# Noise in the gradient looks like a huge curvature, beside which any point would seem stationary.
+# So one difference is taken again over a step this much longer, and a row that responds less there,
+# by more than the leeway, counts for that much less.
+LONGER, LEEWAY = 100, 2
 STILL_MEASURED = 4  # such steps from where the curvature was measured
 FIRST_CHECK = 128  # a long solve measures after this many steps, and each time they double
 # Steps without progress before a solve gives up, and the same near a solution. They are by whether
@@ -39,6 +43,7 @@ SADDLE_PRODUCTS, SADDLE_REDUCTION = 20, 1e-4  # a generic vector has more of any
 class Curvature(NamedTuple):
     model: Any
     measured: Array  # the Hessian; for a limited-memory model, the sizes of its rows
+    shares: Array  # of those rows that are not noise
     measured_at: Array
     lengths: Array  # of the variables, for the differences
     next_check: Array  # the step at which a measurement is due
@@ -57,6 +62,7 @@ class Curvature(NamedTuple):
         return cls(
             model,
             measured,
+            zeros + 1,
             zeros + jnp.inf,
             zeros + 1,
             jnp.int32(first),
@@ -70,7 +76,7 @@ class Curvature(NamedTuple):
 
     @property
     def sample_count(self) -> int:
-        return self.lengths.size if self.is_dense else ProbedHessian.products
+        return 2 + (self.lengths.size if self.is_dense else ProbedHessian.products)
 
     def guessed(self, problem: Problem, x: Array, gradient: Array, unit: Array) -> "Curvature":
         """A first model, from the sizes of x, its gradient, and else the objective's `unit`."""
@@ -89,11 +95,12 @@ class Curvature(NamedTuple):
         return distance <= STILL_MEASURED * problem.eps**DIFFERENCE_STEP
 
     def hessian(self, is_measured: Array) -> Any:
+        shares = jnp.where(is_measured, self.shares, 1)
         if self.is_dense:
-            return DenseHessian(jnp.where(is_measured, self.measured, self.model.matrix))
-        return self.model.hessian().with_sizes(
-            jnp.where(is_measured, self.measured, self.model.diagonal)
-        )
+            matrix = jnp.where(is_measured, self.measured, self.model.matrix)
+            return MeasuredHessian(matrix, shares=shares)
+        sizes = jnp.where(is_measured, self.measured, self.model.diagonal)
+        return self.model.hessian().with_sizes(shares * sizes)
 
     def updated(self, move: Array, change: Array, due: Array) -> "Curvature":
         """After this move has changed the gradient by this much."""
@@ -120,59 +127,73 @@ class Curvature(NamedTuple):
         """`typical` is the curvature that would give each variable a move of one unit."""
 
         def measured(_: Curvature) -> Curvature:
-            found = samples.result()
+            found, shares = samples.result()
             model = self.model.measured(found, is_held, typical)
             return self._replace(
-                model=model, measured=found, measured_at=x, is_trusted=jnp.bool_(True)
+                model=model,
+                measured=found,
+                shares=shares,
+                measured_at=x,
+                is_trusted=jnp.bool_(True),
             )
 
         return when(due, measured, self)
 
 
 class Samples(NamedTuple):
-    """A measurement in progress: along each axis, or by `Probing`."""
+    """A measurement in progress. Two differences look for noise, and the rest go along each axis
+    or are those of `Probing`."""
 
     found: Any
+    short: Array
+    long: Array
     taken: Array
 
     @classmethod
     def none(cls, curvature: Curvature) -> "Samples":
-        found = (
-            jnp.zeros_like(curvature.measured)
-            if curvature.is_dense
-            else Probing.at(curvature.lengths)
-        )
-        return cls(found, jnp.int32(0))
+        lengths, zeros = curvature.lengths, jnp.zeros_like(curvature.lengths)
+        found = jnp.diag(zeros) if curvature.is_dense else Probing.at(lengths)
+        return cls(found, zeros, zeros, jnp.int32(0))
 
     def place(self, problem: Problem, x: Array, lengths: Array) -> Array:
         """Where the next gradient is to be taken."""
+        inward, index = (
+            jnp.where(problem.box.toward_farther(x) >= 0, lengths, -lengths),
+            self.taken - 2,
+        )
         if isinstance(self.found, Probing):
-            return _nearby(problem, x, self.found.prepared(self.taken)[1], lengths)[0]
-        inward = jnp.where(problem.box.toward_farther(x) >= 0, lengths, -lengths)
-        axis = jnp.arange(x.size, dtype=jnp.int32) == self.taken
-        return _nearby(problem, x, jnp.where(axis, inward, 0), lengths)[0]
+            direction = self.found.prepared(index)[1]
+        else:
+            direction = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == index, inward, 0)
+        direction = jnp.where(index < 0, inward * (2 + krylov.generic_vector(x)), direction)
+        return _nearby(problem, x, direction, lengths, self.taken == 1)[0]
 
     def after(self, problem: Problem, x: Array, lengths: Array, change: Array) -> "Samples":
         """With the change in the gradient from x to that place."""
+        index = self.taken - 2
         if isinstance(self.found, Probing):
-            probing, direction = self.found.prepared(self.taken)
+            probing, direction = self.found.prepared(index)
             found = probing.after(change / _nearby(problem, x, direction, lengths)[1])
         else:
             row = change / trees.total(self.place(problem, x, lengths) - x)
-            found = self.found.at[self.taken].set(trees.finite_or_zero(row), mode="drop")
-        return Samples(found, self.taken + 1)
+            found = self.found.at[index].set(trees.finite_or_zero(row), mode="drop")
+        short, long = (jnp.where(self.taken == k, change, old) for k, old in enumerate(self[1:3]))
+        return Samples(trees.select(index < 0, self.found, found), short, long, self.taken + 1)
 
-    def result(self) -> Array:
-        return (
-            self.found.sizes()
-            if isinstance(self.found, Probing)
-            else (self.found + self.found.T) / 2
-        )
+    def result(self) -> tuple[Array, Array]:
+        """The Hessian or its rows' sizes, and their shares that are not noise."""
+        ratios = LEEWAY * jnp.abs(self.long / self.short) / LONGER
+        shares = jnp.where(ratios < 1, jnp.maximum(ratios, 1 / LONGER), 1)
+        found = self.found
+        return found.sizes() if isinstance(found, Probing) else (found + found.T) / 2, shares
 
 
-def _nearby(problem: Problem, x: Array, direction: Array, lengths: Array) -> tuple[Array, Array]:
+def _nearby(
+    problem: Problem, x: Array, direction: Array, lengths: Array, is_long: Any = False
+) -> tuple[Array, Array]:
     """A point for a difference along the direction, and the multiple of it that leads there."""
     step = problem.eps**DIFFERENCE_STEP / trees.max_abs(direction / lengths)
+    step = jnp.where(is_long, LONGER * step, step)
     return problem.box.clip(x + trees.finite_or_zero(step * direction)), step
 
 
