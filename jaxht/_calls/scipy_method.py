@@ -87,7 +87,8 @@ class _Solve:
         options, most = self.options, self.options.max_steps
         if isinstance(start, Result):
             self.steps, self.evaluations = int(start.steps), int(start.evaluations)
-        is_watched = self.watch or options.return_all or options.max_evaluations < np.inf
+        # NumPy functions share one program, whose pace says nothing of this one's.
+        is_watched = self.functions.on_host or self.watch or options.return_all
         result = minimize(
             self.objective if self.host else self._with_gradient,
             start,
@@ -96,7 +97,7 @@ class _Solve:
             has_aux=not self.host,
             verbose=options.verbose,
             hessian="quasi_newton" if self.functions.on_host else None,
-            callback=self._after_step if is_watched else None,
+            callback=self._after_step if is_watched or options.max_evaluations < np.inf else None,
             **problem,
         )
         if self.functions.failures:

@@ -16,7 +16,9 @@ from jaxht._jax.primitives import enable_x64
 from jaxht._problem.box import Box
 
 STEP = 1 / 3  # as a power of eps, which balances rounding and a second-order formula's truncation
-STEP_GROWTH = 100  # of a step that is lost in rounding, because its variable is merely near zero
+# A step grows while its effect is within so many eps of the value, as when its variable is merely
+# near zero or the output is rounded. It ends at a share of the variable or its box.
+STEP_GROWTH, LOST, LONGEST_STEP = 100, 100, 0.05
 GENERIC = 1e-3 * np.pi  # a share of x by which no round number stays round
 
 # Programs reach a function through its handle, which is data. So one program serves them all.
@@ -100,6 +102,9 @@ class HostFunction:
         size = max(abs(own), min(abs(self._x0[index]), 1) or 1.0)
         absolute, relative = (np.broadcast_to(least, x.shape)[index] for least in self._least_steps)
         room = (upper - own if upper - own >= own - lower else lower - own) / 2
+        # A constraint need not depend on every variable, but an objective that does not is suspect.
+        whole = max(size, 1, upper - lower if upper - lower < np.inf else 0)
+        most = LONGEST_STEP * whole / float(eps) ** STEP if self._name == "fun" else 1.0
         while True:
             step = max(max(float(eps) ** STEP, relative) * size, absolute)
             near = (own + np.clip(room, -step, step)) - own
@@ -110,10 +115,11 @@ class HostFunction:
             values = [self._evaluate(np.where(np.arange(x.size) == index, p, x)) for p in places]
             with np.errstate(all="ignore"):  # the solver backs off from what is not finite
                 first, second = values - here
-                is_lost = np.all(abs(first) + abs(second) <= eps ** (1 - STEP) * abs(here))
-                if size >= 1 or not is_lost:
+                least = eps ** (1 - STEP) if size < 1 else LOST * eps
+                is_lost = np.all(abs(first) + abs(second) <= least * abs(here))
+                if size >= most or not is_lost:
                     return (first * other / near - second * near / other) / (other - near)
-            size = min(STEP_GROWTH * size, 1.0)
+            size = min(STEP_GROWTH * size, most)
 
     def _is_single_precision(self) -> bool:
         """Seen from the values, since `float` hides a dtype."""
@@ -122,13 +128,17 @@ class HostFunction:
             with np.errstate(over="ignore"):
                 return np.array_equal(values, values.astype(np.float32))
 
-        x0, (lower, upper) = self._x0, self._box
-        if not fits(first := self.value(x0)):
+        if not fits(first := self.value(self._x0)):
             return False
-        most = np.where(x0 == 0, 1, abs(x0)) / np.sqrt(1 + np.arange(x0.size))
-        room = np.where(upper - x0 >= x0 - lower, upper - x0, lower - x0)
-        other = self._evaluate(x0 + GENERIC * np.clip(room, -most, most))
+        other = self._evaluate(generic_point(self._x0, self._box))
         return fits(other) and not np.array_equal(first, other)
+
+
+def generic_point(x0: np.ndarray, box: Box) -> np.ndarray:
+    """Near x0 and in the box, with no round or equal entries."""
+    most = np.where(x0 == 0, 1, abs(x0)) / np.sqrt(1 + np.arange(x0.size))
+    room = np.where(box.upper - x0 >= x0 - box.lower, box.upper - x0, box.lower - x0)
+    return x0 + GENERIC * np.clip(room, -most, most)
 
 
 def _called_back(function: Any, shape: tuple[int, ...], handle: Array, x: Array) -> Array:

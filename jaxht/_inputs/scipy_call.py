@@ -1,5 +1,6 @@
 """Reading what `scipy.optimize.minimize` hands to a custom method."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -11,7 +12,7 @@ import scipy.optimize
 
 from jaxht._inputs import checks
 from jaxht._inputs.bounds import broadcast_box, read_bounds, split_bounds
-from jaxht._inputs.host_functions import HostFunction
+from jaxht._inputs.host_functions import HostFunction, generic_point
 from jaxht._jax import jaxprs, modes
 from jaxht._problem.box import Box
 
@@ -22,6 +23,7 @@ _WITHOUT_EFFECT = frozenset([
     "initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method", "hess_inv0",
     "adaptive", "rhobeg",
 ])  # fmt: skip
+AGREEMENT = 1e-9  # of a traced value and NumPy's, which differ only in the order of their sums
 _CALLBACKS = frozenset(["pure_callback", "io_callback"])
 
 
@@ -105,9 +107,9 @@ class Functions:
         def call(x: Any) -> Any:
             return function(x, *args)
 
-        if traced := _traced(to_trace or call, self._x0):
+        if traced := _traced(to_trace or call, generic_point(self._x0, self._box)):
             self.is_single |= any(aval.dtype == np.float32 for aval in traced.out_avals)
-            return to_trace or call
+            return lambda x: jaxprs.evaluate(*jaxprs.opened(traced), x.astype(np.float64))
         jacobian = (lambda x: jac(x, *args)) if callable(jac) else None
         given = self._x0, self._box, self._options.least_steps, self.failures
         self.on_host.append(host := HostFunction(name, call, jacobian, *given))
@@ -116,16 +118,24 @@ class Functions:
 
 
 def _traced(function: Callable[[Any], Any], x: np.ndarray) -> Any:
-    """Its jaxpr, if JAX can trace and differentiate it."""
+    """Its jaxpr, if JAX can differentiate that, and it gives what the function does for NumPy.
+
+    Tracing can change a meaning: it clamps indices, copies arrays that NumPy shares, freezes random
+    numbers, and takes the wrong branch of an `except`.
+    """
     try:
         jaxpr = jax.make_jaxpr(function)(x)
-    except Exception:  # a true error comes again when it is called with numbers
+        evaluate = functools.partial(jaxprs.evaluate, *jaxprs.opened(jaxpr))
+        traced, direct = (
+            np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(output)] or [np.zeros(0)])
+            for output in (evaluate(x), function(x.copy()))
+        )
+    except Exception:  # a true error comes again when it is called back
         return None
-    # A function that catches JAX's refusal and returns a penalty is traced as a constant.
-    if not any(jaxprs.used_inputs(jaxpr)):
+    if traced.shape != direct.shape or not np.allclose(traced, direct, AGREEMENT, 0, True):
         return None
     calls_back = not _CALLBACKS.isdisjoint(jaxprs.primitive_names(jaxpr))
-    return None if calls_back and not modes.has_reverse_mode(function, x) else jaxpr
+    return None if calls_back and not modes.has_reverse_mode(evaluate, x) else jaxpr
 
 
 def read_callback(callback: Any) -> Callable[[Any], Any]:

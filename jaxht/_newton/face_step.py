@@ -17,7 +17,14 @@ from jaxht._linalg.lapack import TINY, eigh
 from jaxht._newton.active_set import active_set_step
 from jaxht._problem.box import is_blocked
 from jaxht._problem.problem import Point
-from jaxht._termination.rule import LOST_CURVATURE, TerminationTest, probe_count, probe_length
+from jaxht._termination.rule import (
+    LOST_CURVATURE,
+    SADDLE_PRODUCTS,
+    SADDLE_REDUCTION,
+    TerminationTest,
+    probe_count,
+    probe_length,
+)
 from jaxht._tuner.accelerated import rise
 
 TRIES = 12  # the damping has then grown by 2**78, or the step shrunk by 4**12
@@ -28,7 +35,6 @@ GOOD, FAIR = 0.75, 0.25
 AFTER_GOOD, AFTER_FAIR, AFTER_POOR = 0.1, 0.5, 2.0
 CG_REDUCTION = 1e-2  # of the residual, since the face may still change
 CG_LIMIT = 500  # beyond it, the face is better identified again
-SEARCH_PRODUCTS = 60  # Lanczos finds an end of the spectrum that stands out in far fewer
 LONGEST_MOVE = 100  # times the size of x
 SHORTENING = 0.25
 
@@ -215,8 +221,8 @@ def _truncated(
     held = is_blocked(stepped, gradient, *problem.box)
     weights = jnp.where(held, 0, lax.rsqrt(scales))
     rhs = jnp.where(is_stationary & ~held, krylov.generic_vector(x), -weights * gradient)
-    limit = jnp.where(start.is_over, 0, jnp.where(is_stationary, SEARCH_PRODUCTS, CG_LIMIT))
-    reduction = jnp.where(is_stationary, CG_REDUCTION**2, CG_REDUCTION).astype(x.dtype)
+    limit = jnp.where(start.is_over, 0, jnp.where(is_stationary, SADDLE_PRODUCTS, CG_LIMIT))
+    reduction = jnp.where(is_stationary, SADDLE_REDUCTION, CG_REDUCTION).astype(x.dtype)
     found = krylov.conjugate_gradients(
         lambda v: weights * test.at.hessian(weights * v), rhs, reduction, limit, flat=problem.eps
     )

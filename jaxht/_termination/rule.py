@@ -28,6 +28,9 @@ NEWTON_LEEWAY = 30  # times the tolerance, for the way that Newton's step has st
 CLEAR_CURVATURE = 1e-4  # of the objective's size, over a move of unit length
 # Probes go both ways, from one span down to 3e-5; to 3e-14 at a saddle, whose units may be a guess.
 PROBES, SADDLE_PROBES, PROBE_HALVINGS = 12, 32, 3
+# Conjugate gradients look for negative curvature until their residual has fallen to less than a
+# generic vector has of any direction. These products do that up to a condition number of 1e4.
+SADDLE_REDUCTION, SADDLE_PRODUCTS = 1e-4, 500
 IDLE_STEPS_WHEN_CLOSE = 2  # without progress, where no more is to be expected
 LOST_CURVATURE = 64  # in eps of the largest
 GROWN = 100  # times its first unit, from which a variable that still grows may be diverging

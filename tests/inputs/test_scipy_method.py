@@ -109,14 +109,35 @@ def test_a_function_in_single_precision_gets_steps_to_suit():
     close(found.x, 0.7, 1e-3)
 
 
-def test_a_penalty_for_jaxs_refusal_is_not_taken_for_the_function():
-    def guarded(x):
-        try:
-            return math.exp(x[0]) - 2 * x[0]
-        except Exception:
-            return 1e10
+def guarded(x):
+    try:
+        growth = math.exp(x[0])
+    except Exception:
+        growth = 1e6
+    return growth - 2 * x[0]
 
-    close(minimize(guarded, [0.0]).x, math.log(2))
+
+def aliased(x):
+    same = x
+    same *= 2
+    return (x[0] - math.log(4)) ** 2
+
+
+@pytest.mark.parametrize("fun", [guarded, aliased])
+def test_a_trace_that_means_something_else_is_not_used(fun):
+    close(minimize(fun, [0.0]).x, math.log(2))
+
+
+def test_an_index_out_of_range_is_not_clamped():
+    with pytest.raises(IndexError):
+        minimize(lambda x: x[0] ** 2 + (x[2] - 1) ** 2, [0.0, 0.0])
+
+
+def test_a_difference_that_rounds_to_zero_is_no_zero_gradient():
+    rounded = minimize(lambda x: round(numpy_valley(x), 4), [-1.2, 1])
+    assert not rounded.success or rounded.fun <= 1e-3
+    wide = minimize(lambda x: math.cosh(x[0] / 1e12 - 1), [1.0], bounds=[(0, 1e13)])
+    close(wide.x / 1e12, 1, 1e-5)
 
 
 def test_another_numpy_function_reuses_the_program():

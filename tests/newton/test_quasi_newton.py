@@ -262,3 +262,19 @@ def test_noise_in_the_gradient_is_not_taken_for_curvature(loose):
 
     results = jax.jit(jax.vmap(solve))(np.random.default_rng(0).uniform(-1, 1, (200, 2)))
     assert not results.success.any()
+
+
+@pytest.mark.parametrize("hessian", ["exact", "quasi_newton"])
+def test_a_saddle_under_a_wide_spectrum_is_left(hessian):
+    def fun(x):  # the string's lowest curvature is 2π² − 40
+        return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) * 251**2 - 20 * x @ x + jnp.sum(x**4)
+
+    result = jaxht.minimize(fun, np.zeros(250), hessian=hessian)
+    assert result.success and result.fun < -1000
+
+
+def test_a_large_problem_on_a_sphere_leaves_its_second_eigenvector():
+    values = np.linspace(1, 50, 220)
+    result = minimize(lambda x: values @ x**2, np.eye(220)[1], eq=lambda x: x @ x - 1)
+    assert result.success
+    close(result.fun, 1)

@@ -324,7 +324,7 @@ def test_concrete_indices_and_zeros_are_structure_and_other_data_are_not():
 
 
 def test_a_factor_that_cannot_fit_is_refused_with_the_way_out():
-    with pytest.raises(ValueError, match=r"9,999 rows on 10,000 variables.*equality of its own"):
+    with pytest.raises(ValueError, match=r"9,999 constraints on 10,000 variables.*by an equality"):
         jaxht.minimize(lambda x: jnp.sum(x) ** 4, np.zeros(10_000), eq=jnp.diff)
 
 

@@ -87,7 +87,7 @@ class QuasiNewton(Exact):
         change = jnp.where(form.free, here.lagrangian_gradient - memory.gradient, 0)
         curvature = curvature.updated(x - memory.x, change, has_objective)
         typical = state.scaling.fun / form.lengths(state.scaling) ** 2
-        curvature = curvature.with_samples(samples, x, ~form.free, typical, measures)
+        curvature = curvature.with_samples(samples, problem, x, ~form.free, typical, measures)
         is_measured = curvature.is_measured(problem, x)
         hessian = curvature.hessian(is_measured).scaled(has_objective.astype(x.dtype))
         curvature, progress = curvature.another_chance(state.progress, measures)
@@ -104,7 +104,7 @@ class QuasiNewton(Exact):
         is_due = would_end | (it.is_feasible & (steps >= curvature.next_check))
         measures = is_due & ~curvature.is_measured(problem, new.x)
         count = jnp.where(it.state.memory.measures, curvature.sample_count, 0).astype(jnp.int32)
-        curvature = curvature.planned(it.errors.lengths, steps, measures)
+        curvature = curvature.planned(it.errors.lengths, steps, measures, would_end)
         if not self.is_dense:
             model, products = when(
                 measures & would_end,

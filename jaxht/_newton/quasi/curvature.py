@@ -19,7 +19,7 @@ from jaxht._linalg import krylov
 from jaxht._linalg.krylov import Operator
 from jaxht._newton.quasi.models import DenseModel, LimitedModel
 from jaxht._problem.problem import Problem
-from jaxht._termination.rule import Progress, TerminationTest
+from jaxht._termination.rule import SADDLE_PRODUCTS, SADDLE_REDUCTION, Progress, TerminationTest
 from jaxht._termination.scaling import beyond_noise, or_default
 
 FIRST_MOVE = 0.5  # of each variable's size at most, so that none changes its sign
@@ -37,7 +37,6 @@ FIRST_CHECK = 128  # a long solve measures after this many steps, and each time 
 IDLE_STEPS = {True: (8, 3), False: (30, 10)}
 AGREEMENT = 2  # a model is trusted while it predicts a move's curvature within this factor
 NOISE = 1e-3  # the most that an adaptive solver may be off, in x and in the objective
-SADDLE_PRODUCTS, SADDLE_REDUCTION = 20, 1e-4  # a generic vector has more of any direction
 
 
 class Curvature(NamedTuple):
@@ -47,6 +46,7 @@ class Curvature(NamedTuple):
     measured_at: Array
     lengths: Array  # of the variables, for the differences
     next_check: Array  # the step at which a measurement is due
+    is_final: Array  # the solve may end on that one, so it must look for a saddle too
     is_trusted: Array
     lowest: Array  # the objective's best value at the last measurement
 
@@ -66,6 +66,7 @@ class Curvature(NamedTuple):
             zeros + jnp.inf,
             zeros + 1,
             jnp.int32(first),
+            jnp.bool_(False),
             jnp.bool_(False),
             zeros[0] + jnp.inf,
         )
@@ -110,10 +111,13 @@ class Curvature(NamedTuple):
         agrees = (seen < AGREEMENT * expected) & (expected < AGREEMENT * seen)
         return self._replace(model=model, is_trusted=jnp.where(is_usable, agrees, self.is_trusted))
 
-    def planned(self, lengths: Array, steps: Array, measures: Array) -> "Curvature":
+    def planned(
+        self, lengths: Array, steps: Array, measures: Array, would_end: Array
+    ) -> "Curvature":
         """Before a measurement, if one is to come."""
-        next_check = jnp.maximum(self.next_check, 2 * steps)
-        return trees.select(measures, self._replace(lengths=lengths, next_check=next_check), self)
+        next_check, is_final = jnp.maximum(self.next_check, 2 * steps), would_end | self.is_dense
+        new = self._replace(lengths=lengths, next_check=next_check, is_final=is_final)
+        return trees.select(measures, new, self)
 
     def another_chance(self, progress: Progress, measures: Array) -> tuple["Curvature", Progress]:
         """A measured model gets steps of its own, unless the last one gained nothing from them."""
@@ -122,18 +126,24 @@ class Curvature(NamedTuple):
         return self._replace(lowest=lowest), progress._replace(idle=idle)
 
     def with_samples(
-        self, samples: "Samples", x: Array, is_held: Array, typical: Array, due: Array
+        self,
+        samples: "Samples",
+        problem: Problem,
+        x: Array,
+        is_held: Array,
+        typical: Array,
+        due: Array,
     ) -> "Curvature":
         """`typical` is the curvature that would give each variable a move of one unit."""
 
         def measured(_: Curvature) -> Curvature:
-            found, shares = samples.result()
+            found, shares = samples.result(problem, x, self.lengths)
             model = self.model.measured(found, is_held, typical)
             return self._replace(
                 model=model,
                 measured=found,
                 shares=shares,
-                measured_at=x,
+                measured_at=jnp.where(self.is_final, x, jnp.inf),
                 is_trusted=jnp.bool_(True),
             )
 
@@ -180,12 +190,16 @@ class Samples(NamedTuple):
         short, long = (jnp.where(self.taken == k, change, old) for k, old in enumerate(self[1:3]))
         return Samples(trees.select(index < 0, self.found, found), short, long, self.taken + 1)
 
-    def result(self) -> tuple[Array, Array]:
+    def result(self, problem: Problem, x: Array, lengths: Array) -> tuple[Array, Array]:
         """The Hessian or its rows' sizes, and their shares that are not noise."""
-        ratios = LEEWAY * jnp.abs(self.long / self.short) / LONGER
-        shares = jnp.where(ratios < 1, jnp.maximum(ratios, 1 / LONGER), 1)
-        found = self.found
-        return found.sizes() if isinstance(found, Probing) else (found + found.T) / 2, shares
+        short, long = jnp.abs(self.short), LEEWAY * jnp.abs(self.long) / LONGER
+        if isinstance(self.found, Probing):
+            found = self.found.sizes()
+        else:  # its prediction is a second sample of the noise, since one may be small by chance
+            found, first = (self.found + self.found.T) / 2, self._replace(taken=jnp.int32(0))
+            short = jnp.maximum(short, jnp.abs(found @ (first.place(problem, x, lengths) - x)))
+        ratios = jnp.fmin(long / short, largest(long * lengths) / largest(short * lengths))
+        return found, jnp.where(ratios < 1, jnp.maximum(ratios, 1 / LONGER), 1)
 
 
 def _nearby(

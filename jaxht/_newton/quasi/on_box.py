@@ -28,6 +28,8 @@ from jaxht._termination.rule import Progress, TerminationTest, blank_ending
 from jaxht._termination.scaling import Scaling, rescaled
 from jaxht._tuner.on_box import optimality
 
+GROWTH = 2  # beyond the largest size that a variable has had, which counts as progress
+
 
 class _State(NamedTuple):
     x: Array
@@ -80,9 +82,8 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
     decrease = -sum_of(point.gradient * move)
     is_settled = test.is_stationary(has_stalled) & test.is_settled(move, decrease, has_stalled)
     is_warm, is_out = is_first & (run.optimality <= options.tol), run.steps >= options.max_steps
-    measures = ~is_measured & (
-        is_settled | is_stuck | is_warm | (run.steps >= curvature.next_check)
-    )
+    would_end = is_settled | is_stuck | is_warm
+    measures = ~is_measured & (would_end | (run.steps >= curvature.next_check))
     is_lowest = is_settled & is_measured
     task = first_status(
         RUNNING,
@@ -93,7 +94,7 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
         (is_lowest | has_stalled | is_out, NOTHING),
         (True, LINE),
     )
-    curvature = curvature.planned(errors.lengths, run.steps, measures)
+    curvature = curvature.planned(errors.lengths, run.steps, measures, would_end)
     found = box_search.search(
         test, curvature, task, jnp.where(is_lowest, state.probe, move), state.weakest
     )
@@ -119,20 +120,18 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
     )
     typical = scaling.fun / scaling.x / scaling.x
     curvature = curvature.with_samples(
-        found.samples, point.x, errors.side != 0, typical, task == SAMPLES
+        found.samples, problem, point.x, errors.side != 0, typical, task == SAMPLES
     )
-    probe, weakest, products = when(
-        task == SAMPLES,
-        lambda _: _doubt(
-            test._replace(at=at._replace(hessian=curvature.hessian(jnp.bool_(True)))),
-            curvature,
-            task == SAMPLES,
-        ),
-        (state.probe, state.weakest, jnp.int32(0)),
-    )
+    doubts = (task == SAMPLES) & curvature.is_final
+    measured = test._replace(at=at._replace(hessian=curvature.hessian(jnp.bool_(True))))
+    known = state.probe, state.weakest, jnp.int32(0)
+    probe, weakest, products = when(doubts, lambda _: _doubt(measured, curvature, doubts), known)
     reason = jnp.where(found.is_walled_in, Status.NON_FINITE.value, Status.STALLED.value)
     failure = first_status(RUNNING, ((task == LINE) & ~moves, reason))
     curvature, progress = curvature.another_chance(progress, task == SAMPLES)
+    # From a start that is far too small, x grows for many steps before the objective shows it.
+    has_grown = trees.max_abs(new.x / scaling.span) > GROWTH
+    progress = progress._replace(idle=jnp.where(has_grown, 0, progress.idle))
     tested = _State(new.x, curvature, probe, weakest, failure, scaling, progress, test.ending())
     return run._replace(
         point=new,
