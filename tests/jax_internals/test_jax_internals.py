@@ -13,6 +13,7 @@ from jax.interpreters import batching
 
 import jaxht
 from jaxht._jax import compiler, groups, jaxprs, lanes, modes, primitives, reductions, tangents
+from jaxht._jax.reductions import together
 from jaxht._linalg import blas, lapack
 from jaxht._tracing.templates import Lifter
 
@@ -286,3 +287,10 @@ def test_a_loop_inside_a_scan_is_not_ordinary():
         return lax.scan(grow, 0.0, x)[0]
 
     assert not modes.is_ordinary(jax.make_jaxpr(function)(X))
+
+
+@pytest.mark.portable
+def test_scalars_that_share_a_kernel_keep_their_values():
+    tree = jnp.float32(np.nan), jnp.float64(-np.inf), jnp.int32(-7), jnp.bool_(False), jnp.ones(2)
+    for found, given in zip(jax.jit(together)(tree), tree, strict=True):
+        np.testing.assert_array_equal(found, given, strict=True)

@@ -2,13 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxht
 from benchmarks.problems import first_solves
 from jaxht._jax.jaxprs import primitive_names
-from jaxht._jax.reductions import together
 
 # Budgets, not expected values: raise one only for something that is worth a longer wait.
 MOST_OPERATIONS = {"box": 2300, "hs71": 3900, "trajectory": 5400}
@@ -37,10 +35,3 @@ def test_the_users_functions_have_few_call_sites():
     names = list(primitive_names(jax.make_jaxpr(solve)(jnp.full(3, 0.5))))
     assert 1 <= names.count("asinh") <= 2  # the derivatives and the line search
     assert 1 <= names.count("atan") <= 3  # and the Jacobian
-
-
-@pytest.mark.portable
-def test_scalars_that_share_a_kernel_keep_their_values():
-    tree = jnp.float32(np.nan), jnp.float64(-np.inf), jnp.int32(-7), jnp.bool_(False), jnp.ones(2)
-    for found, given in zip(jax.jit(together)(tree), tree, strict=True):
-        np.testing.assert_array_equal(found, given, strict=True)
