@@ -41,12 +41,9 @@ def cost_of(jaxpr: Jaxpr) -> Cost:
 
 
 def cost_of_equation(equation: Equation) -> Cost:
-    name = equation.primitive.name
-    inner = (
-        [callee[0]]
-        if name == "custom_linear_solve" and (callee := jaxprs.callee(equation))
-        else jaxprs.inner_jaxprs(equation)
-    )
+    name, inner = equation.primitive.name, jaxprs.inner_jaxprs(equation)
+    if name == "custom_linear_solve":  # its other jaxprs are for its derivatives
+        inner = [equation.params["jaxprs"].solve]
     if not inner:
         return Cost(max(_multiplications(equation), LEAST_WORK), 1, 0)
     work, operations, looped = _total(map(cost_of, inner))
@@ -60,9 +57,8 @@ def _multiplications(equation: Equation) -> float:
     operands: list[Any] = [atom.aval for atom in equation.invars]
     size = max((getattr(var.aval, "size", 0) for var in equation.outvars), default=0)
     if name == "dot_general":
-        return size * math.prod(
-            operands[0].shape[axis] for axis in params["dimension_numbers"][0][0]
-        )
+        (summed, _), _ = params["dimension_numbers"]
+        return size * math.prod(operands[0].shape[axis] for axis in summed)
     if name == "conv_general_dilated":
         kernel = operands[1]
         return size * kernel.size / max(kernel.shape[params["dimension_numbers"].rhs_spec[0]], 1)

@@ -31,6 +31,7 @@ class Pace:
         self.steps = 1
 
     def after(self, steps: int, seconds: float, left: float) -> int:
+        """The next slice, when so many steps took so many seconds and so many are `left`."""
         fitting = min(SLICE_SECONDS, left) * steps / max(seconds, 1e-6)
         self.steps = max(int(min(fitting, MOST_GROWTH * max(steps, self.steps))), 1)
         return self.steps

@@ -32,11 +32,8 @@ class Exact:
     def linearised(self, state: State, due: Array) -> tuple[Linearisation, State, Any]:
         """Also the state with what was learnt, and whether the solve may end on this Hessian."""
         has_objective, multipliers = state.mode != RESTORATION_MODE, state.multipliers(self.form)
-        return (
-            self.form.linearised(state.x, has_objective, multipliers, state.scaling.span),
-            state,
-            True,
-        )
+        at = self.form.linearised(state.x, has_objective, multipliers, state.scaling.span)
+        return at, state, True
 
     def remembered(
         self, it: Iterate, factors: Factors, new: State, steps: Array, would_end: Array
@@ -99,19 +96,16 @@ class QuasiNewton(Exact):
     ) -> tuple[State, Any]:
         problem, at, curvature = self.form.problem, it.at, it.state.memory.curvature
         guess = curvature.guessed(problem, at.x, at.gradient, it.scaling.fun)
-        is_first = (steps == 0) | it.is_restoring
+        is_first = (steps == 0) | it.is_restoring  # which has no use for a model, and spoils it
         curvature = trees.select(is_first, guess, curvature)
         is_due = would_end | (it.is_feasible & (steps >= curvature.next_check))
         measures = is_due & ~curvature.is_measured(problem, new.x)
         count = jnp.where(it.state.memory.measures, curvature.sample_count, 0).astype(jnp.int32)
         curvature = curvature.planned(it.errors.lengths, steps, measures, would_end)
         if not self.is_dense:
+            looks, known = measures & would_end, (curvature.model, jnp.int32(0))
             model, products = when(
-                measures & would_end,
-                lambda _: _with_concave_direction(
-                    it, factors, curvature.model, measures & would_end
-                ),
-                (curvature.model, jnp.int32(0)),
+                looks, lambda _: _with_concave_direction(it, factors, known[0], looks), known
             )
             curvature, count = curvature._replace(model=model), count + products
         gradient = at.gradient - at.jacobian.transposed_times(new.multipliers(self.form))

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._jax.reductions import largest, sum_each
+from jaxht._jax.reductions import all_of, largest, sum_each
 from jaxht._kkt.hessians import MeasuredHessian, ProbedHessian, Probing
 from jaxht._linalg import krylov
 from jaxht._linalg.krylov import Operator
@@ -92,8 +92,8 @@ class Curvature(NamedTuple):
         return self._replace(model=self.model.of(fall / FIRST_MOVE / sizes / sizes))
 
     def is_measured(self, problem: Problem, x: Array) -> Array:
-        distance = trees.max_abs((x - self.measured_at) / self.lengths)
-        return distance <= STILL_MEASURED * problem.eps**DIFFERENCE_STEP
+        radius = STILL_MEASURED * problem.eps**DIFFERENCE_STEP * self.lengths
+        return all_of((jnp.abs(x - self.measured_at) <= radius) | (x == self.measured_at))
 
     def hessian(self, is_measured: Array) -> Any:
         shares = jnp.where(is_measured, self.shares, 1)

@@ -14,7 +14,7 @@ from jaxht._kkt.choice import has_dense_model
 from jaxht._newton import face_step
 from jaxht._newton.active_set import active_set_step
 from jaxht._newton.quasi import box_search
-from jaxht._newton.quasi.box_search import LINE, NOTHING, PROBE, SAMPLES, START
+from jaxht._newton.quasi.box_search import LINE, NOTHING, PROBE, SAMPLES, START, Search
 from jaxht._newton.quasi.curvature import IDLE_STEPS, Curvature, concave_direction
 from jaxht._newton.quasi.models import RESOLVED
 from jaxht._problem.box import is_blocked, is_valid
@@ -70,9 +70,8 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
     errors, scaling = measure(problem, options, rescaled(problem, state.scaling, at), at)
     test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
     progress = state.progress.after(test)
-    is_stuck = (state.failure != RUNNING) | test.has_stalled(
-        progress, *IDLE_STEPS[state.curvature.is_dense]
-    )
+    idle_steps = IDLE_STEPS[state.curvature.is_dense]
+    is_stuck = (state.failure != RUNNING) | test.has_stalled(progress, *idle_steps)
     has_stalled = is_stuck & is_measured
 
     is_first = state.scaling.first_fun == 0
@@ -95,9 +94,8 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
         (True, LINE),
     )
     curvature = curvature.planned(errors.lengths, run.steps, measures, would_end)
-    found = box_search.search(
-        test, curvature, task, jnp.where(is_lowest, state.probe, move), state.weakest
-    )
+    direction = jnp.where(is_lowest, state.probe, move)
+    found = box_search.search(test, curvature, task, direction, state.weakest)
 
     is_lowest &= ~found.is_accepted
     is_unbounded, has_left = test.divergence(has_stalled | is_lowest)
@@ -115,24 +113,14 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
     moves = found.is_accepted & (status == RUNNING)
     new = trees.select(moves | is_start, found.point, point)
 
-    curvature = curvature.updated(
-        new.x - point.x, new.gradient - point.gradient, moves & (task == LINE)
-    )
-    typical = scaling.fun / scaling.x / scaling.x
-    curvature = curvature.with_samples(
-        found.samples, problem, point.x, errors.side != 0, typical, task == SAMPLES
-    )
-    doubts = (task == SAMPLES) & curvature.is_final
-    measured = test._replace(at=at._replace(hessian=curvature.hessian(jnp.bool_(True))))
-    known = state.probe, state.weakest, jnp.int32(0)
-    probe, weakest, products = when(doubts, lambda _: _doubt(measured, curvature, doubts), known)
+    curvature, doubt, products = _learnt(test, state, curvature, task, found, moves)
     reason = jnp.where(found.is_walled_in, Status.NON_FINITE.value, Status.STALLED.value)
     failure = first_status(RUNNING, ((task == LINE) & ~moves, reason))
     curvature, progress = curvature.another_chance(progress, task == SAMPLES)
     # From a start that is far too small, x grows for many steps before the objective shows it.
     has_grown = trees.max_abs(new.x / scaling.span) > GROWTH
     progress = progress._replace(idle=jnp.where(has_grown, 0, progress.idle))
-    tested = _State(new.x, curvature, probe, weakest, failure, scaling, progress, test.ending())
+    tested = _State(new.x, curvature, *doubt, failure, scaling, progress, test.ending())
     return run._replace(
         point=new,
         optimality=optimality(new, problem.box),
@@ -140,6 +128,27 @@ def _iteration(problem: Problem, options: Options, run: Run, due: Array) -> Run:
         status=status,
         state=trees.select(is_start, state._replace(x=new.x), tested),
     ).charged(found.evaluations + products)
+
+
+def _learnt(
+    test: TerminationTest,
+    state: _State,
+    curvature: Curvature,
+    task: Array,
+    found: Search,
+    moves: Array,
+) -> tuple[Curvature, tuple[Array, Array], Array]:
+    """After a step or a measurement: the curvature, the probe with its own, and extra gradients."""
+    at, scaling, new, is_sampled = test.at, test.scaling, found.point, task == SAMPLES
+    curvature = curvature.updated(new.x - at.x, new.gradient - at.gradient, moves & (task == LINE))
+    typical, is_held = scaling.fun / scaling.x / scaling.x, test.errors.side != 0
+    curvature = curvature.with_samples(
+        found.samples, test.problem, at.x, is_held, typical, is_sampled
+    )
+    doubts, known = is_sampled & curvature.is_final, (state.probe, state.weakest, jnp.int32(0))
+    measured = test._replace(at=at._replace(hessian=curvature.hessian(jnp.bool_(True))))
+    probe, weakest, products = when(doubts, lambda _: _doubt(measured, curvature, doubts), known)
+    return curvature, (probe, weakest), products
 
 
 def _model_step(problem: Problem, hessian: Any, point: Point, due: Array) -> Array:
