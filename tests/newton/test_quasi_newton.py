@@ -80,6 +80,13 @@ def test_a_saddle_of_the_constraints_own_curvature_is_left(each_model):
     close(result.fun, -1.25)
 
 
+def test_curvature_is_measured_under_the_solutions_own_multipliers(each_model):
+    weights = np.array([-3.0, -2, -1])  # twice the multiplier would make the saddle look convex
+    result = minimize(lambda x: weights @ x**2, [0.0, 0.6, 0.8], eq=lambda x: x @ x - 1)
+    assert result.success
+    close(result.fun, -3)
+
+
 @each_family
 def test_a_variable_that_the_model_overrates_is_not_left_behind(each_model, loose):
     result = minimize(lambda x: (x[0] - 1) ** 2 + 1e-12 * (x[1] - 5) ** 2, [3.0, 2.0], **loose)

@@ -74,7 +74,8 @@ class Planner:
     def first_plan(self, due: Array) -> Plan:
         it, aims = self.it, self.centring.relaxed_targets
         zero, start = jnp.zeros_like(self.damping), generic_vector(it.lengths) * it.lengths
-        blank = Direction(start, it.state.eq_multipliers, aims, aims, aims, *[zero + 1] * 5)
+        unchanged = jnp.zeros_like(it.state.eq_multipliers)
+        blank = Direction(start, unchanged, aims, aims, aims, *[zero + 1] * 5)
         stage = jnp.where(due, PREDICTOR, DONE).astype(jnp.int32)
         return Plan(blank, stage, jnp.int32(0), aims, zero, jnp.bool_(False), zero + jnp.inf)
 
