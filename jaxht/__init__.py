@@ -4,6 +4,7 @@
 """
 
 from jaxht import _old_pickles  # noqa: F401
+from jaxht._calls.least_squares import least_squares
 from jaxht._calls.minimize import minimize
 from jaxht._calls.minimize_batch import minimize_batch
 from jaxht._calls.reduction import Reduction
@@ -34,6 +35,7 @@ __all__ = [
     "accelerated_tuner",
     "high_order_tuner",
     "is_certified",
+    "least_squares",
     "minimize",
     "minimize_batch",
     "scipy_method",

@@ -22,6 +22,7 @@ from jaxht._batch.rounds import Rounds
 from jaxht._jax.kernels import GROUP
 from jaxht._jax.primitives import enable_x64
 from jaxht._jax.trees import Layout, is_key
+from jaxht._kkt.choice import FEW_PARAMETERS
 from jaxht._linalg import blas
 from jaxht._linalg.lapack import TINY
 from jaxht._newton.box_method import works_in_groups
@@ -55,11 +56,15 @@ def _on_host(leaf: Any) -> Any:
 
 def _most_lanes(recipe: Recipe, size: int) -> float:
     """On a CPU, where more would only wait for each other's searches."""
-    if recipe.sparsity and recipe.sparsity.eq:
+    if recipe.sparsity and (recipe.sparsity.eq or recipe.sparsity.residuals):
         return GROUP  # its kernels take no more at once
     if recipe.is_interior_point:
         return INTERIOR_POINT_LANES
-    return MOST_LANES if max(size, recipe.constraint_count) > TINY else math.inf
+    return (
+        MOST_LANES
+        if max(size, recipe.constraint_count, recipe.fun.output.size) > TINY
+        else math.inf
+    )
 
 
 def _best_width(recipe: Recipe, size: int, count: int, lane_bytes: int, is_on_cpu: bool) -> int:
@@ -141,6 +146,7 @@ def solve_range(
     batch = batch._replace(inputs=jax.tree.unflatten(structure, own))
     data_bytes = _bytes([leaf[0] for leaf, s in zip(own, batch.strides, strict=True) if s])
     size = Layout.of_shapes(result_shapes.x).size
+    data_bytes += _bytes(result_shapes.residuals) * min(size, FEW_PARAMETERS)  # their Jacobian
     lane_bytes, devices = _bytes(run_shapes) + data_bytes, rounds.device_count
     per_device, most_threads = math.ceil(count / devices), cores() if rounds.is_on_one_cpu else 1
     if chunk_size is None:

@@ -39,7 +39,7 @@ class Rounds:
         flat = self._flatten(inputs)
         solver = Solver(flat.problem, flat.options)
         run = solver.start(flat.x0)
-        return run, flat.unflatten(solver.finish(run).result)
+        return run, flat.result_of(solver.finish(run))
 
     def shapes(self, example: Inputs) -> tuple[Run, Result]:
         return self._describe.eval_shape(example)
@@ -68,7 +68,7 @@ class Rounds:
         run = trees.select(is_fresh, solver.start(flat.x0), run)
         run = run._replace(status=jnp.where(is_used, run.status, Status.INTERRUPTED.value))
         run = solver.advance(run, patience)
-        return run, flat.unflatten(solver.finish(run).result), run.status == RUNNING
+        return run, flat.result_of(solver.finish(run)), run.status == RUNNING
 
     def _round(self, inputs: Inputs, *rest: Any) -> tuple[Run, Result, Array]:
         def per_leaf(mapped: Any, shared: Any) -> tuple[Any, ...]:

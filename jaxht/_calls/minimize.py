@@ -7,38 +7,23 @@ from typing import Any, TypeVar, cast
 import chex
 from jax.typing import ArrayLike
 
-from jaxht._inputs.arguments import (
-    read_arguments,
-    read_watch,
-    refuse_scipy_keywords,
-    refuse_time_limit,
-)
+from jaxht._calls.solve_one import solve_one
+from jaxht._inputs.arguments import refuse_scipy_keywords
 from jaxht._problem.result import Result
-from jaxht._solve.slices import attach
-from jaxht._tracing.compiled_solvers import PlainSolver, build_solver
-from jaxht._tracing.find_sparsity import with_sparsity
-from jaxht._tracing.programs import is_enclosed, program_for, trace
 
 Solve = TypeVar("Solve", bound=Callable[..., Result])
 
 
-def _with_helpful_exceptions(solve: Solve) -> Solve:
-    """Points SciPy's keywords to their call, and gives every Ctrl-C a `.result`."""
-
+def _refusing_scipy_keywords(solve: Solve) -> Solve:
     @functools.wraps(solve)
     def call(*args: Any, **keywords: Any) -> Result:
         refuse_scipy_keywords(keywords)
-        try:
-            return solve(*args, **keywords)
-        except KeyboardInterrupt as stop:
-            if not hasattr(stop, "result"):
-                attach(stop, None)
-            raise
+        return solve(*args, **keywords)
 
     return cast(Solve, call)
 
 
-@_with_helpful_exceptions
+@_refusing_scipy_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -63,6 +48,7 @@ def minimize(
     hessian: str | None = None,
     callback: Callable[[Result], Any] | None = None,
     max_seconds: float | None = None,
+    covariance: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`, with `eq(x, *args) = 0` and `ineq(x, *args) >= 0`.
 
@@ -104,6 +90,8 @@ def minimize(
         max_seconds: A limit on the solve, without its compilation; not under a transformation.
             Like `StopIteration`, it returns the last iterate as `Status.INTERRUPTED`. Ctrl-C
             raises `KeyboardInterrupt`, whose `.result` has the same.
+        covariance: Whether to add `covariance` and `standard_errors`: the inverse Hessian of the
+            Lagrangian along the active constraints, as is right for a negative log-likelihood.
 
     >>> import jax.numpy as jnp, jaxht
     >>> result = jaxht.minimize(
@@ -115,19 +103,10 @@ def minimize(
     >>> bool(result.success), [round(float(share), 3) for share in result.x]
     (True, [0.75, 0.25, 0.0])
     """
-    request, inputs, forms = read_arguments(
+    return solve_one(
         fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
         gamma=gamma, beta=beta, normaliser=normaliser, gain=gain, nu0=nu0,
         feasibility_tol=feasibility_tol, history=history,
         constraints=constraints, has_aux=has_aux, verbose=verbose, hessian=hessian,
+        callback=callback, max_seconds=max_seconds, covariance=covariance,
     )  # fmt: skip
-    watch = read_watch(callback, max_seconds)
-    recipe, inputs = trace(request, inputs, inputs)
-    recipe = with_sparsity(recipe, inputs, inputs)
-    if not is_enclosed(recipe, inputs):
-        return program_for(PlainSolver, recipe).solve(inputs, forms.in_users_form, watch)
-    refuse_time_limit(watch)
-    if callback is None:
-        return forms.in_users_form(program_for(build_solver, recipe)(inputs))
-    solve = build_solver(recipe, lambda result: callback(forms.in_users_form(result)))
-    return forms.in_users_form(solve(inputs))

@@ -39,7 +39,8 @@ def minimize_batch(
             several processes, each must make the same call, and each gets all the results.
         progress: Whether to show a tqdm bar; by default only in a terminal or notebook.
         **options: Other arguments of `minimize`, shared by all problems. `max_seconds` is for the
-            whole batch, and there is no `callback`.
+            whole batch, and there is no `callback`. With `loss`, even "linear", the problems are
+            those of `least_squares`, and `fun` returns their residuals.
 
     >>> import jax.numpy as jnp, jaxht
     >>> targets = jnp.array([-1.0, 0.5, 2.0])

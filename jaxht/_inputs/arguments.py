@@ -14,6 +14,7 @@ from jaxht._inputs.pandas.stand_ins import StandIn
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
+from jaxht._problem.fit import LOSSES
 from jaxht._problem.result import Multipliers
 from jaxht._solve.slices import Watch
 from jaxht._tuner.gains import is_positive
@@ -37,6 +38,7 @@ class Inputs(NamedTuple):
     normaliser: Any = None
     nu0: PyTree = None
     multipliers: Multipliers | None = None
+    f_scale: Any = None
     constants: Any = None  # what the functions close over, once they are traced
 
 
@@ -50,6 +52,8 @@ class Settings(NamedTuple):
     history: int
     verbose: bool = False
     hessian: str | None = None
+    loss: str | None = None  # with one, `fun` returns residuals
+    covariance: bool = False
 
 
 class Request(NamedTuple):
@@ -93,6 +97,9 @@ def read_arguments(
     has_aux: bool = False,
     verbose: bool = False,
     hessian: str | None = None,
+    loss: str | None = None,
+    f_scale: Any = None,
+    covariance: bool = False,
     in_axes: tuple[Any, Any, Any] = (None, None, None),
     **unknown: Any,
 ) -> tuple[Request, Inputs, Forms]:
@@ -102,9 +109,12 @@ def read_arguments(
         raise TypeError(f"{next(iter(unknown))} is not an option of minimize")
     _check_method(method, gamma=gamma, beta=beta, normaliser=normaliser, nu0=nu0, gain=gain)
     _check_hessian(hessian, method)
+    _check_loss(loss, f_scale)
+    checks.check_flag("covariance", covariance)
     checks.check_flag("has_aux", has_aux)
     checks.check_flag("verbose", verbose)
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
+    fun = checks.named("residuals", fun) if loss else fun
     functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
     given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
     given, forms = canonicalise(given, constraints, has_aux, in_axes)
@@ -131,7 +141,9 @@ def read_arguments(
     has_bounds = any(side is not None for side in bounds)
     curvature = normaliser if isinstance(normaliser, str) else None
     rows = _history_rows(history, max_steps)
-    settings = Settings(has_bounds, method, gain, curvature, rows, bool(verbose), hessian)
+    settings = Settings(
+        has_bounds, method, gain, curvature, rows, bool(verbose), hessian, loss, bool(covariance)
+    )
     absent: dict[str, Any] = dict.fromkeys(("eq", "ineq", "normaliser"))
     request = Request(**absent | functions, fixed_args=fixed_args, settings=settings)
     inputs = Inputs(
@@ -148,6 +160,7 @@ def read_arguments(
         normaliser=number(normaliser) if is_constant else None,
         nu0=nu0,
         multipliers=multipliers,
+        f_scale=loss and number(1 if f_scale is None else f_scale),
     )
     return request, inputs, forms
 
@@ -201,6 +214,15 @@ def _check_hessian(hessian: Any, method: str | None) -> None:
         raise ValueError(f"hessian must be one of {HESSIANS}, not {hessian!r}")
     if hessian is not None and method is not None:
         raise ValueError(f"hessian needs method=None; method={method!r} does not use one")
+
+
+def _check_loss(loss: Any, f_scale: Any) -> None:
+    if not isinstance(loss, str | None) or loss not in (None, *LOSSES):
+        raise ValueError(f"loss must be one of {tuple(LOSSES)}, not {loss!r}")
+    if f_scale is not None:
+        if loss is None:
+            raise ValueError("f_scale needs a loss")
+        checks.check_number("f_scale", f_scale, is_positive, "positive and finite")
 
 
 def _history_rows(history: Any, max_steps: Any) -> int:

@@ -71,6 +71,22 @@ def has_hessian(function: Callable[[Array], Array], x: Array, forward: bool) -> 
     return _works(lambda at: _on_a_batch(linearize_gradient(gradient, at, forward), at), x)
 
 
+def can_map(function: Callable[[PyTree], Any], x: PyTree) -> bool:
+    """A call back to Python may not allow it."""
+    return _works(functools.partial(_on_a_batch, function), x)
+
+
+def pushing_by(
+    pull_back: Callable[[Array], Any], value: Array, x: Array
+) -> Callable[[Array], Array] | None:
+    """Forward mode as the transpose of reverse mode, where JAX can transpose that."""
+
+    def push(move: Array) -> Array:
+        return jax.linear_transpose(lambda seed: pull_back(seed)[0], value)(move)[0]
+
+    return push if can_map(push, x) else None
+
+
 def _on_a_batch(linear: Callable[[PyTree], PyTree], like: PyTree) -> PyTree:
     """JAX objects to forward mode on a `custom_vjp` only once that is mapped or compiled."""
     return jax.vmap(linear)(jax.tree.map(lambda leaf: leaf[None], like))

@@ -16,6 +16,8 @@ from jaxht._sparsity.patterns import Pattern, Sparsity
 DENSE_AT_MOST = 500  # variables; a factorisation then costs about as much as a Krylov solve
 DENSE_FACES_AT_MOST = 200  # less on a box, where each face step factorises several times
 DENSE_MODEL_AT_MOST = 200  # for quasi-Newton curvature, whose check takes a gradient a variable
+DENSE_FIT_AT_MOST = 2000  # a QR factorisation then takes about a second
+FEW_PARAMETERS = 32  # their Jacobian is no larger than what a gradient keeps of its function
 FEW_ROWS = 0.1  # per variable; more make the matrix-free preconditioner as costly as the matrix
 ENTRIES_AT_MOST = 50_000_000  # 400 MB for each copy of the matrices
 
@@ -54,6 +56,33 @@ def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend
 def has_backend(problem: Problem) -> bool:
     size, rows = problem.box.lower.size, problem.eq.size + problem.ineq.size
     return _is_sparse(problem) or _fits(size, rows, _is_dense(size, rows, DENSE_AT_MOST))
+
+
+def has_dense_residuals(size: int, count: int) -> bool:
+    """Whether a fit may hold its Jacobian whole, and factorise it at each step."""
+    return size <= FEW_PARAMETERS or (size <= DENSE_FIT_AT_MOST and size * count <= ENTRIES_AT_MOST)
+
+
+def has_gauss_newton(problem: Problem) -> bool:
+    assert problem.fit
+    residuals, size = problem.fit.residuals, problem.box.lower.size
+    if not problem.is_constrained:
+        return bool(residuals.pattern) or has_dense_residuals(size, residuals.size)
+    if problem.sparsity and not problem.sparsity.hessian:  # which is for quasi-Newton curvature
+        return False
+    return has_backend(problem) and (residuals.has_forward_mode or has_dense_root(problem))
+
+
+def has_dense_root(problem: Problem) -> bool:
+    """Whether the interior method takes a fit's curvature as a triangular factor."""
+    assert problem.fit
+    is_small = has_dense_residuals(problem.box.lower.size, problem.fit.residuals.size)
+    return is_small and isinstance(choose_backend(problem), Dense)
+
+
+def residual_backend(residuals: Pattern) -> Sparse | None:
+    """For a fit on a box, whose residuals are its soft rows."""
+    return sparse_backend(Sparsity(residuals.split(0)[0], residuals, None))
 
 
 def has_dense_model(problem: Problem) -> bool:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import smallest
 from jaxht._kkt.basis import DenseJacobianBackend, factors_of
-from jaxht._kkt.hessians import DenseHessian
+from jaxht._kkt.hessians import DenseHessian, RootHessian
 from jaxht._kkt.interface import (
     DAMPING_GROWTH,
     DAMPING_TRIES,
@@ -20,7 +21,7 @@ from jaxht._kkt.interface import (
     System,
 )
 from jaxht._linalg.krylov import Operator
-from jaxht._linalg.lapack import cho_solve, cholesky, solve_transposed
+from jaxht._linalg.lapack import cho_solve, cholesky, solve_transposed, triangular_factor
 
 ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
 ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
@@ -77,7 +78,7 @@ def _narrow_if_possible(
     def factorised(form: Any) -> _Factored:
         found = _factorised(form[0](), form[1](), damping, due)
         # Unless they have been balanced, the tangents are as given, and lanes may share them.
-        return found if narrow.dtype == jnp.float32 else found._replace(tangents=None)
+        return found if _is_balanced(system) else found._replace(tangents=None)
 
     shapes = [jax.eval_shape(functools.partial(factorised, form)) for form in forms]
 
@@ -110,9 +111,13 @@ def _tangents(system: System) -> Array | None:
     return jnp.where(is_normal[:, None], 0, space.basis.q.T) * space.lengths[None, :]
 
 
+def _is_balanced(system: System) -> bool:
+    return system.diagonal.dtype == jnp.float32 or isinstance(system.curvature, RootHessian)
+
+
 def _metric(system: System, wanted: Array) -> Array:
     """In float64, one in which the tangents are orthonormal, which spares a product of matrices."""
-    if wanted.dtype == jnp.float32 or not system.space.rows.row_count:
+    if _is_balanced(system) or not system.space.rows.row_count:
         return wanted
     squares = system.space.lengths**2
     return smallest(wanted * squares) / squares
@@ -120,7 +125,7 @@ def _metric(system: System, wanted: Array) -> Array:
 
 def _with_metric(system: System, tangents: Array | None, metric: Array) -> tuple[Any, Operator]:
     """Tangents for damped factors, and the metric's multiples along them."""
-    if metric.dtype == jnp.float32:
+    if _is_balanced(system):
         tangents = _balanced(system, tangents, metric)
         along = (tangents * metric[None, :]) @ tangents.T
         return tangents, lambda added: added * along
@@ -138,12 +143,25 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
     """
     if tangents is None:
         tangents = jnp.diag(system.space.free.astype(metric.dtype))
-    gram = _along(
-        tangents, system._replace(curvature=jnp.zeros_like, diagonal=system.diagonal + metric)
-    )
-    factor = cholesky(_with_rounding(gram, BALANCING_SHIFT))
+    if isinstance(system.curvature, RootHessian):
+        factor = _root_factor(system, system.curvature, tangents, metric).T
+    else:
+        weights = system._replace(curvature=jnp.zeros_like, diagonal=system.diagonal + metric)
+        factor = cholesky(_with_rounding(_along(tangents, weights), BALANCING_SHIFT))
     balanced = solve_transposed(factor.T, tangents)
     return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
+
+
+def _root_factor(system: System, hessian: RootHessian, tangents: Array, metric: Array) -> Array:
+    """Of the whole matrix, by QR. A full Hessian has no root, and the metric stands in for it."""
+    share = jnp.where(hessian.is_full, 1, float(jnp.finfo(metric.dtype).eps) ** 2)
+    roots = jnp.sqrt(system.diagonal + share.astype(metric.dtype) * metric)
+    soft = system.soft.rows_times(jnp.sqrt(system.weights)).matrix
+    rows = concatenate([jnp.where(hessian.is_full, 0, hessian.root), soft])
+    idle = jnp.diag(jnp.all(tangents == 0, axis=1).astype(metric.dtype))
+    return triangular_factor(
+        concatenate([tangents @ rows.T, tangents * roots[None, :], idle], axis=1)
+    )
 
 
 def _reduced(system: System, tangents: Array | None) -> Array:

@@ -1,7 +1,7 @@
 """The forms in which a method holds a Hessian. Any model of curvature may stand in for one."""
 
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +72,31 @@ class MeasuredHessian(DenseHessian):
 
     def term_sizes(self, x: Array) -> Array:
         return self.shares * super().term_sizes(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class RootHessian:
+    """RᵀR for a triangular `root`, which has digits that the product would lose; or a full one."""
+
+    root: Array
+    full: DenseHessian
+    is_full: Array
+
+    @property
+    def products(self) -> Any:
+        return jnp.where(self.is_full, self.full.products, 0).astype(jnp.int32)
+
+    def __call__(self, move: Array) -> Array:
+        return jnp.where(self.is_full, self.full(move), (self.root @ move) @ self.root)
+
+    def diagonal(self) -> Array:
+        return self._whole().diagonal()
+
+    def term_sizes(self, x: Array) -> Array:
+        return self._whole().term_sizes(x)
+
+    def _whole(self) -> DenseHessian:
+        return DenseHessian(jnp.where(self.is_full, self.full.matrix, self.root.T @ self.root))
 
 
 def on_face(matrix: Array, held: Array) -> Array:

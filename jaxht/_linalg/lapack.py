@@ -80,6 +80,10 @@ _cho_solve = _mappable(
 solve_upper = _mappable(solve_triangular, tiny.backward)
 solve_transposed = _mappable(functools.partial(solve_triangular, trans="T"), tiny.forward)
 eigh = _mappable(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+svd = _mappable(lambda matrix: tuple(jnp.linalg.svd(matrix)))
+_triangular_factor = _mappable(
+    lambda columns: jnp.linalg.qr(columns.T, "r"), tiny.triangular_factor
+)
 eigvalsh = _mappable(jnp.linalg.eigvalsh)
 full_pivoted_qr = _mappable(functools.partial(qr.pivoted, is_full=True))
 pivoted_qr = _mappable(functools.partial(qr.pivoted, is_full=False))
@@ -88,6 +92,12 @@ pivoted_qr = _mappable(functools.partial(qr.pivoted, is_full=False))
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix; its last entry is NaN unless that is definite."""
     return _cholesky(matrix).T
+
+
+def triangular_factor(columns: Array) -> Array:
+    """The square R of a QR factorisation, for the matrix whose columns are these rows."""
+    count, length = columns.shape
+    return _triangular_factor(jnp.pad(columns, ((0, 0), (0, max(count - length, 0)))))
 
 
 def cho_solve(lower: Array, rhs: Array) -> Array:

@@ -25,6 +25,21 @@ def cholesky(matrix: Array) -> Array:
     return loops.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, matrix)
 
 
+def triangular_factor(columns: Array) -> Array:
+    """The R of a QR factorisation. Modified Gram–Schmidt finds it as well as Householder does.
+
+    The columns may be long, so the lanes go back to the front, where their products are fastest.
+    """
+    work, rows = jnp.moveaxis(columns, -1, 0), []
+    for done in range(len(columns)):
+        products = jnp.einsum("lcm,lm->lc", work, work[:, 0], precision="highest")
+        square = products[:, :1]
+        shares = products / jnp.where(square > 0, square, 1)
+        rows.append(jnp.pad(shares * jnp.sqrt(square), ((0, 0), (done, 0))))
+        work = work[:, 1:] - shares[:, 1:, None] * work[:, :1]
+    return jnp.moveaxis(jnp.stack(rows, 1), 0, -1)
+
+
 def forward(upper: Array, rhs: Array) -> Array:
     """The x with Uᵀx = `rhs`."""
     return _substituted(upper, rhs, 0)

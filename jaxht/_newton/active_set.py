@@ -26,6 +26,7 @@ def active_set_step(
     held: Array,
     box: Box,
     due: Array,
+    rounds: int = ROUNDS,
 ) -> Array:
     """The point to try; NaN if the model is not convex.
 
@@ -45,5 +46,5 @@ def active_set_step(
 
     start = _Round(x, held, due, jnp.int32(0))
     return loops.while_loop(
-        lambda last: last.has_changed & (last.rounds < ROUNDS), improve, start
+        lambda last: last.has_changed & (last.rounds < rounds), improve, start
     ).target

@@ -1,6 +1,7 @@
 """The default method on a box: rounds of the accelerated tuner, finished by steps on the face."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxht._jax import trees
 from jaxht._kkt.choice import choose_backend
 from jaxht._linalg.lapack import TINY
 from jaxht._newton import face_step
+from jaxht._newton.rounds import Rounds
 from jaxht._problem.box import projected_gradient
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
@@ -19,19 +21,16 @@ from jaxht._termination.errors import measure
 from jaxht._termination.linearisation import Linearisation
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import Scaling, or_default, rescaled, steadied
-from jaxht._tuner import solver_steps
 from jaxht._tuner.method import wants_test
-from jaxht._tuner.on_box import objective_of, optimality
+from jaxht._tuner.on_box import optimality
 from jaxht._tuner.state import State, first_run, halting
 
 _TUNER, _FACE = 0, 1
 
-# A round of the tuner costs about as much as a face step. In gradients, a direct step costs an
-# overhead, half of one a variable for the Hessian, and up to one more a variable for its factors.
-STEP_OVERHEAD, PER_VARIABLE, VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE = 8, 0.5, 40, 1.5
-TRUNCATED_ROUND = 100
 LONGEST_ROUND = 8  # times the first, after face steps that fail
-WORTHWHILE = 0.1  # a truncated step must cut the error to this share, or the tuner goes on
+WORTHWHILE = (
+    0.1  # a face step that needs a gain must cut the error to this share, or a round follows
+)
 IDLE_STEPS = 8  # face steps without progress, before the method gives up
 
 
@@ -47,30 +46,24 @@ def works_in_groups(size: int) -> bool:
     return size > TINY
 
 
-def method(problem: Problem, options: Options) -> Method:
-    """Direct face steps go on while they descend, and truncated ones while they are worthwhile."""
+def method(problem: Problem, options: Options, kind: type[Rounds]) -> Method:
+    """Face steps go on while they descend, or while they gain more than a round would."""
     backend, size = choose_backend(problem, for_face_steps=True), problem.box.lower.size
-    per_variable = min(PER_VARIABLE + size / VARIABLES_PER_EXTRA_GRADIENT, MOST_PER_VARIABLE)
-    first_budget = (
-        int(size * per_variable) + STEP_OVERHEAD if backend.is_direct else TRUNCATED_ROUND
-    )
-    tuner = solver_steps.accelerated_tuner(options)
+    rounds = kind(problem, options, backend)
 
     def start(x0: Array) -> Run:
         run = first_run(problem, x0)
         run = halting(run, (~run.point.is_finite, Status.NON_FINITE))
-        tuner_state, value = (
-            run.state._replace(tuner=solver_steps.at_rest(options, run.point)),
-            run.point.value,
-        )
+        tuner_state, value = run.state._replace(tuner=rounds.at_rest(run.point)), run.point.value
         damping = jnp.full_like(value, face_step.FIRST_DAMPING)
-        state = _State(tuner_state, jnp.int32(first_budget), damping, Progress.unknown(value))
+        state = _State(tuner_state, jnp.int32(rounds.budget), damping, Progress.unknown(value))
         return run._replace(state=state, optimality=optimality(run.point, problem.box))
 
-    def tuner_step(objective: solver_steps.Objective, run: Run, due: Array) -> Run:
-        new = tuner.step(run._replace(state=run.state.tuner_state), objective)
-        new = new._replace(steps=run.steps + 1, optimality=optimality(new.point, problem.box))
-        phase = jnp.where(wants_test(options, new), _FACE, _TUNER).astype(jnp.int32)
+    def cheap_step(step: Callable[[Run, Array], Run], run: Run, due: Array) -> Run:
+        new = step(run._replace(state=run.state.tuner_state), due)
+        new = new._replace(optimality=optimality(new.point, problem.box))
+        is_due = wants_test(options, new, rounds.may_end(new.state.tuner))
+        phase = jnp.where(is_due, _FACE, _TUNER).astype(jnp.int32)
         return new._replace(phase=phase, state=run.state._replace(tuner_state=new.state))
 
     def test_and_search(run: Run, due: Array) -> Run:
@@ -82,23 +75,24 @@ def method(problem: Problem, options: Options) -> Method:
             run.steps < 0,
         )
         sizes = or_default(problem, jnp.maximum(jnp.abs(point.x), tuner_state.scaling.reach))
-        at = Linearisation.on_a_box(point, backend.hessian(problem.curvature(point.x), sizes))
+        at = Linearisation.on_a_box(point, rounds.hessian(point.x, sizes))
         errors, scaling = measure(problem, options, rescaled(problem, tuner_state.scaling, at), at)
         test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
         progress = state.progress.after(test)
         has_stalled = test.has_stalled(progress, IDLE_STEPS)
         is_stationary = test.is_stationary(has_stalled) & point.is_finite
+        waits = is_stationary & ~(rounds.may_end(tuner_state.tuner) | has_stalled)
         # A face step may still move where the tuner cannot.
         halt = jnp.where(tuner_state.halt == Status.STALLED.value, RUNNING, tuner_state.halt)
         steps, is_out = jnp.maximum(run.steps, 0), jnp.maximum(run.steps, 0) >= options.max_steps
-        searches = due & (is_stationary | (~is_first & ~is_out & point.is_finite))
+        searches = due & ~waits & (is_stationary | (~is_first & ~is_out & point.is_finite))
         step = face_step.search(test, backend, state.damping, is_stationary, has_stalled, searches)
         is_lowest = step.is_settled & ~step.is_accepted
         is_unbounded, has_left = test.divergence(has_stalled | is_lowest | (halt != RUNNING))
         status = first_status(
             RUNNING,
             (is_unbounded, Status.UNBOUNDED),
-            (is_lowest & ~test.may_fall_below_rounding(step.curvature), Status.SUCCESS),
+            (is_lowest & ~rounds.may_fall(tuner_state.tuner, test, step.curvature), Status.SUCCESS),
             (has_left, Status.STALLED),
             ((halt != RUNNING) & ~step.is_accepted, halt),
             (has_stalled & ~(step.is_settled & step.is_accepted), Status.STALLED),
@@ -108,21 +102,17 @@ def method(problem: Problem, options: Options) -> Method:
         moves = step.is_accepted & (status == RUNNING)
         new = trees.select(moves, step.point, point)
         pays = moves
-        if not backend.is_direct:
+        if rounds.needs_gain:
             pays &= _scaled_optimality(problem, scaling, new) < WORTHWHILE * _scaled_optimality(
                 problem, scaling, point
             )
         scaling, has_changed = steadied(scaling, tuner_state.scaling)
-        fresh = tuner.start(
-            new,
-            objective_of(problem, scaling),
-            jnp.where(has_changed, 0, tuner_state.tuner.normaliser),
-        )
+        resumed = rounds.resumed(tuner_state.tuner, point, new, moves, scaling, has_changed)
         steps += (searches & (status == RUNNING)).astype(jnp.int32)
-        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * first_budget)
+        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * rounds.budget)
         budget = jnp.where(moves | is_first | (errors.overall <= test.loose), state.budget, longer)
         tuner_state = State(
-            trees.select(moves | has_changed, fresh, tuner_state.tuner),
+            resumed,
             jnp.int32(RUNNING),
             scaling,
             test.ending(),
@@ -145,16 +135,14 @@ def method(problem: Problem, options: Options) -> Method:
         ).charged(step.evaluations, at.hessian.products + step.hessian_products)
 
     def phases(state: _State) -> tuple[Phase, ...]:
-        objective = objective_of(problem, state.tuner_state.scaling)
-        return Phase(functools.partial(tuner_step, objective)), Phase(
-            test_and_search, works_in_groups(size)
-        )
+        step = functools.partial(cheap_step, rounds.stepper(state.tuner_state.scaling))
+        return Phase(step), Phase(test_and_search, works_in_groups(size))
 
     return Method(
         start,
         phases,
         lambda run: (run.state.tuner_state.ending, run.state.tuner_state.scaling.x),
-        lambda state: solver_steps.record(state.tuner_state.tuner),
+        lambda state: rounds.record(state.tuner_state.tuner),
     )
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxht._jax.trees import is_inexact
 from jaxht._problem.result import KINKS, REMARKS, Result, Status
 
-MOST_NAMED = 8  # constraints and bounds in a conflict
+MOST_NAMED = 8  # constraints and bounds in a conflict, or residuals
+MOST_ESTIMATES = 50  # lines, which fill a screen
 
 _FAILURES = Status.STALLED, Status.MAX_STEPS, Status.UNBOUNDED
 _SENTENCES = {
@@ -23,6 +25,8 @@ def details(result: Result, status: Status) -> Iterator[str]:
     is_single = np.ndim(result.status) == 0
     if is_single and status == Status.INFEASIBLE:
         yield from _conflict(result)
+    if is_single and status == Status.NON_FINITE:
+        yield from _non_finite_residuals(result)
     place, kind = divmod(
         int(result._remark) if is_single and result._remark is not None else 0, len(REMARKS)
     )
@@ -31,6 +35,28 @@ def details(result: Result, status: Status) -> Iterator[str]:
         yield _SENTENCES[remark].format(_name_at("x", result.active_bounds, place))
     elif status in (Status.STALLED, Status.MAX_STEPS):
         yield from _likely_causes(result, status)
+
+
+def estimates(result: Result) -> list[str]:
+    """A line for each parameter, with its standard error."""
+    floats = [leaf for leaf in jax.tree.leaves(result.x) if is_inexact(leaf)]
+    errors = _flat(result.standard_errors)
+    values, shown = _flat(floats), range(min(errors.size, MOST_ESTIMATES))
+    names = [_name_at("x", result.standard_errors, place, result._labels) for place in shown]
+    width = max(map(len, names))
+    lines = [f"{names[i]:{width}} = {values[i]: .8g} ± {errors[i]:.3g}" for i in shown]
+    return lines + [f"and {errors.size - len(shown)} more"] * (errors.size > len(shown))
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+
+
+def _non_finite_residuals(result: Result) -> Iterator[str]:
+    if (places := np.flatnonzero(~np.isfinite(_flat(result.residuals)))).size:
+        names = [_name_at("residuals", result.residuals, int(i)) for i in places[:MOST_NAMED]]
+        names += [f"{places.size - MOST_NAMED} more"] * (places.size > MOST_NAMED)
+        yield f"Not finite at x: {', '.join(names)}. Check their data, and the model there."
 
 
 def _likely_causes(result: Result, status: Status) -> Iterator[str]:
@@ -58,7 +84,7 @@ def _conflict(result: Result) -> Iterator[str]:
     parts.append(("x", given.bounds))
     found = []
     for name, tree in parts:
-        values = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+        values = _flat(tree)
         found += [
             (name, tree, place, values[place]) for place in np.flatnonzero(np.abs(values) > 0)
         ]
@@ -73,11 +99,15 @@ def _conflict(result: Result) -> Iterator[str]:
         yield f"Near x, these cannot all be met: {', '.join(names)}."
 
 
-def _name_at(name: str, tree: Any, place: int) -> str:
+def _name_at(name: str, tree: Any, place: int, labels: Any = ()) -> str:
     """Of an entry of the flattened tree, as the user would index it."""
     for path, leaf in jax.tree.flatten_with_path(tree)[0]:
         if place < np.size(leaf):
-            index = ", ".join(map(str, np.unravel_index(place, np.shape(leaf))))
+            entry: Any = map(int, np.unravel_index(place, np.shape(leaf)))
+            axes = dict(labels).get(jax.tree_util.keystr(path), ())
+            if axes and tuple(map(len, axes)) == np.shape(leaf):
+                entry = (axis[i] for axis, i in zip(axes, entry, strict=True))
+            index = ", ".join(map(repr, entry))
             return name + jax.tree_util.keystr(path) + (f"[{index}]" if index else "")
         place -= np.size(leaf)
     return name

@@ -15,6 +15,7 @@ from jaxht._jax.modes import linearize_gradient
 from jaxht._jax.reductions import largest
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box, cap_blocked
+from jaxht._problem.fit import Fit
 from jaxht._problem.result import KINKS
 from jaxht._problem.staged import Staged
 from jaxht._sparsity.patterns import Sparsity
@@ -50,6 +51,7 @@ class Problem:
     sparsity: Sparsity | None = static()
     joint: Staged | None = None  # the `joined` functions as one vector, with their shared work once
     joined: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    fit: Fit | None = None  # of which `fun` is the value
 
     @property
     def is_constrained(self) -> bool:
@@ -72,6 +74,11 @@ class Problem:
         parts = self.fun, self.eq, self.ineq
         return all(part.has_hessian(self.box.lower, self.has_forward_mode) for part in parts)
 
+    def has_quick_hessian(self) -> bool:
+        """That of a long loop takes far longer to compile than differences take to run."""
+        parts = self.fun, self.eq, self.ineq
+        return not any(part.program.cost.has_long_loop for part in parts) and self.has_hessian()
+
     def has_costly_hessian(self) -> bool:
         """One with a sparse pattern is cheap however long the functions are."""
         if self.sparsity and self.sparsity.hessian:
@@ -81,10 +88,22 @@ class Problem:
         )
 
     def unjoined(self, rows: Array) -> dict[str, Array]:
-        """The rows of `joint`, or of its Jacobian, by function."""
-        ends = np.cumsum([getattr(self, name).size for name in self.joined])
+        """The rows of `joint`, or of its Jacobian, by function. A fit has residuals for `fun`."""
+        fun = self.fit.residuals if self.fit else self.fun
+        ends = np.cumsum(
+            [(fun if name == "fun" else getattr(self, name)).size for name in self.joined]
+        )
         parts = dict(zip(self.joined, jnp.split(rows, ends[:-1]), strict=True))
-        return {name: part[0] if name == "fun" else part for name, part in parts.items()}
+        return {n: part[0] if n == "fun" and not self.fit else part for n, part in parts.items()}
+
+    def values(self, x: Array) -> tuple[Array, Any]:
+        """The constraints; and the objective if it shares their work."""
+        found = self.unjoined(self.joint(x)) if self.joint else {}
+        parts = [found[n] if n in found else getattr(self, n)(x) for n in ("eq", "ineq")]
+        value = found.get("fun")
+        return concatenate(parts), self.fit.value(
+            value
+        ) if self.fit and value is not None else value
 
     def transposable(self) -> "Problem":
         parts = {name: getattr(self, name).transposable() for name in ("fun", "eq", "ineq")}

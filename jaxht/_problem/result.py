@@ -52,6 +52,8 @@ METHODS = {
     "interior": "a feasible interior-point method, by the exact Hessian",
     "box_quasi_newton": "projected quasi-Newton steps (BFGS)",
     "interior_quasi_newton": "a feasible interior-point method, by quasi-Newton curvature (BFGS)",
+    "box_gauss_newton": "projected Gauss–Newton steps with Levenberg–Marquardt damping",
+    "interior_gauss_newton": "a feasible interior-point method, by Gauss–Newton curvature",
 }
 
 _MESSAGES = {
@@ -133,6 +135,10 @@ class Result:
         multipliers: See `Multipliers`.
         history: See `History`; None unless asked for.
         aux: With `has_aux`, what `fun` returns beside its value at x.
+        residuals: Those of `least_squares` at x, in the form that they were returned in.
+        covariance: If asked for, a matrix over the entries of `jax.tree.leaves(x)`. It is NaN
+            unless the solve succeeded.
+        standard_errors: The roots of its diagonal, like x.
     """
 
     x: PyTree
@@ -149,6 +155,9 @@ class Result:
     history: History | None
     # Results that were pickled without these fields take their defaults.
     aux: PyTree = dataclasses.field(default=None, kw_only=True)
+    residuals: PyTree = dataclasses.field(default=None, kw_only=True)
+    covariance: Array | None = dataclasses.field(default=None, kw_only=True)
+    standard_errors: PyTree = dataclasses.field(default=None, kw_only=True)
     _kinks: Array | None = dataclasses.field(default=None, kw_only=True)  # bits of KINKS
     _remark: Array | None = dataclasses.field(default=None, kw_only=True)  # see `messages`
     _method: Array | None = dataclasses.field(default=None, kw_only=True)  # a place in METHODS
@@ -191,6 +200,10 @@ class Result:
             "optimality": self.optimality,
             "violation": self.violation,
         }
+        if self.standard_errors is not None and not is_traced((self.x, self.standard_errors)):
+            from jaxht._problem.messages import estimates
+
+            rows["x"] = f"\n{'':14}".join(estimates(self))
         return "\n".join([f"{name}(", *(f"  {k:>10}: {v}" for k, v in rows.items()), ")"])
 
 

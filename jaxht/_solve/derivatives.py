@@ -27,9 +27,10 @@ from jaxht._problem.problem import Problem
 from jaxht._problem.result import Multipliers
 from jaxht._solve import differenced
 from jaxht._solve.loop import Solution, Solver
+from jaxht._termination.differences import derivative_by_parabolas
 
 
-class _Root(NamedTuple):
+class Root(NamedTuple):
     """A solution, and the constraints that hold it."""
 
     x: Array
@@ -39,7 +40,7 @@ class _Root(NamedTuple):
     units: Array
 
     @classmethod
-    def of(cls, solution: Solution) -> "_Root":
+    def of(cls, solution: Solution) -> "Root":
         result, given = solution.result, solution.result.multipliers
         active = concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
         y = jnp.where(active, concatenate([given.eq, given.ineq]), 0)
@@ -67,7 +68,7 @@ def solve(problem: Problem, options: Options, x0: Array) -> Solution:
 def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
     problem, change = primals[0], changes[0]
     solution = solve(*primals)
-    result, root = solution.result, _Root.of(solution)
+    result, root = solution.result, Root.of(solution)
     zeros = tangents.zeros_like(solution)
     if tangents.is_zero(change):
         return solution, zeros
@@ -85,7 +86,7 @@ def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solu
             return pushed(lambda at: root.lagrangian(at, Answer(x, root.y)))
 
         d_constraints = pushed(lambda at: jnp.where(root.active, at.constraints(root.x), 0))
-        d_slopes = differenced.derivative(problem, d_lagrangian, root.x, root.units)
+        d_slopes = derivative_by_parabolas(problem, d_lagrangian, root.x, root.units)
         d_value, d_gradient = d_lagrangian(root.x), Answer(d_slopes, -d_constraints)
         problem = differenced.quadratic_model(problem, root.x, root.y, root.units)
     d_x, d_multipliers = _root_tangents(problem, root, d_gradient, d_held)
@@ -102,7 +103,7 @@ solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 def _root_tangents(
-    problem: Problem, root: _Root, d_gradient: Answer, d_held: Array
+    problem: Problem, root: Root, d_gradient: Answer, d_held: Array
 ) -> tuple[Array, Multipliers]:
     """How x and the multipliers move, when ∇L and the active bounds do."""
     gradient = jax.grad(lambda point: root.lagrangian(problem, point))
@@ -132,7 +133,7 @@ def _root_tangents(
     return d_x, Multipliers(d_bounds, d_y[:count], d_y[count:])
 
 
-def _inverses(problem: Problem, root: _Root) -> tuple[Any, Any]:
+def _inverses(problem: Problem, root: Root) -> tuple[Any, Any]:
     """Solves with ∇²L for forward and reverse mode. NaN unless x is a strict local minimiser."""
     if problem.sparsity and problem.sparsity.hessian is None:
         problem = dataclasses.replace(problem, sparsity=None)

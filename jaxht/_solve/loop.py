@@ -154,6 +154,8 @@ def _are_valid(problem: Problem, options: Options, x0: Array) -> Array:
     valid = (options.tol >= 0) & (options.feasibility_tol > 0) & (options.max_steps >= 0)
     if options.gamma is not None:
         valid &= gains.are_usable(options.gamma, options.beta)
+    if problem.fit:
+        valid &= gains.is_positive(problem.fit.scale)
     if options.nu0 is not None:
         valid &= all_of(jnp.isfinite(options.nu0))
     return valid & all_of(is_valid(*problem.box) & jnp.isfinite(x0))

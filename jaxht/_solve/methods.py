@@ -3,14 +3,24 @@
 import dataclasses
 
 from jaxht._jax import modes
-from jaxht._kkt.choice import has_backend
+from jaxht._kkt.choice import has_backend, has_dense_root, has_gauss_newton
 from jaxht._newton import box_method
+from jaxht._newton.fit.interior import GaussNewton
+from jaxht._newton.fit.on_box import LevenbergMarquardt
+from jaxht._newton.interior import curvature
 from jaxht._newton.interior import method as interior
 from jaxht._newton.quasi import on_box as box_quasi_newton
+from jaxht._newton.rounds import Rounds
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.run import Method
 from jaxht._tuner import method as tuner
+
+_CURVATURES = {
+    "interior": curvature.Exact,
+    "interior_quasi_newton": curvature.QuasiNewton,
+    "interior_gauss_newton": GaussNewton,
+}
 
 
 def choose_method(problem: Problem, options: Options) -> str:
@@ -26,6 +36,8 @@ def choose_method(problem: Problem, options: Options) -> str:
     family = "interior" if problem.is_constrained else "box"
     if options.hessian is not None:
         return family if options.hessian == "exact" else f"{family}_quasi_newton"
+    if problem.fit and has_gauss_newton(problem):
+        return f"{family}_gauss_newton"
     if not problem.has_costly_hessian() and problem.has_hessian():
         return family
     if has_backend(problem):
@@ -36,15 +48,20 @@ def choose_method(problem: Problem, options: Options) -> str:
 
 def build_method(name: str, problem: Problem, options: Options) -> Method:
     if name == "box":
-        return box_method.method(problem, options)
+        return box_method.method(problem, options, Rounds)
+    if name == "box_gauss_newton":
+        return box_method.method(problem, options, LevenbergMarquardt)
     if name == "box_quasi_newton":
         return box_quasi_newton.method(problem, options)
-    if name == "interior":
-        # Patterns without the Hessian's, and shared work, are for quasi-Newton curvature.
+    if name in ("interior", "interior_gauss_newton"):
+        # Patterns without the Hessian's are for quasi-Newton curvature.
         sparsity = problem.sparsity if problem.sparsity and problem.sparsity.hessian else None
-        problem = dataclasses.replace(problem, sparsity=sparsity, joint=None, joined=())
-    if name.startswith("interior"):
-        return interior.method(problem, options, name == "interior_quasi_newton")
+        problem = dataclasses.replace(problem, sparsity=sparsity)
+    is_rooted = name == "interior_gauss_newton" and has_dense_root(problem)
+    if name == "interior" or (problem.fit and not is_rooted):  # they have no use for shared work
+        problem = dataclasses.replace(problem, joint=None, joined=())
+    if name in _CURVATURES:
+        return interior.method(problem, options, _CURVATURES[name])
     return tuner.method(problem, options)
 
 

@@ -63,6 +63,7 @@ class Sparsity(NamedTuple):
     eq: Pattern | None  # None for both if only the Hessian's pattern pays
     ineq: Pattern | None
     hessian: Pattern | None  # both triangles; None for a first-order method
+    residuals: Pattern | None = None  # of a fit on a box, which then has no other
 
 
 def jacobian_pattern(

@@ -79,6 +79,9 @@ def measure(
     present = trees.finite_or_zero(slopes + at.hessian.term_sizes(at.x))
     steepest = jnp.maximum(scaling.steepest, present)
     least = least_length * scaling.span
+    if problem.fit:  # after a wild start, a far shorter move can still undo all of the residuals
+        undoing = jnp.sqrt(at.value / jnp.abs(at.hessian.diagonal()))
+        least = jnp.where(at.value > eps, jnp.fmin(least, undoing), least)
     lengths = _lengths(problem, scaling, at, steepest, largest(present * jnp.abs(at.x)), least)
     own = slopes + at.hessian.term_sizes(lengths)
     typical = scaling.fun / scaling.x

@@ -146,14 +146,15 @@ class TerminationTest(NamedTuple):
             (decrease <= self.value_noise + excused) & (growth < LOOSEST_RELATIVE_TOL)
         )
 
+    def is_lost(self, curvature: Array, resolved: float = 1) -> Array:
+        """In rounding, for a curvature that is `resolved` to this power of eps."""
+        return curvature <= LOST_CURVATURE * self.problem.eps**resolved * self.errors.fun_change
+
     def may_fall_below_rounding(self, curvature: Array, resolved: float = 1) -> Array:
         """Whether x lies in a valley whose curvature is lost in rounding, and that may still fall:
-        x has come far along it, or the gradient that is left could hide a fall that matters.
-
-        Curvature is `resolved` to this power of eps.
-        """
+        x has come far along it, or the gradient that is left could hide a fall that matters."""
         at, errors, value = self.at, self.errors, jnp.abs(self.at.value)
-        is_lost = curvature <= LOST_CURVATURE * self.problem.eps**resolved * errors.fun_change
+        is_lost = self.is_lost(curvature, resolved)
         growth = largest(jnp.where(at.gradient == 0, 0, jnp.abs(at.x) / self.scaling.first_x))
         may_hide = errors.stationarity * errors.fun_change > LOOSEST_RELATIVE_TOL * value
         may_fall = (growth > GROWN**2) | (may_hide & (value > self.value_noise))

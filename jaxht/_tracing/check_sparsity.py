@@ -66,6 +66,7 @@ def agrees(
 ) -> bool:
     """`constraints` and the Lagrangian's `gradient` take `(x, *data)`, of which `trial` is one."""
     jacobian = sparsity.eq and sparsity.ineq and sparsity.eq.above(sparsity.ineq)
+    jacobian = sparsity.residuals or jacobian
     star = sparsity.hessian and colouring.star_of(sparsity.hessian)
     size, dtype, rng = trial[0].size, trial[0].dtype, np.random.default_rng(1)
     move = rng.uniform(1, 2, size).astype(dtype)

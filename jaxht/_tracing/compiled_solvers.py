@@ -38,7 +38,7 @@ def build_solver(
             jax.debug.callback(on_host, without_aux.unflatten(result), is_new)
 
         options = dataclasses.replace(options, watch=callback and watch)
-        return flat.unflatten(derivatives.solve(flat.problem, options, flat.x0).result)
+        return flat.result_of(derivatives.solve(flat.problem, options, flat.x0))
 
     return jax.jit(solve)
 
@@ -60,7 +60,7 @@ class PlainSolver:
         self._method = solver.name
         run = lax.cond(request[0] > 0, lambda: self._start(flat), lambda: run)
         run = solver.advance(run, until=request[1])
-        return run, flat.unflatten(solver.finish(run).result)
+        return run, flat.result_of(solver.finish(run))
 
     def _built(self, inputs: Inputs) -> tuple[Callable[..., tuple[Run, Result]], Callable[[], Run]]:
         """The program, and a function for the blank run that its first slice ignores."""

@@ -35,7 +35,7 @@ class _Finding(NamedTuple):
 def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
     """The recipe with its patterns, if they pay. `example` has the shapes of a single problem."""
     layout = Layout.of(example.x0)
-    if not choice.may_be_sparse(layout.size, recipe.constraint_count, _is_first_order(recipe)):
+    if not _may_be_sparse(recipe, layout.size):
         return recipe
     args = tuple(jax.tree.leaves(example.args))
     data, structure = jax.tree.flatten((args, inputs.constants))
@@ -61,7 +61,7 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
             break
     else:
         given = recipe, layout, structure, shapes, [*map(known, range(len(data)))]
-        analysis = _Analysis(*given, _is_first_order(recipe))
+        analysis = _Analysis(*given, _is_first_order(recipe) or _is_fit_on_a_box(recipe))
         sparsity, sources = analysis.sparsity(), analysis.sources
         if not sparsity and analysis.may_go_without_hessian:
             analysis = _Analysis(*given, is_first_order=True)
@@ -73,6 +73,19 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
         finding = _Finding(sparsity, {i: digest(i) for i in sources | unknown})
         findings[:] = [finding, *findings[: KEPT_FINDINGS - 1]]
     return dataclasses.replace(recipe, sparsity=finding.sparsity)
+
+
+def _may_be_sparse(recipe: Recipe, size: int) -> bool:
+    if _is_fit_on_a_box(recipe):
+        return size > choice.DENSE_FACES_AT_MOST
+    return choice.may_be_sparse(size, recipe.constraint_count, _is_first_order(recipe))
+
+
+def _is_fit_on_a_box(recipe: Recipe) -> bool:
+    settings = recipe.settings
+    return bool(settings.loss) and not (
+        recipe.constraint_count or settings.method or settings.hessian
+    )
 
 
 def _is_first_order(recipe: Recipe) -> bool:
@@ -103,7 +116,8 @@ class _Analysis:
         self.recipe, self.layout, self.structure = recipe, layout, structure
         self.shapes, self.known, self.sources = shapes, known, frozenset[int]()
         self.is_first_order = is_first_order
-        self.names = ("eq", "ineq") if self.is_first_order else ("fun", "eq", "ineq")
+        self.rows = ("fun",) if _is_fit_on_a_box(recipe) else ("eq", "ineq")
+        self.names = self.rows if self.is_first_order else ("fun", *self.rows)
         leaf = recipe.fun.template.signature[0]
         self.x = jaxprs.shaped(leaf.update(dtype=layout.dtype), (layout.size,))
         self.jaxpr = jax.make_jaxpr(self._lagrangian)(self.x, *shapes)
@@ -125,7 +139,10 @@ class _Analysis:
         return loops.varied_like(output, x)
 
     def _lagrangian(self, x: Array, *data: Any) -> Array:
-        values = concatenate([self._call(name, x, *data) for name in self.names])
+        parts = {name: self._call(name, x, *data) for name in self.names}
+        if self.recipe.settings.loss and "fun" in parts:  # every loss has the pattern of squares
+            parts["fun"] **= 2
+        values = concatenate(list(parts.values()))
         any_multiplier = jnp.exp(jnp.sin(jax.lax.stop_gradient(x[0])))  # not known, and never zero
         return values @ jnp.broadcast_to(any_multiplier, values.shape)
 
@@ -150,6 +167,10 @@ class _Analysis:
     def sparsity(self) -> Sparsity | None:
         if not self.has_derivatives:
             return None
+        if _is_fit_on_a_box(self.recipe):
+            rows = self._pattern_of(functools.partial(self._call, "fun"))
+            pays = rows and choice.are_sparse_enough(rows) and choice.residual_backend(rows)
+            return Sparsity(None, None, None, rows) if pays else None
         hessian = None
         if not self.is_first_order:
             if not (found := self._pattern_of(jax.grad(self._lagrangian))):
@@ -168,7 +189,7 @@ class _Analysis:
             return True
 
         def constraints(x: Array, *data: Any) -> Array:
-            return concatenate([self._call(name, x, *data) for name in ("eq", "ineq")])
+            return concatenate([self._call(name, x, *data) for name in self.rows])
 
         trial = check_sparsity.trial_inputs(self.jaxpr, example, data)
         return trial is None or check_sparsity.agrees(

@@ -14,11 +14,16 @@ from jaxht._inputs.bounds import broadcast_box
 from jaxht._jax import trees
 from jaxht._jax.trees import Layout
 from jaxht._problem.box import Box
+from jaxht._problem.fit import Fit
 from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
 from jaxht._problem.problem import Problem, static
 from jaxht._problem.result import Multipliers, Result
 from jaxht._problem.staged import Staged
+from jaxht._solve import covariance
+from jaxht._solve.loop import Solution
 from jaxht._tracing.programs import Recipe, Traced
+
+COVARIANCE_COPIES = 8  # of its matrices, for the Jacobian, the basis and the decomposition
 
 
 def memory_limit() -> int:
@@ -49,6 +54,8 @@ class Flat:
     layout: Layout = static()
     eq_layout: Layout = static()
     ineq_layout: Layout = static()
+    fun_layout: Layout = static()
+    has_covariance: bool = static()
 
     @classmethod
     def of(cls, recipe: Recipe, inputs: Inputs) -> "Flat":
@@ -65,7 +72,18 @@ class Flat:
         box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
         sparsity = recipe.sparsity
         joint = stage("joint") if recipe.joint and not sparsity else None
-        fun, eq, ineq = (stage(n, getattr(sparsity, n, None), joint) for n in ("fun", "eq", "ineq"))
+        eq, ineq = (stage(name, getattr(sparsity, name, None), joint) for name in ("eq", "ineq"))
+        fit = None
+        if loss := recipe.settings.loss:
+            flat = flat_function(recipe.fun, layout, inputs.args, inputs.constants)
+            whole = joint if "fun" in recipe.joined else None
+            residuals = Staged.of(flat, x0, sparsity and sparsity.residuals, whole)
+            fit = Fit(residuals, inputs.f_scale, loss)
+            fun = Staged.of(lambda x: fit.value(flat(x)), x0, part_of=residuals)
+        else:
+            fun = stage("fun", None, joint)
+        if recipe.settings.covariance:
+            _check_covariance_fits(layout, recipe.constraint_count + recipe.fun.output.size)
         given = (
             recipe.settings.has_bounds,
             layout.eps,
@@ -73,16 +91,25 @@ class Flat:
             joint,
             recipe.joined if joint else (),
         )
-        problem = Problem(fun, eq, ineq, box, *given)
+        problem = Problem(fun, eq, ineq, box, *given, fit)
         if not problem.has_forward_mode:  # its Hessian is then taken in reverse mode twice
             problem = problem.transposable()
         options = _options(recipe.settings, inputs, layout, ineq.size)
         if recipe.normaliser is not None:
             options = dataclasses.replace(options, normaliser=stage("normaliser"))
         aux_data = recipe.aux and (inputs.constants, inputs.args)
+        outputs = recipe.eq.output, recipe.ineq.output, recipe.fun.output
         return cls(
-            problem, options, x0, aux_data, recipe.aux, layout, recipe.eq.output, recipe.ineq.output
+            problem, options, x0, aux_data, recipe.aux, layout, *outputs, recipe.settings.covariance
         )
+
+    def result_of(self, solution: Solution) -> Result:
+        result = self.unflatten(solution.result)
+        if not self.has_covariance:
+            return result
+        matrix = covariance.covariance_of(self.problem, solution)
+        errors = self.layout.unflatten(covariance.standard_errors(matrix))
+        return dataclasses.replace(result, covariance=matrix, standard_errors=errors)
 
     def unflatten(self, result: Result) -> Result:
         """Give a result over flat vectors the user's structures and dtypes."""
@@ -91,11 +118,12 @@ class Flat:
             fields = {name: getattr(history, name) for name in ("x", "nu", "a", "b")}
             shaped = {k: layout.unflatten(v) for k, v in fields.items() if v is not None}
             history = dataclasses.replace(history, **shaped)
-        x = layout.unflatten(result.x)
+        x, fit = layout.unflatten(result.x), self.problem.fit
         return dataclasses.replace(
             result,
             x=x,
             aux=self._aux_at(x),
+            residuals=fit and self.fun_layout.split(fit.residuals(result.x)),
             active_bounds=layout.split(result.active_bounds),
             multipliers=Multipliers(
                 layout.unflatten(flat.bounds),
@@ -111,6 +139,15 @@ class Flat:
         constants, args = self.aux_data
         leaves = self.aux.template(constants, [*jax.tree.leaves(x), *args])
         return jax.tree.unflatten(self.aux.output.structure, leaves)
+
+
+def _check_covariance_fits(layout: Layout, rows: int) -> None:
+    needed = COVARIANCE_COPIES * layout.size * (layout.size + rows) * layout.dtype.itemsize
+    if needed > memory_limit():
+        raise ValueError(
+            f"covariance of {layout.size:,} variables needs {needed / 2**30:.0f} GiB of dense "
+            "matrices: leave it out"
+        )
 
 
 def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int) -> Options:

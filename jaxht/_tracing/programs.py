@@ -97,7 +97,7 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
         inputs = loops.varied(inputs._replace(args=()), axes)._replace(args=inputs.args)
     lifter, traced = Lifter(), dict(_FUNCTIONS)
     for name, (jaxpr, output) in zip(names, sections, strict=True):
-        _check_output(name, output)
+        _check_output("residuals" if name == "fun" and request.settings.loss else name, output)
         _check_closure(name, jaxpr)
         traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
     if request.settings.method is None and request.settings.hessian != "exact":
@@ -131,11 +131,14 @@ def _snapshot(leaf: Any) -> Any:
 def _check_output(name: str, output: PyTree) -> None:
     if name != "aux":
         checks.check_real(name, output)
+    if name == "residuals" and not Layout.of_shapes(output).size:
+        raise ValueError("residuals returns no numbers")
     if name in ("fun", "normaliser") and not (
         jax.tree_util.all_leaves([output]) and output.size == 1
     ):
         shapes = jax.tree.map(lambda leaf: leaf.shape, output)
         hint = ". To return more beside it, pass has_aux=True." if isinstance(output, tuple) else ""
+        hint = hint or ". To fit residuals, use least_squares." * (name == "fun")
         raise ValueError(f"{name} must return one number, not {shapes}{hint}")
 
 

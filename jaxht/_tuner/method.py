@@ -49,10 +49,10 @@ def _watched(options: Options, step: Callable[..., Run], test: int, run: Run, du
     return run._replace(phase=jnp.where(wants_test(options, run), test, run.phase))
 
 
-def wants_test(options: Options, run: Run) -> Array:
+def wants_test(options: Options, run: Run, may_end: Array | bool = True) -> Array:
     state = run.state
     is_late = run.steps >= jnp.minimum(state.next_test, options.max_steps)
-    has_sign = (run.optimality <= state.test_below) | may_be_unbounded(
+    has_sign = ((run.optimality <= state.test_below) & may_end) | may_be_unbounded(
         state.scaling, run.point.value
     )
     return is_late | has_sign | (state.halt != RUNNING)

@@ -48,6 +48,10 @@ class Memory(NamedTuple):
     gradient: Array
     measures: Array  # whether the next iteration must
 
+    @property
+    def is_trusted(self) -> Array:
+        return self.curvature.is_trusted
+
 
 class QuasiNewton(Exact):
     resolved = RESOLVED

@@ -21,11 +21,12 @@ from jaxht._newton.interior.standard_form import StandardForm
 from jaxht._problem.run import Ending
 from jaxht._termination.errors import GAP_ROUNDING
 from jaxht._termination.rule import Progress, TerminationTest
-from jaxht._termination.scaling import Scaling
+from jaxht._termination.scaling import MEMORY, Scaling
 
 INFEASIBLE_MODE, FEASIBLE_MODE, RESTORATION_MODE = 0, 1, 2
 WEAKLY_ACTIVE = 1e-2  # min(gap, multiplier) falls only as √μ, so it counts for this much
 FARTHEST = 10  # units that a constraint counts as away at most, so that a flat one cannot dominate
+RADIUS = 0.5  # of a fit's variable, so that no one step takes it to zero
 
 
 class State(NamedTuple):
@@ -50,7 +51,7 @@ class State(NamedTuple):
     progress: Progress
     ending: Ending
     basis_lengths: Array  # in which the tangents of linear equalities were last chosen
-    memory: Any  # of a quasi-Newton model
+    memory: Any  # of a quasi-Newton or a Gauss–Newton model
 
     def multipliers(self, form: StandardForm) -> Array:
         return concatenate([self.eq_multipliers, form.split(self.duals)[2]])
@@ -66,8 +67,13 @@ class Position:
         self.is_finite = self.at._replace(value=value).is_finite
         self.lengths = form.lengths(self.scaling)
         self.spans = jnp.maximum(self.lengths, self.scaling.reach)
+        self.radii = self.lengths
+        if form.has_trust_region:  # in each variable's own size, as for a fit on a box
+            sizes = RADIUS * jnp.maximum(jnp.abs(self.at.x), MEMORY * self.scaling.reach)
+            is_sized = self.is_feasible & (state.start != 0)
+            self.radii = jnp.where(is_sized, jnp.minimum(self.lengths, sizes), self.lengths)
         # The curvatures that would give each variable a move of one unit.
-        self.metric = self.scaling.fun / self.lengths / self.lengths
+        self.metric = self.scaling.fun / self.radii / self.radii
         self.ineq_jacobian = self.at.jacobian.split(self.count)[1]
         # Violations are added up in these.
         norms = self.at.jacobian.term_sizes(self.lengths)
@@ -84,6 +90,10 @@ class Position:
     @property
     def is_restoring(self) -> Array:
         return self.state.mode == RESTORATION_MODE
+
+    def overreach(self, move: Array) -> Array:
+        """The factor by which a move leaves the trust region; at least 1."""
+        return jnp.where(self.is_feasible, largest(jnp.abs(move) / self.radii, 1), 1)
 
     def gap_change(self, move: Array) -> Array:
         change = self.form.stack(move, -move, self.ineq_jacobian.times(move))

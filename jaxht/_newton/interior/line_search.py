@@ -125,6 +125,9 @@ class LineSearch:
         by_size = jnp.where(
             plan.is_probe, direction.size, jnp.maximum(direction.size / LONGEST_MOVE, 1)
         )
+        if self.it.form.has_trust_region:
+            overreach = jnp.where(plan.is_probe, 0, self.it.overreach(direction.move))
+            by_size = jnp.maximum(by_size, overreach)
         longest = 1 / jnp.maximum(shrinkage / (1 - kept_share(self.it, plan)), by_size)
         return last._replace(longest=longest, length=share * longest)
 
@@ -217,7 +220,7 @@ class LineSearch:
         descends = rise - logs <= ARMIJO * trial.length * direction.slope + self.noise
         descends |= all_of(jnp.abs(direction.move) <= problem.eps**0.5 * it.errors.lengths)
         if state.memory is not None:
-            is_trusted = state.memory.curvature.is_trusted & ~it.is_restoring
+            is_trusted = state.memory.is_trusted & ~it.is_restoring
             descends |= is_trusted & may_be_noise(it.test, trial.x - it.at.x, rise)
         falls = it.test.is_lower(
             rise + self.noise + self.centring.duality_gap, trial.length * direction.size

@@ -11,7 +11,7 @@ from jaxht._jax.lanes import any_lane, select_lanes, when
 from jaxht._jax.reductions import largest, together
 from jaxht._kkt.interface import Damping, Factors, Response
 from jaxht._newton.interior import start, update
-from jaxht._newton.interior.curvature import Exact, QuasiNewton
+from jaxht._newton.interior.curvature import Exact
 from jaxht._newton.interior.direction import DONE, Plan, Planner
 from jaxht._newton.interior.iterate import (
     FEASIBLE_MODE,
@@ -36,9 +36,9 @@ RESTORATION_DAMPING = 1e-4  # times the violation, as in Levenberg and Marquardt
 STALE_UNITS = 100  # the factor by which units may drift apart before a basis is made again
 
 
-def method(problem: Problem, options: Options, is_quasi_newton: bool) -> Method:
+def method(problem: Problem, options: Options, curvature: type[Exact]) -> Method:
     form = StandardForm(problem)
-    source = (QuasiNewton if is_quasi_newton else Exact)(form)
+    source = curvature(form)
 
     def phases(state: State) -> tuple[Phase, ...]:
         space = form.constant_space(state.basis_lengths)

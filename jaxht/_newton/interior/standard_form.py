@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxht._jax import modes
 from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import sum_of
-from jaxht._kkt.choice import choose_backend
+from jaxht._kkt.choice import FEW_PARAMETERS, choose_backend
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.sparse import Sparse
 from jaxht._problem.box import has_interior
@@ -42,6 +42,7 @@ class StandardForm:
         sides = self.free & (lower > -self._huge), self.free & (upper < self._huge)
         self.present = self.stack(*sides, jnp.ones(problem.ineq.size, bool))
         self.count = jnp.maximum(sum_of(self.present.astype(lower.dtype)), 1)
+        self.has_trust_region = bool(problem.fit) and lower.size <= FEW_PARAMETERS
         self.has_basis = problem.eq.size > 0 and not isinstance(self.backend, Sparse)
         # Linear constraints are differentiated outside the loop, once for a batch that shares them.
         anywhere = problem.box.clip(jnp.zeros_like(lower))
@@ -81,10 +82,15 @@ class StandardForm:
         eq, ineq = (new if known is None else known for new, known in pairs)
         return eq.above(ineq)
 
-    def first_derivatives(self, x: Array, has_objective: Array, multipliers: Array) -> Slopes:
-        """Each function is evaluated once, and so is what they share."""
-        problem, values, rows = self.problem, {}, {}
-        if problem.joint:
+    def first_derivatives(
+        self, x: Array, has_objective: Array, multipliers: Array, found: Any = None
+    ) -> Slopes:
+        """Each function is evaluated once, and so is what they share.
+
+        `found` has the derivatives and the values that are known, by function.
+        """
+        problem, (rows, values) = self.problem, found or [dict[str, Array]() for _ in range(2)]
+        if problem.joint and not found:
             rows, values = map(problem.unjoined, problem.joint.jacobian_and_value(x))
         if "fun" not in values:
             values["fun"], rows["fun"] = jax.value_and_grad(problem.fun)(x)
@@ -121,13 +127,8 @@ class StandardForm:
         )  # fmt: skip
 
     def values(self, x: Array) -> tuple[Array, Array | None]:
-        """The constraints; and the objective if it shares their work."""
-        problem = self.problem
-        found = problem.unjoined(problem.joint(x)) if problem.joint else {}
-        parts = [
-            found[name] if name in found else getattr(problem, name)(x) for name in ("eq", "ineq")
-        ]
-        return self._capped(concatenate(parts)), found.get("fun")
+        constraints, value = self.problem.values(x)
+        return self._capped(constraints), value
 
     def _capped(self, values: Array) -> Array:
         return jnp.where(self.problem.is_equality, values, jnp.minimum(values, self._huge))
@@ -159,15 +160,26 @@ def lagrangian_derivatives(
     problem: Problem, x: Array, has_objective: Array, multipliers: Array
 ) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
     """The objective, the constraints, and the gradient and Hessian product of f − yᵀc."""
-
-    def lagrangian(x: Array) -> tuple[Array, Any]:
-        # Not a weight of zero, since the objective may be NaN where x is infeasible.
-        value = problem.fun(jnp.where(has_objective, x, lax.stop_gradient(x)))
-        constraints = problem.constraints(x)
-        return value - multipliers @ constraints, (value, constraints)
-
-    gradient = jax.grad(lagrangian, has_aux=True)
+    gradient = lagrangian_gradient_of(problem, has_objective, multipliers)
     lagrangian_gradient, product, (value, constraints) = modes.linearize_gradient_with_aux(
         gradient, x, problem.has_forward_mode
     )
     return value, constraints, lagrangian_gradient, product
+
+
+def lagrangian_gradient_of(
+    problem: Problem, has_objective: Array, multipliers: Array
+) -> Callable[[Array], tuple[Array, Any]]:
+    """With the objective and the constraints beside it."""
+
+    def lagrangian(x: Array) -> tuple[Array, Any]:
+        # Not a weight of zero, since the objective may be NaN where x is infeasible.
+        if "fun" in problem.joined:
+            constraints, value = problem.values(x)
+            value = jnp.where(has_objective, value, lax.stop_gradient(value))
+        else:
+            value = problem.fun(jnp.where(has_objective, x, lax.stop_gradient(x)))
+            constraints = problem.values(x)[0]
+        return value - multipliers @ constraints, (value, constraints)
+
+    return jax.grad(lagrangian, has_aux=True)

@@ -73,6 +73,11 @@ def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Arra
     lacked = seen * (trial.longest / trial.length - 1) / 2
     raised = jnp.maximum(DAMPING_RISE * damping, lacked)
     after_step = jnp.where(trial.tries > EASY_TRIES, raised, damping / DAMPING_RELIEF)
+    if it.form.has_trust_region:  # as in Levenberg and Marquardt's method, any cut raises it
+        cut = it.overreach(move) * trial.longest / trial.length
+        after_step = jnp.where(
+            it.is_feasible & (cut > 1), damping + seen * (cut - 1) / 2, after_step
+        )
     return trees.finite_or_zero(
         jnp.where(trial.is_accepted, after_step, DAMPING_LEAP * jnp.maximum(damping, seen))
     )

@@ -1,0 +1,137 @@
+"""Covariances, against formulas, `curve_fit` and their coverage."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+from helpers import close
+
+import jaxht
+from jaxht import least_squares
+
+TIMES = np.linspace(0, 4, 60)
+NOISE = 0.05 * np.random.default_rng(0).normal(size=60)
+TRUTH = np.array([2.0, 0.7, 0.3])
+
+
+def curve(p, xp=jnp):
+    return p[0] * xp.exp(-p[1] * TIMES) + p[2]
+
+
+SEEN = curve(TRUTH, np) + NOISE
+curve_fit = functools.partial(
+    scipy.optimize.curve_fit, method="trf", jac="cs", ftol=1e-15, xtol=1e-15
+)
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-5), (np.float32, 1e-2)])
+def test_it_agrees_with_curve_fit_in_any_units(dtype, error):
+    units, times, seen = (np.asarray(v, dtype) for v in ([1e5, 1e-4, 1], TIMES, SEEN))
+
+    def residuals(p):
+        size, rate, level = p / units
+        return size * jnp.exp(-rate * times) + level - seen
+
+    fit = least_squares(residuals, units, covariance=True)
+    peer = curve_fit(lambda _, *p: curve(p, np), TIMES, SEEN, TRUTH)[1]
+    close(np.asarray(fit.covariance) / (peer * np.outer(units, units)), 1, error)
+
+
+def test_a_bound_and_a_curved_constraint_leave_a_smaller_model():
+    fit = least_squares(
+        lambda p: curve(p) - SEEN, [1.0, 1, 0], bounds=(0, np.array([9, 9, 0.1])), covariance=True,
+        ineq=lambda p: jnp.stack([1.1 - p[0] * p[1], 2.2 - 2 * p[0] * p[1], 50 - p[0]]),
+    )  # fmt: skip
+    (size,), peer = curve_fit(lambda _, a: curve([a, 1.1 / a, 0.1], np), TIMES, SEEN, 2)
+    tangent = np.array([1, -1.1 / size**2, 0])
+    close(fit.covariance / peer, np.outer(tangent, tangent), 1e-4)
+    assert fit.standard_errors[2] == 0
+
+
+@pytest.mark.parametrize(("loss", "share_wild"), [("linear", 0), ("huber", 0.1), ("cauchy", 0.1)])
+def test_intervals_cover_the_truth_as_often_as_they_should(loss, share_wild):
+    rng, count = np.random.default_rng(1), 1500
+    noise = (
+        0.05 * rng.normal(size=(count, 60)) * np.where(rng.random((count, 60)) < share_wild, 10, 1)
+    )
+    found = jaxht.minimize_batch(
+        lambda p, seen: curve(p) - seen, TRUTH, curve(TRUTH, np) + noise, in_axes=(None, 0, None),
+        eq=lambda p, _: p[0] + p[2] - 2.3, loss=loss, f_scale=0.1, covariance=True,
+    )  # fmt: skip
+    covered = np.abs(np.asarray(found.x) - TRUTH) < 2.0 * np.asarray(found.standard_errors)
+    close(covered.mean(0), 0.95, 0.02)  # t's quantile, and 3.5 deviations of the count
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("loose", [{}, {"ineq": lambda p: 99 - p[0]}])
+def test_unsettled_parameters_leave_the_others_their_errors(noise, loose):
+    seen = curve(TRUTH, np) + noise * NOISE
+    fit = least_squares(
+        lambda p: curve([p[0] * p[3], p[1], p[2]]) - seen, np.ones(5), covariance=True, **loose
+    )
+    assert fit.success and np.isinf(fit.standard_errors).tolist() == [1, 0, 0, 1, 1]
+    peer = scipy.optimize.curve_fit(lambda _, *p: curve(p, np), TIMES, seen, TRUTH)[1]
+    close(fit.covariance[1:3, 1:3], peer[1:, 1:], 1e-8)
+
+
+def test_without_a_degree_of_freedom_or_a_solution_there_is_no_error():
+    assert np.isinf(least_squares(lambda p: p - 1, [0.0, 0], covariance=True).standard_errors).all()
+    stopped = least_squares(lambda p: curve(p) - SEEN, np.ones(3), max_steps=1, covariance=True)
+    assert np.isnan(stopped.covariance).all()
+
+
+def test_an_ill_conditioned_fit_keeps_its_digits():
+    powers = np.vander(np.linspace(0, 1, 60), 13)
+    fit = least_squares(lambda p: powers @ p - SEEN, np.zeros(13), covariance=True)
+    q, r = np.linalg.qr(powers)
+    spread = np.linalg.norm(SEEN - q @ (q.T @ SEEN)) / np.sqrt(60 - 13)
+    close(fit.standard_errors / np.linalg.norm(np.linalg.inv(r), axis=1) / spread, 1, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"hessian": "quasi_newton"}, {"method": "accelerated_tuner"}]
+)
+def test_a_likelihood_on_a_circle_has_the_curvature_of_its_constraint(options):
+    pull = np.array([30.0, 40])  # von Mises's, whose angle has a variance of 1/50
+    found = jaxht.minimize(
+        lambda x: -pull @ x, [1.0, 0], eq=lambda x: x @ x - 1, covariance=True, **options
+    )
+    close(found.covariance, np.outer([0.8, -0.6], [0.8, -0.6]) / 50)
+
+
+def test_a_likelihood_that_settles_only_a_product():
+    def fun(p):
+        return (
+            60 * jnp.log(p["spread"])
+            + jnp.sum((p["a"] * p["b"] - SEEN) ** 2) / p["spread"] ** 2 / 2
+        )
+
+    start = {"a": 3.0, "b": 1.0, "spread": 1.0}
+    errors = jaxht.minimize(fun, start, bounds=(0.01, None), covariance=True).standard_errors
+    assert errors["a"] == errors["b"] == np.inf
+    close(errors["spread"], SEEN.std() / np.sqrt(120))
+
+
+@pytest.mark.parametrize("is_fit", [True, False])
+def test_the_errors_have_derivatives(is_fit):
+    def errors(scale):
+        def residuals(p):
+            return curve(p * jnp.array([1, scale, 1])) - SEEN
+
+        given = {"eq": lambda p: p[0] * p[1] - scale, "covariance": True}
+        if is_fit:
+            return least_squares(residuals, TRUTH, **given).standard_errors
+        return jaxht.minimize(lambda p: jnp.sum(residuals(p) ** 2), TRUTH, **given).standard_errors
+
+    differences = (errors(1.2 + 1e-4) - errors(1.2 - 1e-4)) / 2e-4
+    close(jax.jacrev(errors)(1.2) / differences, 1, 1e-4)
+
+
+def test_a_matrix_too_large_is_refused():
+    with pytest.raises(ValueError, match="covariance of 1,000,000 variables"):
+        jaxht.minimize(lambda x: x @ x, np.ones(10**6), covariance=True)
