@@ -103,6 +103,19 @@ def test_large_residuals_converge_where_gauss_newton_alone_would_not(loose):
 
 
 @each_family
+@pytest.mark.parametrize("far", [1, 10, 100])
+def test_large_residuals_do_not_pass_for_noise(loose, far):
+    t = np.arange(1, 21) / 5
+
+    def brown_dennis(x):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    fit = least_squares(brown_dennis, far * np.array([25.0, 5, -5, -1]), **loose)
+    assert fit.success
+    close(fit.fun, by_scipy(brown_dennis, [-11, 13, 0, 0], "cs").cost, 1e-9)
+
+
+@each_family
 def test_a_maximum_and_a_saddle_are_left(loose):
     fit = least_squares(lambda a: (jnp.cos(a) + 2, jnp.sin(a)), [0.0], **loose)
     assert fit.success

@@ -17,6 +17,7 @@ from jaxht._newton.fit.curvature import dense_hessian, full_product, resolved_by
 from jaxht._newton.interior.curvature import Exact
 from jaxht._newton.interior.iterate import RESTORATION_MODE, Iterate, State
 from jaxht._newton.interior.standard_form import StandardForm, lagrangian_gradient_of
+from jaxht._newton.quasi.curvature import NOISE
 from jaxht._termination.linearisation import Linearisation
 
 PATIENCE, FULL_PATIENCE = 4, 2  # slow steps with each curvature, before the other is tried
@@ -26,12 +27,13 @@ GAIN = 0.5  # a step is slow unless the objective or the error falls to this sha
 class Memory(NamedTuple):
     is_full: Array
     has_converged: Array  # by Gauss–Newton steps, which see what the full Hessian has lost
-    error: Array
+    error: Array  # at the last gain, since a zigzag halves it at every other step
     slow: Array
 
-    @property
-    def is_trusted(self) -> Array:
-        return self.slow == 0
+    def excuses(self, it: Iterate, planned: Array, taken: Array, rise: Array) -> Array:
+        """With large residuals the planned move is far too long, and any part of it truly rises."""
+        is_short = trees.max_abs(planned / it.radii) <= NOISE
+        return (self.slow == 0) & is_short & (rise <= NOISE * it.at.value)
 
 
 class GaussNewton(Exact):
@@ -94,4 +96,5 @@ class GaussNewton(Exact):
         is_near = error <= it.test.loose
         has_converged = jnp.where(old.is_full, old.has_converged & is_near, would_end)
         slow = jnp.where(is_full == old.is_full, slow, 0).astype(jnp.int32)
+        error = jnp.where(slow == 0, error, old.error)
         return new._replace(memory=Memory(is_full, has_converged, error, slow)), 0

@@ -32,7 +32,7 @@ from jaxht._tuner.solver_steps import count_retreats, give_up_if_lost
 from jaxht._tuner.state import with_tuner
 
 ROUND = 16  # steps, after which slow ones may be due to large residuals
-FIRST_RADIUS = 1.0
+FIRST_RADIUS = 0.5  # so that the first step takes no variable to zero
 SHRINKAGE, GROWTH = 0.25, 2  # of the radius, beside the last step's length
 RELIEF = 10  # by which the damping first falls from that of the last step
 OVERSHOOT = 1.5  # of the radius, which is near enough

@@ -12,7 +12,13 @@ from jaxht._kkt.choice import has_dense_model
 from jaxht._kkt.interface import Factors
 from jaxht._newton.interior.iterate import RESTORATION_MODE, Iterate, State
 from jaxht._newton.interior.standard_form import StandardForm
-from jaxht._newton.quasi.curvature import IDLE_STEPS, Curvature, Samples, concave_direction
+from jaxht._newton.quasi.curvature import (
+    IDLE_STEPS,
+    Curvature,
+    Samples,
+    concave_direction,
+    may_be_noise,
+)
 from jaxht._newton.quasi.models import RESOLVED
 from jaxht._termination.linearisation import Linearisation
 
@@ -48,9 +54,9 @@ class Memory(NamedTuple):
     gradient: Array
     measures: Array  # whether the next iteration must
 
-    @property
-    def is_trusted(self) -> Array:
-        return self.curvature.is_trusted
+    def excuses(self, it: Iterate, planned: Array, taken: Array, rise: Array) -> Array:
+        """Whether the rise along a move may be the objective's noise."""
+        return self.curvature.is_trusted & may_be_noise(it.test, taken, rise)
 
 
 class QuasiNewton(Exact):

@@ -16,7 +16,6 @@ from jaxht._jax.reductions import all_of, sum_each
 from jaxht._newton.interior.centring import Centring
 from jaxht._newton.interior.direction import Plan
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
-from jaxht._newton.quasi.curvature import may_be_noise
 from jaxht._problem.problem import unmet
 from jaxht._termination.errors import MOST_AIM, aim_for
 from jaxht._termination.rule import probe_count, probe_length
@@ -220,8 +219,8 @@ class LineSearch:
         descends = rise - logs <= ARMIJO * trial.length * direction.slope + self.noise
         descends |= all_of(jnp.abs(direction.move) <= problem.eps**0.5 * it.errors.lengths)
         if state.memory is not None:
-            is_trusted = state.memory.is_trusted & ~it.is_restoring
-            descends |= is_trusted & may_be_noise(it.test, trial.x - it.at.x, rise)
+            is_noise = state.memory.excuses(it, direction.move, trial.x - it.at.x, rise)
+            descends |= is_noise & ~it.is_restoring
         falls = it.test.is_lower(
             rise + self.noise + self.centring.duality_gap, trial.length * direction.size
         )
