@@ -106,7 +106,7 @@ def read_arguments(
     """Check all that does not depend on shapes, which a batch has only after it is mapped."""
     refuse_scipy_keywords(unknown)
     if unknown:
-        raise TypeError(f"{next(iter(unknown))} is not an option of minimize")
+        raise TypeError(f"{next(iter(unknown))} is not an option of minimize or least_squares")
     _check_method(method, gamma=gamma, beta=beta, normaliser=normaliser, nu0=nu0, gain=gain)
     _check_hessian(hessian, method)
     _check_loss(loss, f_scale)
