@@ -13,6 +13,7 @@ from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._optax import states
 from jaxht._optax.constraints import Constraints
+from jaxht._optax.keywords import check_sign
 from jaxht._optax.parameters import Parameters, check_bounds, copy_into_box
 from jaxht._optax.steps import Trial, first_fields, steps_for
 from jaxht._problem.box import cap_blocked
@@ -75,6 +76,7 @@ def accelerated_tuner(
         steps, y = steps_for(
             parameters, constraints, "coordinate", state, extra.get("constraint_args")
         )
+        check_sign(updates, state, params, extra)
         trial = _trial(parameters, state, updates, extra.get("value"))
         proposal, point, momentum, y = steps.accelerate(trial, y)
         theta, gradient, nu = (

@@ -16,7 +16,7 @@ from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._optax import states
 from jaxht._optax.constraints import Constraints
-from jaxht._optax.keywords import Chain, bind_loss, given_normaliser, own_gradient
+from jaxht._optax.keywords import Chain, bind_loss, check_sign, given_normaliser, own_gradient
 from jaxht._optax.parameters import Parameters, check_bounds, copy_into_box, shaped_like
 from jaxht._optax.steps import first_fields, steps_for
 from jaxht._tuner import gains
@@ -112,6 +112,8 @@ def high_order_tuner(
             parameters.inside(state.nu),
             trees.cast_like(updates, params),
         )
+
+        check_sign(given, state, params, extra, loss)
 
         def gradient_at(point: PyTree) -> PyTree:
             assert loss is not None

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxht._inputs import checks
 from jaxht._jax import trees
+from jaxht._jax.jaxprs import is_staging
 from jaxht._jax.trees import PyTree
 
 Loss = Callable[[PyTree], Array]
@@ -66,11 +68,39 @@ def bind_loss(extra: dict[str, Any], params: PyTree) -> Loss | None:
     return loss
 
 
-def own_gradient(extra: dict[str, Any], loss: Loss, params: PyTree) -> PyTree:
-    """The caller's `grad`, if that is like the parameters."""
+def own_gradient(extra: dict[str, Any], loss: Loss | None, params: PyTree) -> PyTree:
+    """The caller's `grad`, if that is like the parameters; else that of the loss, if any."""
     pair = extra.get("grad"), params
     given, wanted = ((jax.tree.structure(t), [*map(jnp.shape, jax.tree.leaves(t))]) for t in pair)
-    return pair[0] if given == wanted else jax.grad(loss)(trees.cast_like(params, params))
+    if given == wanted:
+        return pair[0]
+    return None if loss is None else jax.grad(loss)(trees.cast_like(params, params))
+
+
+def check_sign(
+    given: PyTree, state: Any, params: PyTree, extra: dict[str, Any], loss: Loss | None = None
+) -> None:
+    """Warn if the first updates are given steps in place of gradients.
+
+    Under `jit` that would take a callback at every step, which cannot be exported.
+    """
+    if is_staging() or trees.is_traced((given, state, params, extra)) or state.count > 1:
+        return
+    agreement: Any = 0
+    if state.count == 0 and (own := own_gradient(extra, loss, params)) is not None:
+        agreement = trees.dot(own, given)
+    elif hasattr(state, "value") and extra.get("value") is not None and state.count == 1:
+        move = jax.tree.map(jnp.subtract, params, state.theta)
+        slopes = trees.dot(state.gradient, move), trees.dot(given, move)
+        agreement = state.value - extra["value"] if max(slopes) < 0 else 0
+    if not trees.is_traced(agreement) and agreement < 0:
+        warnings.warn(
+            "The updates that reach this tuner oppose the loss's gradient, so it goes uphill. "
+            "optax.adam, optax.sgd and the like reverse the sign: remove them from the chain, "
+            "since the tuner is itself the optimizer. A link that adds a penalty can do this too, "
+            "and is harmless.",
+            stacklevel=3,
+        )
 
 
 def is_masked(params: PyTree) -> bool:
