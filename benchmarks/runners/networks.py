@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -17,7 +18,7 @@ from benchmarks import harness
 INPUTS, HIDDEN, CLASSES = 64, 32, 10
 BATCH, STEPS, HELD_OUT = 128, 1500, 8192
 RATES, WEIGHTS = (3e-3, 1e-2, 3e-2, 1e-1), (0.1, 10.0)
-GAMMAS, BETAS = (0.3, 1.0, 2.0), (0.1, 0.3, 0.9)
+GAMMA, BETA = 1.0, 0.1  # the recipe's, untuned
 
 
 class Network(nn.Module):
@@ -73,12 +74,15 @@ def trained(kind: Kind, method: str, settings: Array, batches: Any) -> tuple[Any
         )
 
     opt: Any = optax.adam(schedule)
-    if method == "jaxht":
-        opt = jaxht.high_order_tuner(schedule, settings[1], normaliser=1.0, eq=rows)
+    if method not in ("penalty", "projection"):
+        normaliser = None if method == "curvature" else 1.0
+        opt = jaxht.high_order_tuner(schedule, settings[1], normaliser=normaliser, eq=rows)
+        opt = optax.chain(optax.scale_by_rms(), opt) if method == "rms" else opt
 
     def step(carry: Any, batch: Any) -> Any:
         params, state = carry
-        updates, state = opt.update(jax.grad(objective)(params, batch), state, params)
+        extra = {"value_fn": objective, "batch": batch} if method == "curvature" else {}
+        updates, state = opt.update(jax.grad(objective)(params, batch), state, params, **extra)
         params = optax.apply_updates(params, updates)
         if method == "projection":
             params["first"]["kernel"] = kind.project(params["first"]["kernel"])
@@ -96,21 +100,19 @@ def networks() -> None:
     )
     tuning, test = (batch_of(jax.random.key(seed), HELD_OUT) for seed in (2, 3))
     methods = {
-        "jaxht": ("jaxht", itertools.product(GAMMAS, BETAS)),
+        "constant": ("jaxht, N = 1", [(GAMMA, BETA)]),
+        "rms": ("jaxht, N = 1, after `scale_by_rms`", [(rate, BETA) for rate in RATES]),
+        "curvature": ("jaxht, N from the Hessian", [(GAMMA, BETA)]),
         "penalty": ("Adam with a penalty", itertools.product(RATES, WEIGHTS)),
         "projection": ("Adam, projected by hand", itertools.product(RATES)),
     }
     grids, table = {method: list(map(np.array, grid)) for method, (_, grid) in methods.items()}, []
     train = jax.jit(trained, static_argnums=(0, 1))
     for (name, kind), (method, grid) in itertools.product(KINDS.items(), grids.items()):
-        runs = [harness.once(lambda s=s, k=kind, m=method: train(k, m, s, batches)) for s in grid]
-        best = np.nanargmin([loss(run.output[0], tuning) for run in runs])
-        (params, violation), seconds = (
-            runs[best].output,
-            np.median([run.seconds for run in runs[1:]]),
-        )
+        best = grid[np.nanargmin([loss(train(kind, method, s, batches)[0], tuning) for s in grid])]
+        (params, violation), seconds = harness.once(partial(train, kind, method, best, batches))
         cells = f"{loss(params, test):.4f}", f"{violation:.0e}", f"{seconds / STEPS * 1e3:.2f}"
-        table.append([name, methods[method][0], ", ".join(map(str, grid[best])), *cells])
+        table.append([name, methods[method][0], ", ".join(map(str, best)), *cells])
     header = ["Layer", "Method", "Settings", "Test loss", "Worst violation", "ms a step"]
     harness.report("networks", header, table)
 

@@ -50,6 +50,15 @@ def high_order_tuner(
     Detecting that takes a third gradient, unless you pass the unchanged one as `grad`. Other
     keywords of `update` go to `value_fn` and `normaliser` if they name them, or are ignored.
 
+    γ/N acts as a learning rate, and 1 − β as momentum. Start from:
+
+    - Minibatches: `gamma=1, beta=0.1, normaliser=1.0`, with γ decayed, and no `value_fn`. The
+      default N takes 40 Hessian products a step.
+    - Adam's scaling: the same after `optax.scale_by_rms()` in a chain, with Adam's rate as γ.
+      Never put `optax.adam` or `optax.sgd` there: they reverse the sign.
+    - Online regression: `gamma=2, beta=0.1, normaliser="regressor"`, with `value_fn`. For gains
+      that the paper's proof covers, `gamma=0.11, beta=0.95`.
+
     Args:
         gamma: γ > 0, or a schedule. See `is_certified`.
         beta: 0 < β ≤ 1, or a schedule.
