@@ -12,7 +12,7 @@ from helpers import close, compilations, distance
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxht
-from jaxht._calls import minimize
+from jaxht._calls import solve_one
 
 TARGET = np.array([2.0, 0.5, -1.0])
 
@@ -88,9 +88,9 @@ def test_traced_limits_and_args_have_derivatives():
 
 @pytest.mark.portable
 def test_a_sparse_matrix_stays_sparse(monkeypatch):
-    recipes, real = [], minimize.PlainSolver
+    recipes, real = [], solve_one.PlainSolver
     monkeypatch.setattr(
-        minimize, "PlainSolver", lambda recipe: recipes.append(recipe) or real(recipe)
+        solve_one, "PlainSolver", lambda recipe: recipes.append(recipe) or real(recipe)
     )
     target = np.sin(np.arange(300.0)) + np.arange(300) / 20
     rises = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(299, 300))
