@@ -106,11 +106,11 @@ class TerminationTest(NamedTuple):
     @property
     def value_noise(self) -> Array:
         """The objective's rounding error, with that of x itself."""
-        return (
-            VALUE_ROUNDING
-            * self.problem.eps
-            * (jnp.abs(self.at.value) + self.floor * self.errors.fun_change)
-        )
+        eps, value, change = self.problem.eps, jnp.abs(self.at.value), self.errors.fun_change
+        if fit := self.problem.fit:  # the residuals' own rounding: times them, and squared
+            crossed = jnp.sqrt(value / fit.residuals.size) * jnp.sqrt(change)
+            return eps * (VALUE_ROUNDING * value + crossed / 4 + eps * change)
+        return VALUE_ROUNDING * eps * (value + self.floor * change)
 
     @property
     def least_clear(self) -> Array:
@@ -140,7 +140,10 @@ class TerminationTest(NamedTuple):
         )
         is_short = way <= NEWTON_LEEWAY * self.options.relative_tol
         is_short |= has_stalled & (way <= self.loose)
-        is_short &= decrease <= self.loose * jnp.maximum(value, self.scaling.first_fun)
+        size = jnp.maximum(value, self.scaling.first_fun)
+        if self.problem.fit:  # with precise data, a short step can still span a standard error
+            size = jnp.where(has_stalled, size, value)
+        is_short &= decrease <= self.loose * size
         excused = jnp.where(has_stalled, LOOSEST_RELATIVE_TOL * value, 0)
         return is_short | (
             (decrease <= self.value_noise + excused) & (growth < LOOSEST_RELATIVE_TOL)
@@ -197,6 +200,7 @@ class TerminationTest(NamedTuple):
             self._singular_falls(least),
         )
         is_endless = (outward > eps**0.5 * scaling.first_fun) | (inward > LOOSEST_RELATIVE_TOL)
+        is_endless &= not self.problem.fit  # a sum of squares has a floor
         return is_endless & (self.errors.infeasibility <= 1), has_left > 0
 
     def _singular_falls(self, least: Array | float) -> Array:

@@ -71,7 +71,12 @@ def _tested(tuner: OnBox | WithConstraints, run: Run, due: Array) -> Run:
     # So a `tol` that the user gave, which is checked too, is enough of them.
     least = 1 if options.has_tol else LEAST_LENGTH
     measured = functools.partial(measure, problem, options, at=at, least_length=least)
-    errors, scaling = measured(rescaled(problem, state.scaling, at))
+    scaling = rescaled(problem, state.scaling, at)
+    if problem.is_constrained:
+        # A variable that restoration has only stirred from zero must not pass for a trace amount.
+        faint = problem.eps**0.5 * scaling.fun / scaling.x
+        scaling = scaling._replace(steepest=jnp.maximum(scaling.steepest, faint))
+    errors, scaling = measured(scaling)
     test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
 
     def is_rounding(_: Array) -> Array:

@@ -234,6 +234,7 @@ class ReducedProblem:
         # A linear loss never rises, nor one that lags its constraints, so no restart lowers N.
         is_slack = curvature <= jnp.where(outcome.is_shifted, normaliser / AMPLE, 0)
         is_idle = is_slack & any_of(has_moved) & (excess == 1) & (taken.set_changes <= 1)
+        is_idle &= outcome.descends | outcome.is_shifted  # or it would undo a rejection's rise
         normaliser *= jnp.where(is_idle, 1 / 2, excess)
         return taken, Momentum(taken.nu, beta, normaliser, is_probing & (excess == 1)), b
 

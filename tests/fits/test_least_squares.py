@@ -80,6 +80,24 @@ def test_far_starts_do_as_well_as_scipys_better_method(name, loose):
 
 
 @each_family
+@pytest.mark.parametrize("name", ["rational", "viscosity"])
+def test_a_float32_success_is_well_within_a_standard_error(name, loose):
+    family, successes = fits.FAMILIES[name], 0
+
+    def residuals(p, seen, xp=jnp):
+        return family.curve(xp, p, family.times.astype(seen.dtype)) - seen
+
+    for truth, x0, seen in zip(*fits.draw(family, 40, seed=7), strict=True):
+        best = by_scipy(residuals, truth, "cs", method="lm", args=(seen, np))
+        start = np.sqrt(x0 / truth) * truth
+        fit = least_squares(residuals, start.astype("float32"), seen.astype("float32"), **loose)
+        cost = np.sum(residuals(np.asarray(fit.x, float), seen, np) ** 2) / 2
+        assert not fit.success or cost <= 1.01 * best.cost
+        successes += bool(fit.success)
+    assert successes >= 32
+
+
+@each_family
 @pytest.mark.parametrize(
     ("dtype", "degree", "error"), [(np.float64, 13, 1e-5), (np.float32, 6, 1e-2)]
 )

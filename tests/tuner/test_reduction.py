@@ -59,3 +59,25 @@ def test_the_penalty_prices_an_inexact_p():
 def test_bad_input_is_refused_by_name(name, options):
     with pytest.raises(ValueError, match=name):
         jaxht.Reduction(problems.circle_constraint, [0, 3], **options)
+
+
+def test_a_rejected_step_is_shortened_though_the_loss_is_linear():
+    weights = np.array([4, 2.25, 1, 0.25])
+    result = jaxht.minimize(
+        jnp.sum, 0.99e5 * np.arange(4, 0, -1), bounds=(1e-3, 4e5),
+        ineq=lambda x: 0.04 - weights @ (1 / x), method="accelerated_tuner", max_steps=2000,
+    )  # fmt: skip
+    assert result.success
+    close(result.x, np.sqrt(weights) * np.sqrt(weights).sum() / 0.04, 1e-4)
+
+
+def test_a_flow_that_starts_and_ends_at_zero_is_no_trace_amount():
+    ring_with_a_dead_end = np.array([[1, 0, -1, 0], [-1, 1, 0, 0], [0, -1, 1, 1], [0, 0, 0, -1.0]])
+    supplies = np.array([100.3, -30.1, -70.2, 0])
+    result = jaxht.minimize(
+        lambda x: jnp.sum((x * x + 1e-14) ** 1.425), [60.0, 85, 30, 0], bounds=(-200, 200),
+        eq=lambda x: ring_with_a_dead_end @ x - supplies, method="accelerated_tuner",
+    )  # fmt: skip
+    ring = np.asarray(result.x[:3])
+    assert result.success
+    close(np.sum(np.sign(ring) * np.abs(ring) ** 1.85) / 50**1.85, 0)  # no circulation helps

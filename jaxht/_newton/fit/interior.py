@@ -27,6 +27,7 @@ GAIN = 0.5  # a step is slow unless the objective or the error falls to this sha
 class Memory(NamedTuple):
     is_full: Array
     has_converged: Array  # by Gauss–Newton steps, which see what the full Hessian has lost
+    has_settled: Array  # and not because they were stuck
     error: Array  # at the last gain, since a zigzag halves it at every other step
     slow: Array
 
@@ -43,9 +44,8 @@ class GaussNewton(Exact):
         self.form, self.resolved = form, resolved_by(form.problem)
 
     def first_memory(self, x: Array) -> Memory:
-        return Memory(
-            jnp.bool_(False), jnp.bool_(False), jnp.full_like(x[0], jnp.inf), jnp.int32(0)
-        )
+        no = jnp.bool_(False)
+        return Memory(no, no, no, jnp.full_like(x[0], jnp.inf), jnp.int32(0))
 
     def linearised(self, state: State, due: Array) -> tuple[Linearisation, State, Any]:
         form, problem, x, lengths = self.form, self.form.problem, state.x, state.scaling.span
@@ -95,6 +95,11 @@ class GaussNewton(Exact):
         is_full = jnp.where(would_end, ~old.is_full | old.has_converged, old.is_full ^ switches)
         is_near = error <= it.test.loose
         has_converged = jnp.where(old.is_full, old.has_converged & is_near, would_end)
+        is_stuck = it.test.has_stalled(new.progress, *self.idle_steps)
+        has_settled = jnp.where(old.is_full, old.has_settled, would_end & ~is_stuck)
         slow = jnp.where(is_full == old.is_full, slow, 0).astype(jnp.int32)
         error = jnp.where(slow == 0, error, old.error)
-        return new._replace(memory=Memory(is_full, has_converged, error, slow)), 0
+        return new._replace(memory=Memory(is_full, has_converged, has_settled, error, slow)), 0
+
+    def may_fall(self, it: Iterate, curvature: Array) -> Array:
+        return super().may_fall(it, curvature) & ~it.state.memory.has_settled

@@ -40,8 +40,7 @@ SOLVES = 12  # for one step; three are usual
 MANY_ROUNDS = 32  # of the active set, which in a long vector moves a few entries at a time
 MEMORY = 0.5  # of its size, which a variable keeps at each step toward zero
 LEAST_DAMPING = 16  # times the gradient's rounding error, so that this moves no variable far
-TERM_ROUNDING = 2  # in eps of the terms of a residual
-CLEAR_FALL = 4  # times the noise in the objective
+TERM_ROUNDING = 0.5  # in eps of the terms of a residual
 CONTRACTION = 0.5  # of the predicted fall, while values are too noisy to judge the steps
 
 
@@ -152,7 +151,7 @@ class LevenbergMarquardt(Rounds):
             jnp.where(
                 state.is_stale,
                 state.promises,
-                found.promise > LOOSEST_RELATIVE_TOL * point.value + CLEAR_FALL * noise,
+                found.promise > LOOSEST_RELATIVE_TOL * point.value + noise,
             ),
             count_retreats(state.retreats, trial),
         )

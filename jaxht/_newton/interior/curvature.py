@@ -47,6 +47,9 @@ class Exact:
         """The next state, and the gradients taken beyond the first."""
         return new, 0
 
+    def may_fall(self, it: Iterate, curvature: Array) -> Array:
+        return it.test.may_fall_below_rounding(curvature, self.resolved)
+
 
 class Memory(NamedTuple):
     curvature: Curvature

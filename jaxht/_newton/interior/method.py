@@ -99,10 +99,7 @@ def _iteration(source: Exact, options: Options, space: Any, run: Run, due: Array
     status = first_status(
         RUNNING,
         (is_unbounded, Status.UNBOUNDED),
-        (
-            is_lowest & ~it.test.may_fall_below_rounding(plan.curvature, source.resolved),
-            Status.SUCCESS,
-        ),
+        (is_lowest & ~source.may_fall(it, plan.curvature), Status.SUCCESS),
         (~it.is_finite & ~restarts, Status.NON_FINITE),
         (has_left | is_lowest, Status.STALLED),
         (
