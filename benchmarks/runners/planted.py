@@ -19,7 +19,14 @@ def main() -> None:
                 [dtype.__name__, kind, solved, count - solved - false, false, f"{worst:.0e}"]
             )
     totals = [sum(row[column] for row in rows) for column in (2, 3, 4)]
-    header = ["Precision", "Rows", "Solved", "Honest failure", "False success", "Farthest success"]
+    header = [
+        "Precision",
+        "Constraints",
+        "Solved",
+        "Honest failure",
+        "False success",
+        "Farthest success",
+    ]
     harness.report("differential", header, [*rows, ["**All**", "", *totals, ""]])
 
 

@@ -102,6 +102,7 @@ class _Program:
         self.size = jaxpr.outvars[0].aval.size
         self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
         self.is_ordinary = not self.size or modes.is_ordinary(jaxpr)
+        self.is_a_formula = self.is_ordinary and "scan" not in jaxprs.primitive_names(jaxpr)
         self.has_forward_mode = self.has_reverse_mode = True
         self.has_hessian: dict[bool, bool] = {}  # by whether its outer derivative is forward
         self.is_linear: bool | None = None

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import modes, trees
+from jaxht._jax import loops, modes, trees
 from jaxht._jax.indexing import concatenate
 from jaxht._kkt.choice import residual_backend
 from jaxht._kkt.interface import Damping, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.sparse_jacobian import SparseJacobian
-from jaxht._linalg.lapack import solve_upper, triangular_factor
+from jaxht._linalg.lapack import TINY, solve_upper, triangular_factor
 from jaxht._problem.box import cap_blocked
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.staged import Staged
@@ -84,6 +84,10 @@ def modelled(problem: Problem, x: Array, jacobian: Any, residuals: Array) -> tup
 
 def dense_jacobian(residuals: Staged, x: Array) -> tuple[Array, Array]:
     """And the residuals themselves."""
+    if x.size <= min(TINY, residuals.size) and residuals.program.is_a_formula:
+        # Mapped over the columns, XLA would compute each sine and cosine again for each of them.
+        values, along = jax.linearize(residuals, x)
+        return lax.map(along, loops.varied_like(jnp.eye(x.size, dtype=x.dtype), x)).T, values
     if residuals.has_forward_mode or x.size > residuals.size:
         return residuals.jacobian_and_value(x)
     values, pull_back = jax.vjp(residuals, x)
