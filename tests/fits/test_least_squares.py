@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -279,6 +278,8 @@ def test_stopping_and_starting_again(loose):
 
 
 def test_labelled_parameters_are_printed_with_their_errors():
+    import pandas as pd  # which the portable tests lack
+
     start = pd.Series(START, ["size", "rate", "level"])
     upper = pd.Series({"level": 0.25, "rate": 9, "size": 9})
     fit = least_squares(decay, start, bounds=(0, upper), covariance=True)
