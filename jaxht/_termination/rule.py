@@ -24,6 +24,7 @@ from jaxht._termination.scaling import Scaling
 
 AT_ROUNDING = 8  # in eps: an error this small cannot be improved on
 VALUE_ROUNDING = 16  # in eps of the objective; a smaller change says nothing of descent
+RESIDUAL_ROUNDING = 0.25  # in eps of a residual's terms: a typical error, not the worst
 NEWTON_LEEWAY = 30  # times the tolerance, for the way that Newton's step has still to go
 CLEAR_CURVATURE = 1e-4  # of the objective's size, over a move of unit length
 # Probes go both ways, from one span down to 3e-5; to 3e-14 at a saddle, whose units may be a guess.
@@ -109,7 +110,7 @@ class TerminationTest(NamedTuple):
         eps, value, change = self.problem.eps, jnp.abs(self.at.value), self.errors.fun_change
         if fit := self.problem.fit:  # the residuals' own rounding: times them, and squared
             crossed = jnp.sqrt(value / fit.residuals.size) * jnp.sqrt(change)
-            return eps * (VALUE_ROUNDING * value + crossed / 4 + eps * change)
+            return eps * (VALUE_ROUNDING * value + RESIDUAL_ROUNDING * crossed + eps * change)
         return VALUE_ROUNDING * eps * (value + self.floor * change)
 
     @property
