@@ -84,7 +84,10 @@ def test_a_time_limit_ends_a_batch():
 
 
 @pytest.mark.portable
-def test_ctrl_c_raises_with_the_last_iterate():
+def test_ctrl_c_raises_with_the_last_iterate(request):
+    # A shell's background job inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     endless(max_seconds=0)  # so that it is compiled
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt, match=r"\.result") as caught:
