@@ -15,10 +15,10 @@ from jaxht._problem.box import Box
 
 # From near a feasible point, a shorter step is better than a long search.
 STEPS_FROM_NEAR, STEPS_FROM_AFAR = 16, 100
-SHORTENING, SHORTENINGS, SHORTENINGS_FROM_AFAR = 0.25, 12, 2
+SHORTENING, SHORTENINGS = 0.25, 12
 JUMPS = 4  # off a local minimum of the violation, such as the centre of a sphere
 RELIEF, GROWTH = 10, 30  # of the damping, for constraints of unit norm
-LEAST_RAISED_DAMPING, MOST_DAMPING = 1e-4, 1e12
+MOST_DAMPING = 1e12
 SLOW, FAST = 1 / 4, 1 / 400  # shares of the cost left; a fast step needs no new derivatives
 STUCK = 1 - 1e-4  # of the cost, left by a step that was accepted
 ACCURACY = 1e-3  # of each projection; the constraints' curvature spoils more than that
@@ -56,24 +56,20 @@ def retract(
     If `at` is not feasible either, and no such point is found, it is where the search ended.
     """
     is_near = feasible.is_within(at.constraints, at.tolerances.most)
-    shortenings = jnp.where(
-        is_near, SHORTENINGS, 0 if feasible.is_linear else SHORTENINGS_FROM_AFAR
-    )
-    most_tries = shortenings + jnp.where(is_near | feasible.is_linear, 0, JUMPS)
+    most_tries = jnp.where(is_near, SHORTENINGS, 0 if feasible.is_linear else JUMPS)
 
     def attempt(last: _Try) -> _Try:
-        jumps, box = last.tries - shortenings, feasible.box
+        jumps, box = jnp.where(is_near, 0, last.tries), feasible.box
         start = jnp.where(last.share == 1, target, at.x + last.share * (target - at.x))
         sizes = jnp.maximum(jnp.abs(start), jnp.sqrt(feasible.inverse_metric))
         jump = generic_vector(start, last.tries) * jnp.minimum(sizes, box.upper - box.lower)
-        start += jnp.maximum(jumps, 0).astype(start.dtype) / 2 * jump
-        steps = jnp.where(is_near | (jumps < 0), STEPS_FROM_NEAR, STEPS_FROM_AFAR)
+        start += jumps.astype(start.dtype) / 2 * jump
+        steps = jnp.where(is_near, STEPS_FROM_NEAR, STEPS_FROM_AFAR)
         found = _search(feasible, at, box.clip(start), is_active, steps, last.goes_on).at
         is_feasible = feasible.is_within(found.constraints, found.tolerances.most)
         is_kept = is_feasible | (~is_near & (jumps == 0))
-        kept = jnp.where(is_near | (jumps < 0), last.share, 1)  # else the step is not at fault
-        best = trees.select(is_kept, Retraction(found.x, kept), last.best)
-        share = jnp.where(jumps < 0, SHORTENING * last.share, last.share)
+        best = trees.select(is_kept, Retraction(found.x, last.share), last.best)
+        share = jnp.where(is_near, SHORTENING * last.share, last.share)
         return _Try(best, share, ~is_feasible & (last.tries < most_tries), last.tries + 1)
 
     one = jnp.ones((), target.dtype)
@@ -116,9 +112,8 @@ def _search(
         )
 
         is_slow, is_free = is_current & ~(kept < SLOW), is_current & (last.pressure == 0)
-        raised = jnp.maximum(GROWTH * last.damping, LEAST_RAISED_DAMPING)
         damping = jnp.where(
-            is_free, jnp.where(kept < 1, last.damping / RELIEF, raised), last.damping
+            is_free, jnp.where(kept < 1, last.damping / RELIEF, GROWTH * last.damping), last.damping
         )
         is_stuck = is_free & (((kept > STUCK) & (kept <= 1)) | (damping > MOST_DAMPING))
         _, aim, most = at.tolerances

@@ -27,16 +27,12 @@ from jaxht._tuner.state import State, first_run, halting
 
 _TUNER, _FACE = 0, 1
 
-LONGEST_ROUND = 8  # times the first, after face steps that fail
-WORTHWHILE = (
-    0.1  # a face step that needs a gain must cut the error to this share, or a round follows
-)
+WORTHWHILE = 0.1  # a costly face step must cut the error to this share, or a round follows
 IDLE_STEPS = 8  # face steps without progress, before the method gives up
 
 
 class _State(NamedTuple):
     tuner_state: State
-    budget: Array  # its steps in a round
     damping: Array
     progress: Progress
 
@@ -56,7 +52,7 @@ def method(problem: Problem, options: Options, kind: type[Rounds]) -> Method:
         run = halting(run, (~run.point.is_finite, Status.NON_FINITE))
         tuner_state, value = run.state._replace(tuner=rounds.at_rest(run.point)), run.point.value
         damping = jnp.full_like(value, face_step.FIRST_DAMPING)
-        state = _State(tuner_state, jnp.int32(rounds.budget), damping, Progress.unknown(value))
+        state = _State(tuner_state, damping, Progress.unknown(value))
         return run._replace(state=state, optimality=optimality(run.point, problem.box))
 
     def cheap_step(step: Callable[[Run, Array], Run], run: Run, due: Array) -> Run:
@@ -109,14 +105,12 @@ def method(problem: Problem, options: Options, kind: type[Rounds]) -> Method:
         scaling, has_changed = steadied(scaling, tuner_state.scaling)
         resumed = rounds.resumed(tuner_state.tuner, point, new, moves, scaling, has_changed)
         steps += (searches & (status == RUNNING)).astype(jnp.int32)
-        longer = jnp.minimum(2 * state.budget, LONGEST_ROUND * rounds.budget)
-        budget = jnp.where(moves | is_first | (errors.overall <= test.loose), state.budget, longer)
         tuner_state = State(
             resumed,
             jnp.int32(RUNNING),
             scaling,
             test.ending(),
-            steps + budget,
+            steps + rounds.budget,
             test.next_optimality(),
         )
         goes_on = pays | (steps >= options.max_steps)
@@ -127,10 +121,7 @@ def method(problem: Problem, options: Options, kind: type[Rounds]) -> Method:
             status=status,
             phase=jnp.where(goes_on, _FACE, _TUNER).astype(jnp.int32),
             state=_State(
-                tuner_state,
-                budget,
-                jnp.where(moves, step.damping, face_step.FIRST_DAMPING),
-                progress,
+                tuner_state, jnp.where(moves, step.damping, face_step.FIRST_DAMPING), progress
             ),
         ).charged(step.evaluations, at.hessian.products + step.hessian_products)
 

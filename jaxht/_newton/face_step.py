@@ -35,7 +35,6 @@ GOOD, FAIR = 0.75, 0.25
 AFTER_GOOD, AFTER_FAIR, AFTER_POOR = 0.1, 0.5, 2.0
 CG_REDUCTION = 1e-2  # of the residual, since the face may still change
 CG_LIMIT = 500  # beyond it, the face is better identified again
-LONGEST_MOVE = 100  # times the size of x
 SHORTENING = 0.25
 
 
@@ -231,9 +230,7 @@ def _truncated(
     onward = jnp.where(found.is_convex, 0, reach / trees.max_abs(onward / scaling.x) * onward)
     probe = jnp.where(found.is_convex, weights * found.solution, onward)
     probe = trees.finite_or_zero(probe / trees.max_abs(probe / scaling.span))
-    move = weights * found.solution + onward
-    move *= jnp.minimum(LONGEST_MOVE * reach / trees.max_abs(move / scaling.x), 1)
-    move = jnp.where(held, stepped - x, move)
+    move = jnp.where(held, stepped - x, weights * found.solution + onward)
 
     def propose(last: Search, due: Array) -> tuple[Search, Array]:
         return last, problem.box.clip(x + SHORTENING ** last.tries.astype(x.dtype) * move)

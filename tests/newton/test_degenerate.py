@@ -108,3 +108,19 @@ def test_a_ray_of_solutions_is_not_followed():
     )
     assert result.success and result.x[1] >= np.exp(0.5)
     close(result.x[0], 0.5)
+
+
+def test_a_start_that_all_but_touches_its_bounds_is_moved_inside():
+    result = jaxht.minimize(
+        distance, np.array([1e-100, 0.5, 1 - 1e-15]), (0.7,), (0, 1), ineq=lambda x, _: 1.3 - x @ x
+    )
+    assert result.success
+    close(result.x, np.full(3, np.sqrt(1.3 / 3)), 1e-6)
+
+
+def test_the_barrier_does_not_drive_idle_variables_along_a_ray_of_solutions():
+    result = jaxht.minimize(
+        lambda x: (x[0] - 30) ** 8, np.ones(3), bounds=(0, None), ineq=lambda x: x[1] + x[2] - x[0]
+    )
+    assert result.success and abs(result.x[0] - 30) < 1e-2
+    assert result.x.max() < 1e12  # or x[0] would be lost in the constraint's rounding

@@ -13,7 +13,7 @@ CENTRING_POWER = 3  # Mehrotra's: μ falls by the cube of what the predictor ach
 # steps are Newton's own: not shortened, and at most slightly damped.
 STATIONARITY_SHARE, SURE_FALL = 3e-3, 0.2
 # Before x is feasible μ keeps this share, which leaves room to reach the constraints early.
-COLD_FALL, WARM_FALL = 0.5, 0.1
+INFEASIBLE_FALL = 0.5
 # Along negative curvature μ rises toward what the steps gain, by at most this factor. Under a small
 # μ, a path that slides round an obstacle would catch on it at every knot.
 MOST_RISE = 3
@@ -35,8 +35,8 @@ class Centring:
         least = jnp.minimum(
             jnp.where(is_newtons, SURE_FALL * mean, mean), STATIONARITY_SHARE * it.dual_error
         )
-        slowest = COLD_FALL if options.multipliers is None else WARM_FALL
-        least = jnp.maximum(least, jnp.where(state.mode == INFEASIBLE_MODE, slowest * mean, 0))
+        slowest = jnp.where(state.mode == INFEASIBLE_MODE, INFEASIBLE_FALL * mean, 0)
+        least = jnp.maximum(least, slowest)
         smoothing = jnp.minimum(MOST_RISE * mean, state.last_fall / jnp.sqrt(form.count))
         is_nonconvex = (damping > state.damping) & it.is_feasible
         self._least = jnp.maximum(least, jnp.where(is_nonconvex, smoothing, 0))

@@ -32,7 +32,6 @@ from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import rescaled
 
 DAMPING_FLOOR = 1e-6  # the first δ tried, as a share of the curvature that would give a unit move
-RESTORATION_DAMPING = 1e-4  # times the violation, as in Levenberg and Marquardt's method
 STALE_UNITS = 100  # the factor by which units may drift apart before a basis is made again
 
 
@@ -82,8 +81,7 @@ def _iteration(source: Exact, options: Options, space: Any, run: Run, due: Array
     factors = _factorise(it, space, has_stalled, moves)
     planner = Planner(it, factors.damping, has_stalled, may_end)
     plan, trial = _search(planner, LineSearch(it, planner.centring), factors, moves)
-    centres = planner.centring.centres(plan.barrier)
-    new, has_failed = update.stepped(it, plan, centres, trial, factors.damping)
+    new, has_failed = update.stepped(it, plan, trial, factors.damping)
     new, has_failed = (
         trees.select(moves, new, state)._replace(progress=progress),
         has_failed & moves,
@@ -127,8 +125,7 @@ def _factorise(it: Iterate, space: Any, has_stalled: Array, due: Array) -> Facto
     # Near the end, what is left of the damping would hide how far Newton's step has to go.
     is_near = (it.errors.overall <= it.test.loose) & it.is_feasible & ~state.was_cut
     is_near |= it.test.is_stationary(has_stalled)
-    least = jnp.where(it.is_restoring, RESTORATION_DAMPING * it.worst_residual, 0)
-    first = jnp.maximum(jnp.where(is_near, 0, state.damping), least)
+    first = jnp.where(is_near, 0, state.damping)
     # While x is infeasible, full damping is welcome: it keeps the objective from delaying that.
     damping = Damping(
         first, floor + it.problem.eps**2, it.metric, it.is_feasible, it.errors.overall

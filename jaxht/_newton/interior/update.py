@@ -17,23 +17,19 @@ from jaxht._newton.interior.iterate import (
 from jaxht._newton.interior.line_search import Trial
 from jaxht._problem.problem import unmet
 
-DUAL_SPREAD = 1e10  # as in IPOPT, how far z may stray from μ/s
 LEAST_DUAL = 0.75  # as a power of the smallest float, to which an idle z would fall in a long solve
 # Infeasible steps that the gaps cut below this length have multipliers far too small to feel them.
 # As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
 JAMMED, JAM_RISE = 0.1, 10
 FAINT = 10  # that rise stops once the duality gap is this many times the objective
-# δ falls after a step that took at most EASY_TRIES, rises after a harder one, and leaps after none.
-EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE, DAMPING_LEAP = 2, 8, 2, 100
+# δ falls after a step that took at most EASY_TRIES, and rises after a harder one or none.
+EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE = 2, 8, 2
 HEADWAY, PATIENCE = 0.9, 20  # the violation must fall to this share within so many steps
 TINY_STEP, TINY_COUNTS = 1e-4, 5  # a step this short counts as that many
-EXPLODED = 1e3  # and so does one whose multipliers leave this many times a typical gradient
 NO_ROOM = 10  # times what is left of the residuals, in units, below which a gap may be none at all
 
 
-def stepped(
-    it: Iterate, plan: Plan, centres: Array, trial: Trial, damping: Array
-) -> tuple[State, Array]:
+def stepped(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> tuple[State, Array]:
     """The next state, and whether restoration has failed."""
     state, direction, is_infeasible = it.state, plan.direction, it.state.mode == INFEASIBLE_MODE
     unmoved = trial._replace(x=it.at.x, constraints=it.at.constraints, length=0 * trial.length)
@@ -49,8 +45,6 @@ def stepped(
         jnp.abs(state.duals + direction.dual_move), state.duals, JAM_RISE * state.duals
     )
     duals = jnp.where(is_jammed, raised, state.duals + length * direction.dual_move)
-    central = centres / (it.form.gaps(trial.x, slacks) + state.relaxations)
-    duals = jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
     least = float(jnp.finfo(duals.dtype).tiny) ** LEAST_DUAL
     # Damping also resists the move onto the constraints, which inflates the multipliers' step.
     share = jnp.where(is_infeasible, trial.length / (1 + damping), 1)
@@ -79,7 +73,7 @@ def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Arra
             it.is_feasible & (cut > 1), damping + seen * (cut - 1) / 2, after_step
         )
     return trees.finite_or_zero(
-        jnp.where(trial.is_accepted, after_step, DAMPING_LEAP * jnp.maximum(damping, seen))
+        jnp.where(trial.is_accepted, after_step, DAMPING_RISE * jnp.maximum(damping, seen))
     )
 
 
@@ -99,8 +93,7 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     )
     is_reached = (old.mode == INFEASIBLE_MODE) & (share <= 1 / 2)
     is_headway = kept < HEADWAY
-    is_futile = (trial.length < TINY_STEP) | (it.errors.stationarity > EXPLODED)
-    idle = jnp.where(is_headway, 0, old.idle + jnp.where(is_futile, TINY_COUNTS, 1))
+    idle = jnp.where(is_headway, 0, old.idle + jnp.where(trial.length < TINY_STEP, TINY_COUNTS, 1))
     is_stuck = ~it.is_feasible & ~is_reached & (idle > PATIENCE)
     is_restored = it.is_restoring & (violated <= 1)
     has_failed = it.is_restoring & ~is_restored & (is_stuck | plan.is_settled)
