@@ -58,7 +58,10 @@ def canonicalise(
     given: Given, constraints: Any, has_aux: bool, in_axes: Any
 ) -> tuple[Given, Forms]:
     """In this form x0 holds only float arrays, and `eq` and `ineq` are all the constraints."""
-    functions = {name: checks.named(name, function) for name, function in given.functions.items()}
+    functions = {
+        name: (checks.named_constraint if name in ("eq", "ineq") else checks.named)(name, function)
+        for name, function in given.functions.items()
+    }
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
     given, stated, labels = _without_tables(given, statements(constraints), in_axes)
     functions = given.functions

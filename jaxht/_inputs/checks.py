@@ -1,5 +1,7 @@
 """Errors that name the argument, for numbers, options and functions."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -34,6 +36,10 @@ def named(name: str, function: Any) -> Callable[..., Any]:
             # NumPy raises a ValueError of its own where JAX has refused to give it a number.
             cause = error.__cause__ if type(error) is ValueError else error
             if not isinstance(cause, _NEEDS_A_VALUE):
+                if not _accepts(function, args, keywords):
+                    error.add_note(
+                        f"{name} gets x, then each entry of its args if that is a tuple."
+                    )
                 raise
             own = getattr(function, "__name__", type(function).__name__)
             raise TypeError(f"{name} ({own}) cannot be traced by JAX. {_WAY_OUT}") from cause
@@ -41,9 +47,39 @@ def named(name: str, function: Any) -> Callable[..., Any]:
     return call
 
 
+def _accepts(function: Callable[..., Any], args: Any, keywords: Any) -> bool:
+    try:
+        inspect.signature(function).bind(*args, **keywords)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # it has no signature
+    return True
+
+
+def named_constraint(name: str, function: Any) -> Callable[..., Any]:
+    """The same, for a function whose False or None would pass for a constraint that holds."""
+    if isinstance(function, list | tuple):
+        raise TypeError(f"{name} must be one function, which may return a list of values")
+    function = named(name, function)
+
+    def call(*args: Any) -> Any:
+        output = function(*args)
+        if output is None:
+            warnings.warn(f"{name} returns None, so it constrains nothing", stacklevel=2)
+        if any(dtype in (bool, np.bool_) for dtype in _dtypes(output)):
+            raise TypeError(
+                f"{name} returns booleans. Return a - b for a == b or a >= b, and b - a for a <= b."
+            )
+        return output
+
+    return call
+
+
+def _dtypes(output: Any) -> list[Any]:
+    return [getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(output)]
+
+
 def check_real(name: str, output: Any) -> None:
-    dtypes = (getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(output))
-    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in _dtypes(output)):
         raise TypeError(f"{name} returns complex numbers; it must be real")
 
 

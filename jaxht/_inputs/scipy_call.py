@@ -94,10 +94,11 @@ class Functions:
         if isinstance(given, Mapping):
             args = given.get("args", ())
             args = tuple(args) if isinstance(args, Iterable) else (args,)
-            function = self._read(name, given.get("fun"), given.get("jac"), args)
+            function = checks.named_constraint(name, given.get("fun"))
+            function = self._read(name, function, given.get("jac"), args)
             return {"type": given.get("type"), "fun": function}
         if isinstance(given, scipy.optimize.NonlinearConstraint):
-            function = self._read(name, given.fun, given.jac, ())
+            function = self._read(name, checks.named_constraint(name, given.fun), given.jac, ())
             return scipy.optimize.NonlinearConstraint(function, given.lb, given.ub)
         return given
 

@@ -135,7 +135,7 @@ def _statement(name: str, given: Any) -> Statement:
     if has_limits and hasattr(given, "A"):
         return Statement(name, (given.lb, given.ub), matrix=given.A)
     if has_limits and hasattr(given, "fun"):
-        return Statement(name, (given.lb, given.ub), checks.named(name, given.fun))
+        return Statement(name, (given.lb, given.ub), checks.named_constraint(name, given.fun))
     raise TypeError(
         f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}. "
         "Pass a bare function as eq or ineq."
@@ -168,7 +168,7 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Statement:
     limits = _LIMITS.get(str(given.get("type")).lower())
     if limits is None:
         raise ValueError(f"{name} must have the type 'eq' or 'ineq', not {given.get('type')!r}")
-    function, args = checks.named(name, given.get("fun")), given.get("args", ())
+    function, args = checks.named_constraint(name, given.get("fun")), given.get("args", ())
     if isinstance(args, tuple | list):
         return Statement(name, limits, function, tuple(args))
     rank = getattr(args, "ndim", 1)

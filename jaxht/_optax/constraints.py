@@ -49,7 +49,7 @@ class Constraints(NamedTuple):
         cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str = "coordinate"
     ) -> "Constraints | None":
         eq, ineq = (
-            None if function is None else checks.named(name, function)
+            None if function is None else checks.named_constraint(name, function)
             for name, function in (("eq", eq), ("ineq", ineq))
         )
         if eq is not None or ineq is not None:

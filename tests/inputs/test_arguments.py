@@ -58,6 +58,11 @@ def test_forms_of_bounds_and_an_integer_list_start(bounds):
         ("x0", {"x0": [np.nan, 0]}),
         ("x0", {"x0": []}),
         ("eq", {"eq": [{"type": "eq"}]}),
+        ("eq returns booleans", {"eq": lambda x, _: x.sum() == 1}),
+        ("ineq returns booleans", {"ineq": lambda x, _: {"a": x[0], "b": x <= 1}}),
+        ("constraints returns booleans", {"constraints": {"type": "eq", "fun": lambda x: x > 1}}),
+        ("ineq gets x, then", {"ineq": lambda x: x[0]}),
+        ("fun gets x, then", {"fun": lambda x, a, b: x @ a + b, "args": [TARGET, 1.0]}),
         ("tol", {"tol": -1}),
         ("max_steps", {"max_steps": 1.5}),
         ("maxiter", {"maxiter": 3}),
@@ -71,6 +76,25 @@ def test_forms_of_bounds_and_an_integer_list_start(bounds):
 def test_bad_input_is_refused_by_name(name, arguments):
     with pytest.raises((ValueError, TypeError), match=name):
         jaxht.minimize(**{"fun": distance, "x0": [0, 0], "args": (TARGET,)} | arguments)
+
+
+@pytest.mark.parametrize("given", [lambda x: x[0] == 1, lambda x: float(x[0]) == 1])
+def test_scipys_call_refuses_a_comparison_as_a_constraint(given):
+    with pytest.raises(TypeError, match="returns booleans"):
+        scipy.optimize.minimize(
+            np.sum, [0.0], method=jaxht.scipy_method, constraints={"type": "eq", "fun": given}
+        )
+
+
+def test_an_optimizer_refuses_a_comparison_as_a_constraint():
+    with pytest.raises(TypeError, match="eq returns booleans"):
+        jaxht.accelerated_tuner(eq=lambda x: x.sum() == 1).init(jnp.zeros(2))
+
+
+def test_a_constraint_without_a_return_is_warned_of():
+    with pytest.warns(UserWarning, match="ineq returns None"):
+        result = jaxht.minimize(distance, [0, 0], (TARGET,), ineq=lambda x, _: None)
+    close(result.x, TARGET)
 
 
 def test_bad_traced_input_is_a_status():
