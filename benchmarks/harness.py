@@ -20,6 +20,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 CACHE = Path(tempfile.gettempdir(), "jaxht-benchmarks")  # of outcomes and compiled programs
 # XLA_FLAGS for benchmarks that count and do not time.
 QUICK_COMPILATION = "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+BATCH_TIMES = "First batch, s", "Warm, ms each"
 
 
 def use_float64() -> None:
@@ -37,11 +38,27 @@ def once(run: Callable[[], Any]) -> Timing:
     return Timing(output, time.perf_counter() - start)
 
 
-def warm(*runs: Callable[[], Any], repeats: int = 5) -> list[Timing]:
+class Wait(NamedTuple):
+    output: Any
+    first: float  # with compilation
+    seconds: float
+
+    @classmethod
+    def of_loop(cls, run: Callable[[], Any]) -> "Wait":
+        """For a peer that compiles nothing, so that one run tells both."""
+        output, seconds = once(run)
+        return cls(output, seconds, seconds)
+
+
+def first_and_warm(*runs: Callable[[], Any], repeats: int = 5) -> list[Wait]:
     """Median times after a first call that compiles. Runs take turns, so drift hits all alike."""
-    outputs = [once(run).output for run in runs]
+    firsts = [once(run) for run in runs]
     seconds = np.median([[once(run).seconds for run in runs] for _ in range(repeats)], axis=0)
-    return [Timing(output, float(s)) for output, s in zip(outputs, seconds, strict=True)]
+    return [Wait(*first, float(s)) for first, s in zip(firsts, seconds, strict=True)]
+
+
+def warm(*runs: Callable[[], Any], repeats: int = 5) -> list[Timing]:
+    return [Timing(wait.output, wait.seconds) for wait in first_and_warm(*runs, repeats=repeats)]
 
 
 def peak_megabytes() -> float:

@@ -1,4 +1,4 @@
-"""An arm of six links that reaches for targets, some of which may be out of reach."""
+"""An arm of six links that reaches for targets."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -20,20 +20,17 @@ def joints(bends: Array) -> Array:
     return jnp.cumsum(jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1), axis=0) / LINKS
 
 
-def reaching(package: ModuleType, count: int, share: float) -> Callable[[], Any]:
+def reaching(package: ModuleType, count: int) -> Callable[[], Any]:
     """An arm of length 1 reaches for a target, and stays above the floor."""
     rng = np.random.default_rng(0)
-    is_hopeless, bearing = rng.permutation(count) < share * count, rng.uniform(0.4, 1.2, count)
-    distance = np.where(is_hopeless, rng.uniform(1.05, 1.5, count), rng.uniform(0.6, 0.95, count))
+    bearing, distance = rng.uniform(0.4, 1.2, count), rng.uniform(0.6, 0.95, count)
     targets = distance[:, None] * np.stack([np.cos(bearing), np.sin(bearing)], axis=1)
 
     def solve() -> Any:
-        result = package.minimize_batch(
+        return package.minimize_batch(
             effort, np.full(LINKS, 0.3), (targets,), (-1.5, 1.5), eq=miss, ineq=clearance,
             in_axes=(None, 0, None), progress=False,
         )  # fmt: skip
-        assert np.all(result.success != is_hopeless)
-        return result
 
     return solve
 

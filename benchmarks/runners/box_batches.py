@@ -1,4 +1,4 @@
-"""Batches of 1,024 box problems, and compile time."""
+"""Batches of 1,024 box problems."""
 
 import signal
 import sys
@@ -43,9 +43,7 @@ def ours(
 
 def mapped(family: Family, solve: box_peers.Solver) -> Callable[[], Any]:
     data = jax.device_put(family.data)
-    program = (
-        jax.jit(jax.vmap(lambda *row: solve(jnp.asarray(family.x0), *row))).lower(*data).compile()
-    )
+    program = jax.jit(jax.vmap(lambda *row: solve(jnp.asarray(family.x0), *row)))
     return lambda: program(*data)
 
 
@@ -62,8 +60,8 @@ def chunked(family: Family, solve: box_peers.Solver) -> Callable[[], Any]:
     return run
 
 
-def measure(family: Family) -> dict[str, tuple[float, float]]:
-    """Microseconds a problem, and the share solved, for each solver."""
+def measure(family: Family) -> dict[str, tuple[float, float, float]]:
+    """Microseconds a problem, the share solved, and the first batch's seconds, for each solver."""
     problem, data = (family.fun, family.lower, family.upper), jax.device_put(family.data)
 
     def batch() -> jaxht.Result:
@@ -84,31 +82,24 @@ def measure(family: Family) -> dict[str, tuple[float, float]]:
         ADAM: mapped(family, box_peers.projected_adam(*problem)),
         CHUNKED_ADAM: chunked(family, box_peers.projected_adam(*problem)),
     }
-    timings = dict(zip(quick, harness.warm(*quick.values()), strict=True))
-    timings["jaxopt LBFGSB"] = harness.once(mapped(family, box_peers.jaxopt_lbfgsb(*problem)))
-    timings[SLOWEST] = harness.once(
-        mapped(first(family, FEW), box_peers.jaxopt_projected_gradient(*problem))
-    )
+    timings = dict(zip(quick, harness.first_and_warm(*quick.values()), strict=True))
+    slow = {
+        "jaxopt LBFGSB": mapped(family, box_peers.jaxopt_lbfgsb(*problem)),
+        SLOWEST: mapped(first(family, FEW), box_peers.jaxopt_projected_gradient(*problem)),
+    }
+    timings.update(zip(slow, harness.first_and_warm(*slow.values(), repeats=1), strict=True))
     lbfgsb, rows = (
         box_peers.scipy_lbfgsb(*problem),
         [jax.device_put(r) for r in zip(*family.data, strict=True)],
     )
     lbfgsb(family.x0, *rows[0])
-    timings["SciPy L-BFGS-B, loop"] = harness.once(
+    timings["SciPy L-BFGS-B, loop"] = harness.Wait.of_loop(
         lambda: [lbfgsb(family.x0, *row) for row in rows]
     )
-    table = {
-        name: (seconds / len(xs) * 1e6, solved_share(first(family, len(xs)), xs))
-        for name, (xs, seconds) in timings.items()
+    return {
+        name: (seconds / len(xs) * 1e6, solved_share(first(family, len(xs)), xs), at_first)
+        for name, (xs, at_first, seconds) in timings.items()
     }
-
-    result, gradient = batch(), jax.jit(jax.vmap(jax.value_and_grad(family.fun)))
-    (bare,) = harness.warm(lambda: gradient(result.x, *data), repeats=21)
-    table["jaxht's gradients alone"] = (
-        bare.seconds / COUNT * 1e6 * float(result.evaluations.mean()),
-        np.nan,
-    )
-    return table
 
 
 def run_slsqp_jax(index: int) -> None:
@@ -121,26 +112,6 @@ def run_slsqp_jax(index: int) -> None:
     harness.emit(microseconds=seconds / 32 * 1e6, share=solved_share(family, xs))
 
 
-def compile_times() -> None:
-    family = families.robust_fits(1)
-    row = [part[0] for part in family.data]
-
-    def compiler(make: Callable[..., box_peers.Solver]) -> Callable[[], Any]:
-        def build() -> Any:
-            solve = make(
-                lambda x, design, target: family.fun(x, design, target), family.lower, family.upper
-            )
-            return jax.jit(solve).lower(family.x0, *row).compile()
-
-        return build
-
-    mine, theirs = harness.warm(compiler(ours), compiler(box_peers.jaxopt_lbfgsb), repeats=3)
-    rows = [
-        [f"{mine.seconds:.2f} s", f"{theirs.seconds:.2f} s", f"{mine.seconds / theirs.seconds:.2f}"]
-    ]
-    harness.report("compile", ["jaxht", "jaxopt LBFGSB", "Ratio"], rows)
-
-
 def main() -> None:
     made = [make(COUNT) for make in FAMILIES]
     tables = [measure(family) for family in made]
@@ -151,7 +122,7 @@ def main() -> None:
                 f"{t[name][0]:,.0f}" + (f" ({t[name][1]:.1%})" if t[name][1] < 1 else "")
                 for t in tables
             ),
-            "",
+            f"{harness.geometric_mean(t[name][2] for t in tables):.1f}",
         ]
         for name in tables[0]
     ]
@@ -160,19 +131,9 @@ def main() -> None:
         f"{e[0]['microseconds']:,.0f} ({e[0]['share']:.1%})" if e else "did not finish"
         for e in extra
     ]
-    rows.insert(-2, ["slsqp-jax, 32 problems", *cells, ""])
-    for rival, names in (
-        ("the fastest JAX peer under `vmap`", box_peers.JAX_PEERS),
-        ("that or Adam in chunks", [*box_peers.JAX_PEERS, CHUNKED_ADAM]),
-        ("SciPy", ["SciPy L-BFGS-B, loop"]),
-    ):
-        leads = [
-            min(t[name][0] for name in names) / t["jaxht, `minimize_batch`"][0] for t in tables
-        ]
-        leads.append(harness.geometric_mean(leads))
-        rows.append([f"**`minimize_batch` against {rival}**", *(f"{lead:.1f}×" for lead in leads)])
-    harness.report("box-batches", ["µs a problem", *(f.name for f in made), "Geometric mean"], rows)
-    compile_times()
+    rows.insert(-1, ["slsqp-jax, 32 problems", *cells, ""])
+    header = ["Warm, µs a problem", *(family.name for family in made), "First batch, s"]
+    harness.report("box-batches", header, rows)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import jaxht
 from benchmarks import harness
 from benchmarks.peers.constrained import ipopt_for
 from benchmarks.problems.families import DC3
-from benchmarks.problems.power_flow import PUBLISHED_COSTS, Grid
+from benchmarks.problems.power_flow import Grid
 
 
 def dc3() -> None:
@@ -59,15 +59,15 @@ def dc3() -> None:
         (data.quadratic, "OSQP, warm-started", lambda: [warm_osqp(x) for x in data.X]),
         (data.nonconvex, "SciPy SLSQP", lambda: list(map(slsqp, data.starts, data.X))),
     ):
-        for label, (ys, seconds) in (
-            ("jaxht, one `vmap`", *harness.warm(ours(fun), repeats=3)),
-            (name, harness.once(peer)),
+        for label, (ys, first, seconds) in (
+            ("jaxht, one `vmap`", *harness.first_and_warm(ours(fun), repeats=3)),
+            (name, harness.Wait.of_loop(peer)),
         ):
             quality = f"{data.mean_objective(fun, np.array(ys)):.6f}", f"{data.violation(ys):.0e}"
-            rows.append([fun.__name__, label, f"{seconds / count * 1e3:.2f}", *quality])
-    harness.report(
-        "dc3", ["Objective", "Solver", "ms an instance", "Mean objective", "Violation"], rows
-    )
+            times = f"{first:.1f}", f"{seconds / count * 1e3:.2f}"
+            rows.append([fun.__name__, label, *quality, *times])
+    header = ["Objective", "Solver", "Mean objective", "Violation", *harness.BATCH_TIMES]
+    harness.report("dc3", header, rows)
 
 
 def quality(grid: Grid, xs: Any, loads: np.ndarray) -> list[str]:
@@ -89,36 +89,22 @@ def power_flow_scenarios() -> None:
         ).x  # fmt: skip
 
     timings = {
-        "jaxht, `minimize_batch`": harness.warm(ours, repeats=1)[0],
-        "IPOPT, loop": harness.once(
+        "jaxht, `minimize_batch`": harness.first_and_warm(ours, repeats=1)[0],
+        "IPOPT, loop": harness.Wait.of_loop(
             lambda: jax.tree.map(lambda *v: np.stack(v), *(ipopt(load)[0] for load in loads))
         ),
     }
     rows = [
-        [label, *quality(grid, xs, loads), f"{seconds / len(loads) * 1e3:.1f}"]
-        for label, (xs, seconds) in timings.items()
+        [label, *quality(grid, xs, loads), f"{first:.1f}", f"{seconds / len(loads) * 1e3:.1f}"]
+        for label, (xs, first, seconds) in timings.items()
     ]
     harness.report(
-        "power-flow", ["256 loads on case118", "Mean cost", "Violation", "ms each"], rows
+        "power-flow", ["256 loads on case118", "Mean cost", "Violation", *harness.BATCH_TIMES], rows
     )
-
-
-def power_flow_in_float32() -> None:
-    rows = []
-    jax.config.update("jax_enable_x64", False)
-    for name, published in PUBLISHED_COSTS.items():
-        grid = Grid(name)
-        result = jaxht.minimize(
-            grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits
-        )
-        errors = f"{abs(float(result.fun) / published - 1):.0e}", f"{result.violation:.0e}"
-        rows.append([name, jaxht.Status(int(result.status)).name, int(result.steps), *errors])
-    header = ["Case, in float32", "Status", "Steps", "Cost against the published", "Violation"]
-    harness.report("power-flow-float32", header, rows)
 
 
 if __name__ == "__main__":
     harness.use_float64()
-    parts = {"dc3": dc3, "grid": power_flow_scenarios, "float32": power_flow_in_float32}
+    parts = {"dc3": dc3, "grid": power_flow_scenarios}
     for name in sys.argv[1:] or parts:
         parts[name]()

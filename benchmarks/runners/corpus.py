@@ -2,7 +2,7 @@
 
 It runs the working tree and a commit, `--against` which it lists every change of outcome. Outcomes
 and compiled programs are kept in `--cache`, so only what an edit touches is done again. Nothing is
-timed, and every answer is judged outside the solver.
+timed, and every answer is judged outside the solver. A run of all groups rewrites their table.
 """
 
 import argparse
@@ -43,6 +43,17 @@ GROUPS["tuner"] = GROUPS["constrained"]  # by the accelerated tuner
 # With quasi-Newton curvature. These are compared with the working tree's default.
 GROUPS |= {
     f"{name}_quasi": GROUPS[name] for name in ("degenerate", "constrained", "planted", "box")
+}
+# The rows of that table. `cutest` and `sparse` have the default method's other counts.
+REPORTED = {
+    "constrained32": "CUTEst constrained, float32",
+    "constrained_quasi": 'CUTEst constrained, `hessian="quasi_newton"`',
+    "tuner": 'CUTEst constrained, `method="accelerated_tuner"`',
+    "box32": "CUTEst box, float32",
+    "box_quasi": 'CUTEst box, `hessian="quasi_newton"`',
+    "planted_quasi": 'Planted, `hessian="quasi_newton"`',
+    "degenerate": "Degenerate",
+    "degenerate32": "Degenerate, float32",
 }
 PER_PROCESS = 10  # problems; thousands of live kernels would exhaust a process's memory maps
 PLANTED = 2000  # of each kind
@@ -174,6 +185,14 @@ def compared(group: str, old: dict[str, Record], new: dict[str, Record]) -> list
     return [group, f"{size:,}", total("solved"), total("false"), mean("steps"), mean("feasible at")]
 
 
+def reported(group: str, records: dict[str, Record]) -> list[str]:
+    size = len(records) * (PLANTED if group.startswith("planted") else 1)
+    solved = f"{sum(r['solved'] for r in records.values()):,} of {size:,}"
+    missed = [f"{name} ({r['status']})" for name, r in records.items() if not r["solved"]]
+    false = [name for name, r in records.items() if r["false"]]
+    return [REPORTED[group], solved, ", ".join(missed), ", ".join(false) or "None"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"by default all: {', '.join(GROUPS)}")
@@ -202,6 +221,9 @@ def main() -> None:
     ]
     for row in (header, *rows):
         print(f"{row[0]:16}", *(f"{cell:>20}" for cell in row[1:]))
+    if not given.groups:
+        header = ["Group", "Solved", "Missed", "Successes that the check rejects"]
+        harness.report("corpus", header, [reported(g, found("", g)) for g in REPORTED])
 
 
 if __name__ == "__main__":

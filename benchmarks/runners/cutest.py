@@ -68,13 +68,8 @@ def run_one(name: str) -> None:
             signal.alarm(SECONDS_TO_SOLVE if label == "jaxopt LBFGSB" else SECONDS_TO_COMPILE)
             output, first = harness.once(solve)
             signal.alarm(0)
-            finished.append(
-                (
-                    solve,
-                    first,
-                    {"solver": label, "compile": compile_seconds, **verdict(case, output)},
-                )
-            )
+            record = {"solver": label, "first": compile_seconds + first, **verdict(case, output)}
+            finished.append((solve, first, record))
     time_and_emit(case, finished)
 
 
@@ -105,19 +100,19 @@ def time_and_emit(case: Case, finished: list[Any]) -> None:
     finished.clear()
 
 
-def draw_profile(seconds: dict[str, np.ndarray], kind: str) -> None:
+def draw_profiles(warm: dict[str, np.ndarray], first: dict[str, np.ndarray]) -> None:
     import matplotlib.pyplot as plt
 
-    fastest = np.min(list(seconds.values()), axis=0)
-    factors = np.geomspace(1, 1e4, 300)
-    _, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
-    for label, own in seconds.items():
-        within = [np.mean(np.isfinite(own) & (own <= factor * fastest)) for factor in factors]
-        ax.semilogx(factors, within, label=label)
-    ax.set(xlabel="time, as a multiple of the fastest solver's", ylabel="share of problems solved")
-    ax.set(title=f"{len(fastest)} CUTEst {kind} problems, warm", ylim=(0, 1))
-    ax.legend(loc="lower right", fontsize="small")
-    plt.savefig(harness.DOCS / f"profile-{kind}.png", dpi=100)
+    limits = np.geomspace(1e-4, 100, 400)
+    _, axes = plt.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")
+    titles = "Warm: compiled already", "First answer, with compilation"
+    for ax, seconds, title in zip(axes, (warm, first), titles, strict=True):
+        for label, own in seconds.items():
+            ax.semilogx(limits, [np.sum(own <= limit) for limit in limits], label=label)
+        ax.set(xlabel="seconds for one problem", title=title, ylim=(0, len(own)))
+    axes[0].set(ylabel=f"problems solved, of {len(own)}")
+    axes[0].legend(loc="lower right")
+    plt.savefig(harness.DOCS / "profiles.png", dpi=100)
 
 
 def main(kind: str) -> None:
@@ -126,10 +121,12 @@ def main(kind: str) -> None:
         batches = pool.map(lambda name: harness.in_subprocess("cutest", name), names)
         records = {(r["solver"], r["name"]): r for batch in batches for r in batch}
     labels = list(dict.fromkeys(solver for solver, _ in records))
-    seconds = {
-        label: np.array([records.get((label, n), {"seconds": np.inf})["seconds"] for n in names])
-        for label in labels
-    }
+    unsolved = {"seconds": np.inf, "first": np.inf}
+    seconds, first = (
+        {s: np.array([records.get((s, n), unsolved)[key] for n in names]) for s in labels}
+        for key in unsolved
+    )
+    first = {s: np.where(np.isfinite(seconds[s]), first[s], np.inf) for s in labels}
     is_large = np.array([int(LISTED[name]["n"]) >= 1000 for name in names])
 
     def against_ours(label: str, among: Any = True) -> str:
@@ -139,8 +136,15 @@ def main(kind: str) -> None:
             f"{harness.geometric_mean(ratios):.1f}× ({both.sum()})" if both.any() else "none solved"
         )
 
-    header = ["Solver", f"Solved of {len(names)}", "Time against jaxht (problems both solve)"]
-    rows = [[label, np.isfinite(seconds[label]).sum(), against_ours(label)] for label in labels]
+    def median(times: np.ndarray) -> str:
+        return f"{np.median(times[np.isfinite(times)]):.2f}"
+
+    header = ["Solver", f"Solved of {len(names)}", "Median first answer, s", "Median warm, ms"]
+    header.append("Warm, against jaxht (problems both solve)")
+    rows = [
+        [s, np.isfinite(own).sum(), median(first[s]), median(1e3 * own), against_ours(s)]
+        for s, own in seconds.items()
+    ]
     if is_large.any():
         header.append("The same, n ≥ 1,000")
         rows = [[*row, against_ours(row[0], is_large)] for row in rows]
@@ -158,11 +162,11 @@ def main(kind: str) -> None:
     note = (
         f"False successes of jaxht: {sum(r['success'] and not r['optimal'] for r in ours)}. "
         f"Missed: {', '.join(missed) or 'none'}. "
-        f"Slower than {rival} on: {', '.join(slower) or 'none'}. "
-        f"Median compile time, left out above: {np.median([r['compile'] for r in default]):.1f} s."
+        f"Slower warm than {rival} on: {', '.join(slower) or 'none'}."
     )
     harness.report(f"cutest-{kind}", header, rows, note)
-    draw_profile(seconds, kind)
+    if kind == "constrained":
+        draw_profiles(seconds, first)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The wait for a first answer, beside the last release."""
+"""The wait for a first answer. `release` prints it beside the last release's instead."""
 
 import sys
 import tempfile
@@ -32,45 +32,41 @@ def run_one(name: str, version: str, cache: str = "") -> None:
 
         given = problem(1.0)
         first, warm = call(given), np.median([call(given) for _ in range(21)])
-        again = call(problem(1.01))
         x0 = given.pop("x0")
         solve = jax.jit(lambda x0: package.minimize(x0=x0, **given))
         program, under_jit = harness.once(lambda: solve.lower(x0).compile())
         kernels = program.as_text().count(" fusion(")
-        harness.emit(first=first, warm=warm, again=again, under_jit=under_jit, kernels=kernels)
+        harness.emit(first=first, warm=warm, under_jit=under_jit, kernels=kernels)
+
+
+def medians(name: str, *versions: str) -> list[dict[str, float]]:
+    runs = [
+        [harness.in_subprocess("first_call", name, version)[0] for version in versions]
+        for _ in range(REPEATS)
+    ]
+    return [
+        {key: float(np.median([run[key] for run in own])) for key in own[0]}
+        for own in zip(*runs, strict=True)
+    ]
 
 
 def row(name: str) -> list[str]:
-    runs = [
-        [harness.in_subprocess("first_call", name, version)[0] for version in ("old", "new")]
-        for _ in range(REPEATS)
-    ]
+    (r,) = medians(name, "new")
     with tempfile.TemporaryDirectory() as cache:
         cached = [harness.in_subprocess("first_call", name, "new", cache)[0] for _ in range(2)][1]
-
-    def both(key: str, unit: float = 1.0) -> list[float]:
-        return list(unit * np.median([[run[key] for run in pair] for pair in runs], axis=0))
-
-    (old, new), (old_jit, new_jit) = both("first"), both("under_jit")
-    return [
-        name,
-        f"{old_jit:.1f} / {new_jit:.1f}",
-        f"{new_jit / old_jit:.2f}",
-        "{:,.0f} / {:,.0f}".format(*both("kernels")),
-        f"{old:.1f} / {new:.1f}",
-        f"{new / old:.2f}",
-        f"{cached['first']:.1f}",
-        "{:,.0f} / {:.0f}".format(*both("again", 1e3)),
-        "{:.1f} / {:.1f}".format(*both("warm", 1e3)),
-    ]
+    seconds = r["first"], cached["first"], r["under_jit"]
+    return [name, *(f"{s:.1f}" for s in seconds), f"{r['warm'] * 1e3:.1f}", f"{r['kernels']:.0f}"]
 
 
 if __name__ == "__main__":
     harness.use_float64()
-    if sys.argv[1:]:
+    if sys.argv[1:] == ["release"]:
+        for name in PROBLEMS:
+            old, new = medians(name, "old", "new")
+            print(name, *(f"{key} {new[key]:.3g} / {old[key]:.3g}" for key in new), sep=", ")
+    elif sys.argv[1:]:
         run_one(*sys.argv[1:])
     else:
-        header = [f"{release.LAST_RELEASE} / now", "Under `jit`, s", "Ratio", "Kernels"]
-        header += ["First call, s", "Ratio", "Now, from the cache, s"]
-        header += ["New lambdas, ms", "The same functions, ms"]
+        header = ["Problem", "First call, s", "From the cache, s", "Compiling under `jit`, s"]
+        header += ["A repeated call, ms", "Kernels"]
         harness.report("first-call", header, [row(name) for name in PROBLEMS])

@@ -132,12 +132,15 @@ def batch() -> None:
         "No bounds: jaxht, `vmap`": (lambda: mapped(starts, data), free),
         "No bounds: optimistix LM, `vmap`": (lambda: peer(starts, data)[0], free),
     }
-    rows, timings = [], harness.warm(*(run for run, _ in runs.values()))
-    for (name, (_, sides)), (x, seconds) in zip(runs.items(), timings, strict=True):
+    rows, timings = [], harness.first_and_warm(*(run for run, _ in runs.values()))
+    for (name, (_, sides)), (x, at_first, seconds) in zip(runs.items(), timings, strict=True):
         least = costs(looped(sides, truths, by_scipy)) * (1 + EXCESS[np.float64])
         right = np.mean(costs(np.asarray(x)[:LOOPED]) <= least)
-        rows.append([name, f"{1e6 * seconds / len(x):,.0f}", f"{right:.1%}"])
-    harness.report("fits-batch", [f"{BATCH:,} fits", "µs each", "Right"], rows)
+        times = f"{at_first * BATCH / len(x):.1f}", f"{1e6 * seconds / len(x):,.0f}"
+        rows.append([name, f"{right:.1%}", *times])
+    harness.report(
+        "fits-batch", [f"{BATCH:,} fits", "Right", "First batch, s", "Warm, µs each"], rows
+    )
 
 
 def first(call: str = "") -> None:

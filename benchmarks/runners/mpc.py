@@ -69,19 +69,21 @@ def batch() -> None:
             in_axes=(0, 0, None), progress=False,
         ).x  # fmt: skip
 
-    timings = {"jaxht, `minimize_batch`": harness.warm(ours, repeats=1)[0]}
+    timings = {"jaxht, `minimize_batch`": harness.first_and_warm(ours, repeats=1)[0]}
     for label, solve in (
         ("IPOPT, monotone", peer("ipopt")),
         ("IPOPT, adaptive", peer("ipopt", mu_strategy="adaptive")),
         ("FATROP", peer("fatrop")),
     ):
         xs, seconds = harness.once(lambda solve=solve: [solve(now)[0]["x"] for now in starts])
-        timings[label] = harness.Timing(jax.vmap(plan_of)(np.array(xs)), seconds)
+        timings[label] = harness.Wait(jax.vmap(plan_of)(np.array(xs)), seconds, seconds)
     rows = [
-        [label, *quality(plans, starts), f"{seconds / COUNT * 1e3:.1f}"]
-        for label, (plans, seconds) in timings.items()
+        [label, *quality(plans, starts), f"{first:.1f}", f"{seconds / COUNT * 1e3:.1f}"]
+        for label, (plans, first, seconds) in timings.items()
     ]
-    harness.report("mpc-batch", ["1,024 cold plans", "Feasible", "Mean cost", "ms each"], rows)
+    harness.report(
+        "mpc-batch", ["1,024 cold plans", "Feasible", "Mean cost", *harness.BATCH_TIMES], rows
+    )
 
 
 def ipopt_loop(states: np.ndarray) -> Callable[[], list[int]]:
@@ -109,21 +111,23 @@ def closed_loop() -> None:
         return jaxht.minimize(*vehicle.problem(now))
 
     loop = jax.jit(lambda first: vehicle.closed_loop(jaxht.minimize, first))
-    first = cold(np.zeros(4))
-    states = np.asarray(loop(first)[0])
+    first, for_cold = harness.once(lambda: cold(np.zeros(4)))
+    (states, _), for_warm = jax.device_get(harness.once(lambda: loop(first)))
     warm, afresh, ipopt = harness.warm(
         lambda: loop(first), lambda: list(map(cold, states)), ipopt_loop(states), repeats=3
     )
     assert warm.output[1].success.all() and all(result.success for result in afresh.output)
+    cold_steps = [int(result.steps) for result in afresh.output]
     rows = [
-        [label, f"{np.mean(steps):.1f}", int(np.max(steps)), f"{t.seconds / LOOP_STEPS * 1e3:.1f}"]
-        for label, t, steps in (
-            ("jaxht, warm, in one `lax.scan`", warm, warm.output[1].steps),
-            ("jaxht, cold", afresh, [int(result.steps) for result in afresh.output]),
-            ("IPOPT, warm", ipopt, ipopt.output),
+        [label, f"{np.mean(n):.1f}", int(np.max(n)), f"{wait:.1f}", f"{t / LOOP_STEPS * 1e3:.1f}"]
+        for label, wait, t, n in (
+            ("jaxht, warm, in one `lax.scan`", for_warm, warm.seconds, warm.output[1].steps),
+            ("jaxht, cold", for_cold + afresh.seconds, afresh.seconds, cold_steps),
+            ("IPOPT, warm", ipopt.seconds, ipopt.seconds, ipopt.output),
         )
     ]
-    harness.report("mpc-loop", ["40 plans in a row", "Mean steps", "Most steps", "ms each"], rows)
+    header = ["40 plans in a row", "Mean steps", "Most steps", "First run, s", "Then, ms each"]
+    harness.report("mpc-loop", header, rows)
 
 
 if __name__ == "__main__":

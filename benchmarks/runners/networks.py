@@ -1,4 +1,4 @@
-"""Constrained layers of a Flax network, and a million weights."""
+"""Constrained layers of a Flax network."""
 
 import itertools
 from collections.abc import Callable
@@ -117,58 +117,5 @@ def networks() -> None:
     harness.report("networks", header, table)
 
 
-def million_step(opt: Any, dtype: Any) -> Callable[[], Array]:
-    """Twenty steps on a weighted distance, whose gradient costs next to nothing."""
-    rng, size = np.random.default_rng(0), 1_000_000
-    target, weights = (
-        jnp.asarray(rng.uniform(*span, size), dtype) for span in ((-0.5, 1.5), (0.01, 1))
-    )
-
-    @jax.jit
-    def step(x: Array, state: Any, target: Array, weights: Array) -> Any:
-        updates, state = opt.update(weights * (x - target), state, x)
-        return optax.apply_updates(x, updates), state
-
-    start = jnp.full(size, 0.4, dtype)
-    first = opt.init(start)
-
-    def run() -> Array:
-        x, state = start, first
-        for _ in range(20):
-            x, state = step(x, state, target, weights)
-        return x
-
-    return run
-
-
-def million() -> None:
-    tuners = {
-        "`high_order_tuner`": lambda **row: jaxht.high_order_tuner(
-            1.0, 0.3, (0, 1), normaliser=1.0, **row
-        ),
-        "`accelerated_tuner`": lambda **row: jaxht.accelerated_tuner((0, 1), **row),
-    }
-    table = []
-    for (name, make), dtype in itertools.product(tuners.items(), (np.float32, np.float64)):
-        runs = million_step(make(), dtype), million_step(make(eq=lambda x: x.mean() - 0.4), dtype)
-        box, row = harness.warm(*runs, repeats=3)
-        times = [f"{timing.seconds / 20 * 1e3:.1f}" for timing in (box, row)]
-        violation = abs(np.mean(np.asarray(row.output, float)) - 0.4)
-        table.append(
-            [name, dtype.__name__, *times, f"{row.seconds / box.seconds:.1f}", f"{violation:.0e}"]
-        )
-    header = [
-        "A million parameters",
-        "Precision",
-        "ms a step, box",
-        "With one row",
-        "Ratio",
-        "Violation",
-    ]
-    harness.report("million", header, table)
-
-
 if __name__ == "__main__":
     networks()
-    harness.use_float64()
-    million()

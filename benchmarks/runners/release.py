@@ -48,9 +48,7 @@ def batch(name: str) -> Work:
     """`NAME` is by `minimize_batch`, and `NAME:vmap` under one `vmap`."""
     name, _, is_mapped = name.partition(":")
     if name == "arm":
-        return Work(
-            lambda package: arm.reaching(package, 4000, 0), lambda found: found.success.all()
-        )
+        return Work(lambda package: arm.reaching(package, 4000), lambda found: found.success.all())
     if name == "DC3":
         data = families.DC3()
         x0, args, given = data.starts, (data.X,), {"eq": data.eq, "ineq": data.ineq}
@@ -175,8 +173,7 @@ def row(family: str) -> list[str]:
 if __name__ == "__main__":
     if sys.argv[1:2] == ["one"]:
         run_one(*sys.argv[2:])
-    elif sys.argv[1:]:
-        print(*map(row, sys.argv[1:]), sep="\n")
     else:
-        header = [f"Time over {LAST_RELEASE}'s", "Problems", "Geometric mean", "Least", "Most"]
-        harness.report("release", header, [row(family) for family in FAMILIES])
+        print(f"Time over {LAST_RELEASE}'s: problems, geometric mean, least and most")
+        for family in sys.argv[1:] or FAMILIES:
+            print(*row(family), sep=" | ", flush=True)

@@ -10,13 +10,15 @@ import numpy as np
 
 import jaxht
 from benchmarks import harness
-from benchmarks.problems import families
+from benchmarks.problems import families, models
 
 
 def large_problem(kind: str, size: int) -> dict[str, Any]:
     if kind == "obstacle":
         energy, floor = families.obstacle(round(size**0.5))
         return {"fun": energy, "x0": np.maximum(floor, 0), "bounds": (floor, None)}
+    if kind == "trajectory":
+        return models.cart_pole(size)._asdict()
     rng = np.random.default_rng(0)
     target = rng.normal(size=size) / 100
     problem = {
@@ -36,20 +38,11 @@ def run_large(kind: str, size: int) -> None:
     problem = large_problem(kind, size)
     solve = jax.jit(lambda x0, args: jaxht.minimize(**problem | {"x0": x0, "args": args}, tol=1e-6))
     inputs = problem["x0"], problem.get("args", ())
-    program = solve.lower(*inputs).compile()
+    program, compiling = harness.once(lambda: solve.lower(*inputs).compile())
     result, seconds = harness.once(lambda: program(*inputs))
-    work = int(result.evaluations + result.hessian_products)
-    status = jaxht.Status(int(result.status)).name
-    gradient, args = jax.jit(jax.grad(problem["fun"])), jax.device_put(inputs[1])
-    (bare,) = harness.warm(lambda: gradient(result.x, *args), repeats=51)
-    harness.emit(
-        bare=bare.seconds,
-        status=status,
-        seconds=seconds,
-        steps=int(result.steps),
-        work=work,
-        peak=harness.peak_megabytes(),
-    )
+    assert result.success
+    peak = harness.peak_megabytes()
+    harness.emit(first=compiling + seconds, seconds=seconds, steps=int(result.steps), peak=peak)
 
 
 def derivative_row(label: str, solve: Callable[[Any], jaxht.Result], data: Any) -> list[str]:
@@ -102,32 +95,13 @@ def main() -> None:
         ("obstacle", (10**5, 10**6)),
         ("simplex", (10**4, 10**5)),
         ("dense", (500, 2000)),
+        ("trajectory", (10**4, 10**5)),
     ):
         for size in sizes:
             (r,) = harness.in_subprocess("scaling", kind, size)
-            per_unit = r["seconds"] / r["work"] * 1e3
-            rows.append(
-                [
-                    kind,
-                    f"{size:,}",
-                    r["status"],
-                    r["steps"],
-                    f"{r['seconds']:.2f}",
-                    f"{per_unit:.2f}",
-                    f"{r['bare'] * 1e3:.2f}",
-                    f"{r['peak']:.0f}",
-                ]
-            )
-    header = [
-        "Problem",
-        "Variables",
-        "Status",
-        "Steps",
-        "Seconds",
-        "ms a gradient or product",
-        "ms a bare gradient",
-        "Peak MB",
-    ]
+            times = f"{r['first']:.1f}", f"{r['seconds']:.2f}"
+            rows.append([kind, f"{size:,}", r["steps"], *times, f"{r['peak']:,.0f}"])
+    header = ["Problem", "Variables", "Steps", "First answer, s", "Warm, s", "Peak MB"]
     harness.report("scaling", header, rows)
 
 

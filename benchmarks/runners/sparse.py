@@ -75,22 +75,20 @@ def run_one(name: str, *, has_peers: bool) -> None:
         )
 
 
-def cells(record: dict[str, Any]) -> list[Any]:
-    if record["seconds"] == np.inf:
-        return ["failed", record["steps"], ""]
-    return [f"{record['value']:.7g}", record["steps"], f"{record['seconds'] * 1e3:,.0f}"]
+def milliseconds(record: dict[str, Any]) -> str:
+    return f"{record['seconds'] * 1e3:,.0f}" if record["seconds"] < np.inf else "failed"
 
 
 def records_of(name: str) -> list[dict[str, Any]]:
     if records := harness.in_subprocess("sparse", name):
         return records
     records = harness.in_subprocess("sparse", name, "alone")  # IPOPT ran out of time
-    unfinished = {"seconds": np.inf, "steps": "out of time"}
+    unfinished = {"seconds": np.inf, "steps": "out of time", "value": np.nan}
     return records + [unfinished] * 2 * (len(records) > 1)
 
 
 def main(group: str) -> None:
-    rows, pairs, by_ipopt = [], [], 0
+    rows, ratios, differing, solved, false, by_ipopt = [], [], [], 0, 0, 0
     with ThreadPoolExecutor(2) as pool:
         found = pool.map(records_of, GROUPS[group])
         for name, (outline, *records) in zip(GROUPS[group], found, strict=True):
@@ -99,41 +97,24 @@ def main(group: str) -> None:
             by_ipopt += outline["ipopt_solves"]
             if not records:
                 theirs = "solved" if outline["ipopt_solves"] else "failed"
-                rows.append([label, "", "did not finish", "", "", theirs, *[""] * 4])
+                rows.append([label, "", "", "", f"did not finish / {theirs}", ""])
                 continue
             ours, ipopt = records[0], min(records[1:-1], key=lambda record: record["seconds"])
-            ratio = ours["seconds"] / ipopt["seconds"]
-            pairs.append((ours, ipopt, ratio))
-            shown = f"{ratio:.2f}" if 0 < ratio < np.inf else ""
-            rows.append(
-                [
-                    label,
-                    f"{ours['size']:,}",
-                    *cells(ours),
-                    *cells(ipopt),
-                    shown,
-                    cells(records[-1])[-1] or "failed",
-                ]
-            )
-    solved = sum(ours["seconds"] < np.inf for ours, *_ in pairs)
-    mean = harness.geometric_mean(ratio for *_, ratio in pairs if 0 < ratio < np.inf)
+            solved, false = solved + (ours["seconds"] < np.inf), false + ours["is_false"]
+            if 0 < (ratio := ours["seconds"] / ipopt["seconds"]) < np.inf:
+                ratios.append(ratio)
+                if not np.isclose(ours["value"], ipopt["value"], rtol=1e-4):
+                    differing.append(f"{label} {ours['value']:.4g} / {ipopt['value']:.4g}")
+            steps = f"{ours['steps']} / {ipopt['steps']}"
+            times = f"{milliseconds(ours)} / {milliseconds(ipopt)}", milliseconds(records[-1])
+            rows.append([label, f"{ours['size']:,}", f"{ours['first_call']:.0f}", steps, *times])
     note = (
-        f"Solved: jaxht {solved}, IPOPT {by_ipopt}. "
-        f"False successes of jaxht: {sum(ours['is_false'] for ours, *_ in pairs)}. "
-        f"Geometric mean of the ratios: {mean:.2f}. "
-        f"Median first call: {np.median([ours['first_call'] for ours, *_ in pairs]):.0f} s."
+        f"Solved: {solved} / {by_ipopt}. False successes of jaxht: {false}. "
+        f"Warm time over IPOPT's: **{harness.geometric_mean(ratios):.2f}**."
     )
-    header = [
-        "Problem",
-        "Variables",
-        "jaxht: objective",
-        "steps",
-        "ms",
-        "IPOPT: objective",
-        "steps",
-        "ms",
-    ]
-    harness.report(f"sparse-{group}", [*header, "Time ratio", "pounce: ms"], rows, note)
+    note += f" Objectives that differ: {', '.join(differing)}." if differing else ""
+    header = ["jaxht / IPOPT", "Variables", "jaxht's first answer, s", "Steps", "Warm, ms"]
+    harness.report(f"sparse-{group}", [*header, "pounce, ms"], rows, note)
 
 
 if __name__ == "__main__":

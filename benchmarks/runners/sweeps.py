@@ -1,6 +1,5 @@
 """Sweeps and large batches."""
 
-import sys
 from typing import Any
 
 import jax
@@ -105,23 +104,10 @@ def against_plain_vmap(label: str, slow_every: int | None) -> list[Any]:
 
 def main() -> None:
     rows = [against_bare_loop()]
-    for label, shape, counts in (
-        ("64×64×16", (64, 64, 16), (50, 2000)),
-        ("100×100×100", (100,) * 3, (50,)),
-    ):
-        peaks = [harness.in_subprocess("sweeps", steps, *shape)[0]["peak"] for steps in counts]
-        cells = (
-            f"{peak:.0f} MB at {steps:,} steps" for peak, steps in zip(peaks, counts, strict=True)
-        )
-        rows.append([f"Peak memory of the process, {label} sweep", ", ".join(cells)])
     rows += [against_plain_vmap("1 in 100 slow", 100), against_plain_vmap("all alike", None)]
     harness.report("sweeps", ["Work", "Measured"], rows)
 
 
 if __name__ == "__main__":
     harness.use_float64()
-    if sys.argv[1:]:
-        run_sweep(tuple(map(int, sys.argv[2:])), int(sys.argv[1]))
-        harness.emit(peak=harness.peak_megabytes())
-    else:
-        main()
+    main()

@@ -55,21 +55,26 @@ def main() -> None:
             xs.append(x)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *xs)
 
-    (ours,), theirs = harness.warm(lambda: track(start, loads)), harness.once(solved_again)
+    (ours,) = harness.first_and_warm(lambda: track(start, loads))
+    theirs = harness.Wait.of_loop(solved_again)
     best, rows = jax.vmap(grid.cost)(theirs.output, loads), []
-    for label, (xs, seconds) in (("jaxht, one update a step", ours), ("IPOPT, warm", theirs)):
+    for label, (xs, first_run, seconds) in (
+        ("jaxht, one update a step", ours),
+        ("IPOPT, warm", theirs),
+    ):
         cost, balance, limits = (
             jax.vmap(f)(xs, loads) for f in (grid.cost, grid.balance, grid.limits)
         )
         excess, worst = cost / best - 1, max(np.abs(balance).max(), -np.min(limits))
         cells = f"{worst:.0e}", f"{excess.mean():.3%}", f"{excess.max():.3%}"
-        rows.append([label, *cells, f"{seconds / STEPS * 1e3:.1f}"])
+        rows.append([label, *cells, f"{first_run:.1f}", f"{seconds / STEPS * 1e3:.1f}"])
     header = [
         f"{STEPS} steps on case118",
         "Worst violation",
         "Mean excess cost",
         "Worst",
-        "ms a step",
+        "First run, s",
+        "Then, ms a step",
     ]
     harness.report("tracking", header, rows)
 
