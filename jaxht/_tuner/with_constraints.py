@@ -26,6 +26,7 @@ from jaxht._tuner.solver_steps import AcceleratedState, PaperState
 from jaxht._tuner.state import State, halting, with_tuner
 
 _RESTORING, _STEPPING = 0, 1
+MOST_RESTORATIONS = 8  # beyond one for each margin, they go on only while the units change
 
 
 class _State(NamedTuple):
@@ -108,7 +109,7 @@ class WithConstraints:
         is_new = ~is_ready | ~old.has_been_feasible | (old.restorations > 0)
         run = trees.select(is_new | (has_changed & self.options.is_accelerated), new, run)
 
-        has_failed = tries >= len(restoration.MARGINS)
+        has_failed = tries >= jnp.where(has_changed, MOST_RESTORATIONS, len(restoration.MARGINS))
         run = halting(
             run,
             (has_failed & (is_feasible | (run.violation == jnp.inf)), Status.NON_FINITE),

@@ -249,3 +249,18 @@ def test_steps_hardly_grow_with_the_distance_to_the_constraints():
     near, far = solve(1e2), solve(1e8)
     close(far.x / 1e8, near.x / 1e2)
     assert far.success and int(far.steps) <= 1.25 * int(near.steps)
+
+
+def test_a_tuner_restores_for_as_long_as_its_units_change():
+    result = jaxht.minimize(
+        lambda x, radius: x[0] + 2 * x[1],
+        np.ones(3),
+        (1e-8,),
+        (0, None),
+        eq=lambda x, radius: x @ x - radius * radius,
+        ineq=lambda x, radius: x[0] * x[1] - radius * radius / 10,
+        method="accelerated_tuner",
+        max_steps=500,
+    )
+    assert result.status != jaxht.Status.INFEASIBLE
+    assert np.linalg.norm(result.x) == pytest.approx(1e-8, rel=1e-3)
