@@ -7,19 +7,31 @@ import pytest
 from helpers import close
 
 import jaxht
-from benchmarks.problems import cutest, families
+from benchmarks.problems import checks, cutest, families
 
 pytestmark = pytest.mark.lenient
+needs_cutest = pytest.mark.skipif(
+    not importlib.util.find_spec("sif2jax"), reason="sif2jax needs JAX 0.7.2"
+)
 BOX = ["HS1", "HS5", "HS45", "HATFLDB", "PALMER1A", "PFIT1LS", "KOEBHELB", "DIAGIQE"]
 CONSTRAINED = ["BT11", "HS55", "HS72", "DEGENLPA"]
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("sif2jax"), reason="sif2jax needs JAX 0.7.2")
+@needs_cutest
 @pytest.mark.parametrize("name", BOX + CONSTRAINED)
 def test_cutest(name):
     case = cutest.load(name)
     result = jaxht.minimize(case.fun, case.x0, (), (case.lower, case.upper), case.eq, case.ineq)
     assert result.success and case.is_solved(result.x)
+
+
+@needs_cutest
+def test_a_degenerate_linear_program_in_float32():
+    """Centrality correctors that gain almost nothing lead it into a stall."""
+    case = cutest.load("DEGENLPA")
+    x0 = case.x0.astype("float32")
+    result = jaxht.minimize(case.fun, x0, (), (case.lower, case.upper), case.eq)
+    assert result.success and checks.judge_float32(case, result.x.astype(float), True)["solved"]
 
 
 def test_dc3_mean_objective():

@@ -22,7 +22,8 @@ from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 CORRECTORS = 2  # Gondzio's; each costs a solve, and one alone saves fewer steps
 STRETCH, REACH = 1.5, 0.2  # they look at STRETCH times the present step, plus REACH
 BAND = 10  # products within this factor of μ are left alone
-LONG_ENOUGH = 0.5  # a primal length times a dual one that needs no corrector
+# Of the primal length times the dual one: what needs no help, and what a corrector must gain.
+LONG_ENOUGH, LEAST_GAIN = 0.5, 1.1
 BARRIER_CURVATURE = 100  # times the duality gap: what the barrier may add where no limit is active
 PROBE_SOLVES, MOST_PROBE_SOLVES = 4, 60  # the second while a negative curvature is yet to be found
 
@@ -101,7 +102,7 @@ class Planner:
 
         (primal, dual), (old_primal, old_dual) = new.lengths(), old.lengths()
         descends = (new.slope < 0) | (it.state.mode == INFEASIBLE_MODE)  # which asks for no descent
-        is_longer = primal * dual > old_primal * old_dual
+        is_longer = primal * dual > LEAST_GAIN * old_primal * old_dual
         is_taken = jnp.where(
             plan.stage == GONDZIO, descends & is_longer, ~(is_predictor & is_settled)
         )
