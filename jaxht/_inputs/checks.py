@@ -22,9 +22,10 @@ _WAY_OUT = (
     "Write it with jax.numpy in place of NumPy or math, and with jnp.where in place of if, min and "
     "max. Wrap other code in jax.pure_callback, with a jax.custom_vjp for its gradient."
 )
+_X_AND_ARGS = "x, then each entry of its args if that is a tuple"
 
 
-def named(name: str, function: Any) -> Callable[..., Any]:
+def named(name: str, function: Any, gets: str = _X_AND_ARGS) -> Callable[..., Any]:
     """The function, with an error that names it if JAX cannot trace it."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {function!r}")
@@ -37,9 +38,7 @@ def named(name: str, function: Any) -> Callable[..., Any]:
             cause = error.__cause__ if type(error) is ValueError else error
             if not isinstance(cause, _NEEDS_A_VALUE):
                 if not _accepts(function, args, keywords):
-                    error.add_note(
-                        f"{name} gets x, then each entry of its args if that is a tuple."
-                    )
+                    error.add_note(f"{name} gets {gets}.")
                 raise
             own = getattr(function, "__name__", type(function).__name__)
             raise TypeError(f"{name} ({own}) cannot be traced by JAX. {_WAY_OUT}") from cause

@@ -55,7 +55,8 @@ def bind_loss(extra: dict[str, Any], params: PyTree) -> Loss | None:
         return None
     loss = _with_named(extra["value_fn"], extra)
     try:
-        shape = jax.eval_shape(checks.named("value_fn", loss), params)
+        gets = "the parameters, then each keyword of update that it names"
+        shape = jax.eval_shape(checks.named("value_fn", loss, gets), params)
     except Exception as error:
         if is_masked(params):
             raise ValueError(

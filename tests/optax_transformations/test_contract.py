@@ -273,3 +273,9 @@ def test_a_checkpoint_continues_bit_for_bit(name):
     for _ in range(40):
         pair = advance(pair)
     close(pair[0]["b"], 0.25)
+
+
+def test_a_value_fn_that_lacks_its_keyword_is_told_where_it_comes_from():
+    tuner, x = jaxht.high_order_tuner(0.1, 0.5), jnp.ones(2)
+    with pytest.raises(TypeError, match="value_fn gets the parameters, then each keyword"):
+        tuner.update(x, tuner.init(x), x, value_fn=lambda x, batch: x @ batch)
