@@ -2,7 +2,8 @@
 
 It runs the working tree and a commit, `--against` which it lists every change of outcome. Outcomes
 and compiled programs are kept in `--cache`, so only what an edit touches is done again. Nothing is
-timed, and every answer is judged outside the solver. A run of all groups rewrites their table.
+timed, and every answer is judged outside the solver. A run with all of `REPORTED`
+rewrites their table.
 """
 
 import argparse
@@ -221,7 +222,7 @@ def main() -> None:
     ]
     for row in (header, *rows):
         print(f"{row[0]:16}", *(f"{cell:>20}" for cell in row[1:]))
-    if not given.groups:
+    if set(given.groups or GROUPS) >= set(REPORTED):
         header = ["Group", "Solved", "Missed", "Successes that the check rejects"]
         harness.report("corpus", header, [reported(g, found("", g)) for g in REPORTED])
 

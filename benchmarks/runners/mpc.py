@@ -86,9 +86,11 @@ def batch() -> None:
     )
 
 
-def ipopt_loop(states: np.ndarray) -> Callable[[], list[int]]:
+def ipopt_loop(states: np.ndarray, plan: Any) -> Callable[[], list[int]]:
+    """From our first plan, since the states pass each obstacle on that plan's side."""
     cold, warm = peer("ipopt"), peer("ipopt", **constrained.WARM_IPOPT)
-    first = cold(np.zeros(4))[0]
+    stages = np.c_[plan["control"], plan["state"]]
+    first = cold(np.zeros(4), x0=np.r_[np.zeros(4), stages.ravel()])[0]
 
     def shifted(values: np.ndarray, skipped: int, stage: int) -> np.ndarray:
         return np.r_[values[:skipped], values[skipped + stage :], values[-stage:]]
@@ -114,7 +116,7 @@ def closed_loop() -> None:
     first, for_cold = harness.once(lambda: cold(np.zeros(4)))
     (states, _), for_warm = jax.device_get(harness.once(lambda: loop(first)))
     warm, afresh, ipopt = harness.warm(
-        lambda: loop(first), lambda: list(map(cold, states)), ipopt_loop(states), repeats=3
+        lambda: loop(first), lambda: list(map(cold, states)), ipopt_loop(states, first.x), repeats=3
     )
     assert warm.output[1].success.all() and all(result.success for result in afresh.output)
     cold_steps = [int(result.steps) for result in afresh.output]
