@@ -70,7 +70,7 @@ class Solver:
                 return loop.run.steps < until
             return patience is None or loop.waited < patience
 
-        def through(index: int, phase: Phase, loop: _Loop, is_owed: bool) -> _Loop:
+        def through(index: int, phase: Phase, loop: _Loop, test: int) -> _Loop:
             def is_due(run: Run) -> Array:
                 return (run.status == RUNNING) & (run.phase == index)
 
@@ -78,7 +78,9 @@ class Solver:
                 (run, waited), _ = carry
                 run = self._stepped(phase, run, is_due(run))
                 if patience is not None:
-                    waited += share_of_lanes(run.status != RUNNING) + LEAST_WAIT
+                    # A lane that waits for its test has most likely finished too.
+                    is_idle = (run.status != RUNNING) | ((run.phase == test) & (index != test))
+                    waited += share_of_lanes(is_idle) + LEAST_WAIT
                 return _Loop(run, waited), jnp.bool_(False)
 
             def goes_on(carry: tuple[_Loop, Array]) -> Array:
@@ -86,16 +88,17 @@ class Solver:
                 is_stale = any_lane((run.status == RUNNING) & (run.phase == RENEW))
                 return any_lane(is_due(run)) & ~is_stale & (is_first | has_patience(carry[0]))
 
-            return loops.while_loop(goes_on, step, (loop, jnp.bool_(is_owed)))[0]
+            is_owed = jnp.bool_(index == test and until is None)
+            return loops.while_loop(goes_on, step, (loop, is_owed))[0]
 
         def cycle(loop: _Loop) -> _Loop:
             *others, last = self.method.phases(loop.run.state)
             for index, phase in enumerate(others):
-                loop = through(index, phase, loop, False)
+                loop = through(index, phase, loop, len(others))
             run = loop.run._replace(
                 phase=jnp.where(loop.run.phase == RENEW, len(others), loop.run.phase)
             )
-            return through(len(others), last, loop._replace(run=run), until is None)
+            return through(len(others), last, loop._replace(run=run), len(others))
 
         def is_running(loop: _Loop) -> Array:
             return any_lane(loop.run.status == RUNNING) & has_patience(loop)

@@ -115,6 +115,20 @@ def test_slow_problems_are_set_aside_and_finished_later(monkeypatch):
     assert len(set(found.steps.tolist())) == 2
 
 
+def test_a_finished_lane_does_not_wait_for_the_test_of_a_slow_one(monkeypatch):
+    refill, steps = queue.Chunk.refill, []
+    monkeypatch.setattr(chunks, "cores", lambda: 1)
+    monkeypatch.setattr(
+        queue.Chunk, "refill", lambda c, q: (steps.append(int(c.run.steps.max())), refill(c, q))
+    )
+    found = jaxht.minimize_batch(
+        lambda x, n: (x - 1) ** 2, 0.0, (np.array([200.0, 4, 4]),), in_axes=(None, 0, None),
+        method="high_order_tuner", gamma=1, beta=1, normaliser=lambda x, n: n, chunk_size=2,
+    )  # fmt: skip
+    # After the quick one's end half of the lanes are idle, so patience lasts twice as many steps.
+    assert found.success.all() and steps[1] <= found.steps[1] + 2 * chunks.PATIENCE
+
+
 def test_batched_bounds_constraints_and_a_progress_bar(capsys):
     uppers = np.array([[0.2, 9], [9, 9], [9, 0.1]])
     found = jaxht.minimize_batch(
