@@ -1,4 +1,4 @@
-"""The wait for a first answer. `release` prints it beside the last release's instead."""
+"""The wait for a first answer. `release` also prints it beside the last release's."""
 
 import sys
 import tempfile
@@ -50,8 +50,10 @@ def medians(name: str, *versions: str) -> list[dict[str, float]]:
     ]
 
 
-def row(name: str) -> list[str]:
-    (r,) = medians(name, "new")
+def row(name: str, has_release: bool) -> list[str]:
+    r, *others = medians(name, "new", *["old"] * has_release)
+    for old in others:
+        print(name, *(f"{key} {r[key]:.3g} / {old[key]:.3g}" for key in r), sep=", ", flush=True)
     with tempfile.TemporaryDirectory() as cache:
         cached = [harness.in_subprocess("first_call", name, "new", cache)[0] for _ in range(2)][1]
     seconds = r["first"], cached["first"], r["under_jit"]
@@ -60,13 +62,10 @@ def row(name: str) -> list[str]:
 
 if __name__ == "__main__":
     harness.use_float64()
-    if sys.argv[1:] == ["release"]:
-        for name in PROBLEMS:
-            old, new = medians(name, "old", "new")
-            print(name, *(f"{key} {new[key]:.3g} / {old[key]:.3g}" for key in new), sep=", ")
-    elif sys.argv[1:]:
+    has_release = sys.argv[1:] == ["release"]
+    if sys.argv[1:] and not has_release:
         run_one(*sys.argv[1:])
     else:
         header = ["Problem", "First call, s", "From the cache, s", "Compiling under `jit`, s"]
         header += ["A repeated call, ms", "Kernels"]
-        harness.report("first-call", header, [row(name) for name in PROBLEMS])
+        harness.report("first-call", header, [row(name, has_release) for name in PROBLEMS])
