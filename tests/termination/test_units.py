@@ -264,3 +264,18 @@ def test_a_tuner_restores_for_as_long_as_its_units_change():
     )
     assert result.status != jaxht.Status.INFEASIBLE
     assert np.linalg.norm(result.x) == pytest.approx(1e-8, rel=1e-3)
+
+
+def test_rounding_in_a_constraint_gives_the_objective_no_slope():
+    """Every v is optimal, so the barrier leaves it near their analytic centre, 1.08."""
+
+    def eq(x, price):
+        p, v, q = x
+        return jnp.stack([p - 1 - (50 * jnp.sin(v) ** 2 + 50 * jnp.cos(v) ** 2), q - v**2])
+
+    def solve(price):
+        bounds = np.array([0, 0.5, 0]), np.array([100, 1.5, 3])
+        return jaxht.minimize(lambda x, c: c * x[0], np.array([0.0, 1, 1]), (price,), bounds, eq)
+
+    found = jax.vmap(solve)(np.linspace(1000, 4000, 16) / 7)
+    assert found.success.all() and np.all(np.abs(found.x[:, 1] - 1.08) < 0.25)

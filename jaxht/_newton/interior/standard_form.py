@@ -63,17 +63,19 @@ class StandardForm:
     ) -> Linearisation:
         """With the exact Hessian."""
         problem = self.problem
-        value, constraints, lagrangian_gradient, product = lagrangian_derivatives(
-            problem, x, has_objective, multipliers
+        slope = lagrangian_gradient_of(problem, has_objective, multipliers)
+        lagrangian_gradient, product, (value, constraints, gradient) = (
+            modes.linearize_gradient_with_aux(slope, x, problem.has_forward_mode)
         )
         jacobians = [
             self.backend.jacobian(part, x) if known is None else None
             for part, known in zip((problem.eq, problem.ineq), self._constant, strict=True)
         ]
-        jacobian = self._stacked(jacobians)
-        gradient = lagrangian_gradient + jacobian.transposed_times(multipliers)
-        rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
-        gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
+        if gradient is None:  # spares a second pass through the shared work, but blurs the zeros
+            jacobian = self._stacked(jacobians)
+            gradient = lagrangian_gradient + jacobian.transposed_times(multipliers)
+            rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
+            gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
         slopes = Slopes(value, gradient, lagrangian_gradient, constraints, jacobians)
         return self.with_hessian(x, slopes, multipliers, self.backend.hessian(product, lengths))
 
@@ -156,30 +158,24 @@ class StandardForm:
         return jnp.where(self.free, jnp.minimum(scaling.x, longest), scaling.x)
 
 
-def lagrangian_derivatives(
-    problem: Problem, x: Array, has_objective: Array, multipliers: Array
-) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
-    """The objective, the constraints, and the gradient and Hessian product of f − yᵀc."""
-    gradient = lagrangian_gradient_of(problem, has_objective, multipliers)
-    lagrangian_gradient, product, (value, constraints) = modes.linearize_gradient_with_aux(
-        gradient, x, problem.has_forward_mode
-    )
-    return value, constraints, lagrangian_gradient, product
-
-
 def lagrangian_gradient_of(
     problem: Problem, has_objective: Array, multipliers: Array
 ) -> Callable[[Array], tuple[Array, Any]]:
-    """With the objective and the constraints beside it."""
+    """Of f − yᵀc. Beside it are f, c and, unless f shares its work with c, the gradient of f."""
+    is_joined = "fun" in problem.joined
 
-    def lagrangian(x: Array) -> tuple[Array, Any]:
+    def lagrangian(x: Array, objectives_x: Array) -> tuple[Array, Any]:
+        constraints, value = problem.values(x)
         # Not a weight of zero, since the objective may be NaN where x is infeasible.
-        if "fun" in problem.joined:
-            constraints, value = problem.values(x)
+        if is_joined:
             value = jnp.where(has_objective, value, lax.stop_gradient(value))
         else:
-            value = problem.fun(jnp.where(has_objective, x, lax.stop_gradient(x)))
-            constraints = problem.values(x)[0]
+            frozen = lax.stop_gradient(objectives_x)
+            value = problem.fun(jnp.where(has_objective, objectives_x, frozen))
         return value - multipliers @ constraints, (value, constraints)
 
-    return jax.grad(lagrangian, has_aux=True)
+    def gradient(x: Array) -> tuple[Array, Any]:
+        (rest, own), values = jax.grad(lagrangian, (0, 1), has_aux=True)(x, x)
+        return (rest, (*values, None)) if is_joined else (rest + own, (*values, own))
+
+    return gradient
