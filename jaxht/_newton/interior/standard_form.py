@@ -76,6 +76,7 @@ class StandardForm:
             gradient = lagrangian_gradient + jacobian.transposed_times(multipliers)
             rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
             gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
+        gradient = _marked_singular(gradient, lagrangian_gradient)
         slopes = Slopes(value, gradient, lagrangian_gradient, constraints, jacobians)
         return self.with_hessian(x, slopes, multipliers, self.backend.hessian(product, lengths))
 
@@ -112,10 +113,7 @@ class StandardForm:
             jacobians.append(jacobian)
         constraints = concatenate([values["eq"], values["ineq"]])
         left = gradient - sum(terms)
-        gradient = jnp.where(
-            jnp.isfinite(left), gradient, left
-        )  # which marks the point as singular
-        return Slopes(values["fun"], gradient, left, constraints, jacobians)
+        return Slopes(values["fun"], _marked_singular(gradient, left), left, constraints, jacobians)
 
     def with_hessian(
         self, x: Array, slopes: Slopes, multipliers: Array, hessian: Any
@@ -156,6 +154,11 @@ class StandardForm:
         lower, upper = self.problem.box
         longest = jnp.minimum(jnp.maximum(MOST_OVER_REACH * scaling.reach, 1), upper - lower)
         return jnp.where(self.free, jnp.minimum(scaling.x, longest), scaling.x)
+
+
+def _marked_singular(gradient: Array, lagrangian_gradient: Array) -> Array:
+    """The objective's gradient, which must also show where a constraint has no derivative."""
+    return jnp.where(jnp.isfinite(lagrangian_gradient), gradient, lagrangian_gradient)
 
 
 def lagrangian_gradient_of(
