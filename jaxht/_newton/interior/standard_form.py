@@ -16,7 +16,7 @@ from jaxht._kkt.sparse import Sparse
 from jaxht._problem.box import has_interior
 from jaxht._problem.problem import Problem
 from jaxht._termination.linearisation import Linearisation
-from jaxht._termination.rule import AT_ROUNDING, OVERFLOW
+from jaxht._termination.rule import OVERFLOW
 from jaxht._termination.scaling import Scaling
 
 # Times a variable's size. One control among many is weak and has a huge unit, but the constraints
@@ -61,7 +61,7 @@ class StandardForm:
     def linearised(
         self, x: Array, has_objective: Array, multipliers: Array, lengths: Array
     ) -> Linearisation:
-        """With the exact Hessian."""
+        """With the exact Hessian, for which no work is shared among the functions."""
         problem = self.problem
         slope = lagrangian_gradient_of(problem, has_objective, multipliers)
         lagrangian_gradient, product, (value, constraints, gradient) = (
@@ -71,11 +71,6 @@ class StandardForm:
             self.backend.jacobian(part, x) if known is None else None
             for part, known in zip((problem.eq, problem.ineq), self._constant, strict=True)
         ]
-        if gradient is None:  # spares a second pass through the shared work, but blurs the zeros
-            jacobian = self._stacked(jacobians)
-            gradient = lagrangian_gradient + jacobian.transposed_times(multipliers)
-            rounding = AT_ROUNDING * problem.eps * jacobian.transposed_term_sizes(multipliers)
-            gradient = jnp.where(jnp.abs(gradient) <= rounding, 0, gradient)
         gradient = _marked_singular(gradient, lagrangian_gradient)
         slopes = Slopes(value, gradient, lagrangian_gradient, constraints, jacobians)
         return self.with_hessian(x, slopes, multipliers, self.backend.hessian(product, lengths))
