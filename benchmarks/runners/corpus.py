@@ -166,6 +166,10 @@ def outcomes(revision: str, group: str, cache: Path, workers: int) -> dict[str, 
     return {name: kept(name) if "solved" in kept(name) else crashed for name in GROUPS[group]}
 
 
+def size_of(group: str) -> int:
+    return len(GROUPS[group]) * (PLANTED if group.startswith("planted") else 1)
+
+
 def compared(group: str, old: dict[str, Record], new: dict[str, Record]) -> list[str]:
     """Prints what has changed, and returns the group's row."""
     for name, now in new.items():
@@ -182,13 +186,12 @@ def compared(group: str, old: dict[str, Record], new: dict[str, Record]) -> list
         kept = [[side[name][key] + 1 for name in both if key in side[name]] for side in (old, new)]
         return " / ".join(f"{harness.geometric_mean(k) - 1:.1f}" for k in kept if k)
 
-    size = len(new) * (PLANTED if group.startswith("planted") else 1)
-    return [group, f"{size:,}", total("solved"), total("false"), mean("steps"), mean("feasible at")]
+    size = f"{size_of(group):,}"
+    return [group, size, total("solved"), total("false"), mean("steps"), mean("feasible at")]
 
 
 def reported(group: str, records: dict[str, Record]) -> list[str]:
-    size = len(records) * (PLANTED if group.startswith("planted") else 1)
-    solved = f"{sum(r['solved'] for r in records.values()):,} of {size:,}"
+    solved = f"{sum(r['solved'] for r in records.values()):,} of {size_of(group):,}"
     missed = [f"{name} ({r['status']})" for name, r in records.items() if not r["solved"]]
     false = [name for name, r in records.items() if r["false"]]
     return [REPORTED[group], solved, ", ".join(missed), ", ".join(false) or "None"]
