@@ -89,6 +89,7 @@ def measure(
     terms = own + jnp.where(at.gradient == 0, default_tolerances(eps)[0] ** 0.5 * typical, 0)
     if problem.is_constrained:
         terms = jnp.minimum(terms, MOST_TERMS * typical)
+    strong = jnp.maximum(terms, typical)
 
     def worst(distances: Array, shares: Array) -> Array:
         errors = jnp.minimum(distances, shares)
@@ -107,7 +108,7 @@ def measure(
     side = jnp.where(is_on_bound, jnp.where(at.lagrangian_gradient >= 0, -1, 1), 0).astype(jnp.int8)
     stationarity, overall, fun_change = largest_each(
         worst(room, left / terms),
-        worst(room, left / jnp.maximum(terms, typical)),
+        worst(room, left / strong),
         jnp.where(is_on_bound, 0, own * lengths),
     )
     sizes = rounding = allowed = at.constraints
@@ -124,9 +125,9 @@ def measure(
         y, jacobian = at.multipliers[count:], at.jacobian.split(count)[1]
         slack = jnp.maximum(at.constraints[count:] / sizes[count:] - GAP_ROUNDING * eps, 0)
         slack = jnp.where(y < 0, jnp.inf, slack)  # a wrong sign is excused by no nearness
-        shares = jnp.abs(y) * jacobian.term_sizes(1 / terms)
-        of_ineq = largest(worst(slack, shares), 0)
-        stationarity, overall = jnp.maximum(stationarity, of_ineq), jnp.maximum(overall, of_ineq)
+        shares, of_strong = (jnp.abs(y) * jacobian.term_sizes(1 / t) for t in (terms, strong))
+        of_ineq = largest_each(worst(slack, shares), worst(slack, of_strong))
+        stationarity, overall = map(jnp.maximum, (stationarity, overall), of_ineq)
         is_active = slack < shares
     is_flat = (own * lengths <= eps**2 * jnp.abs(at.value)) & (lower < upper)
     errors = Errors(

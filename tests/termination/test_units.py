@@ -279,3 +279,17 @@ def test_rounding_in_a_constraint_gives_the_objective_no_slope():
 
     found = jax.vmap(solve)(np.linspace(1000, 4000, 16) / 7)
     assert found.success.all() and np.all(np.abs(found.x[:, 1] - 1.08) < 0.25)
+
+
+def test_a_limit_on_a_variable_below_rounding_does_not_stall_the_rest():
+    """Their rounding holds μ up, so the limit's multiplier dwarfs its variable's slope."""
+    slopes = np.linspace(2, 9, 30)
+
+    def fun(x):
+        return jnp.sum(jnp.exp(x[1:]) - slopes * x[1:]) + 1e-40 * x[0]
+
+    result = jaxht.minimize(
+        fun, np.full(31, 0.5), ineq=lambda x: jnp.stack([x[0], 2 - x[0], x[1] - 1])
+    )
+    assert result.success
+    close(result.x[1:], np.r_[1, np.log(slopes[1:])])
