@@ -84,7 +84,11 @@ def measure(
         least = jnp.where(at.value > eps, jnp.fmin(least, undoing), least)
     lengths = _lengths(problem, scaling, at, steepest, largest(present * jnp.abs(at.x)), least)
     own = slopes + at.hessian.term_sizes(lengths)
+    size = jnp.maximum(jnp.abs(at.value), scaling.first_fun)
     typical = scaling.fun / scaling.x
+    if problem.is_constrained:  # the unit grows with the multipliers, and so could excuse them
+        shown = jnp.fmax(size, largest(jnp.abs(at.gradient) * scaling.reach))
+        typical = jnp.fmin(scaling.fun, shown) / scaling.x
     # Where the objective gives a variable no term, a small share of a typical one stands in.
     terms = own + jnp.where(at.gradient == 0, default_tolerances(eps)[0] ** 0.5 * typical, 0)
     if problem.is_constrained:
@@ -100,7 +104,7 @@ def measure(
     room = problem.box.room(at.x, at.lagrangian_gradient) - GAP_ROUNDING * eps * jnp.abs(at.x)
     room, left = jnp.maximum(room, 0), jnp.maximum(jnp.abs(at.lagrangian_gradient) - noise, 0)
     # A bound is near only if the objective, too, would change little on the way there.
-    size = jnp.maximum(jnp.abs(at.value), jnp.maximum(scaling.fun, scaling.first_fun))
+    size = jnp.maximum(size, scaling.fun)
     # Where it is concave, no minimum can hide on that way.
     scale = jnp.where(at.hessian.diagonal() < 0, scaling.span, lengths)
     room = room * jnp.maximum(1 / scale, trees.finite_or_zero(left / size))

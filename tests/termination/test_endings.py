@@ -1,5 +1,6 @@
 """How solves end where an assumption of Newton's method fails, and what the message then says."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,3 +60,15 @@ def test_a_variable_that_nothing_settles_is_named():
     result = jaxht.minimize(lambda p: (p["used"] - 1) ** 2, {"spare": 2.0, "used": 0.0})
     assert result.success
     assert "flat in x['spare']" in result.message
+
+
+def test_multipliers_that_grow_without_limit_excuse_no_gradient():
+    """At the tip of a cusp the constraint has no gradient, and the objective's has length 1."""
+
+    def solve(x0):
+        return jaxht.minimize(lambda x: x[2] + x[0] ** 2, x0, eq=lambda x: x[1] ** 2 - x[2] ** 3)
+
+    found = jax.vmap(solve)(np.random.default_rng(0).uniform(0.5, 9, (100, 3)))
+    (a, b, c), y = np.asarray(found.x).T, np.asarray(found.multipliers.eq)
+    residuals = np.abs([2 * a, -2 * y * b, 1 + 3 * y * c**2]).max(axis=0)
+    assert np.all(residuals[found.success] < 0.01)
