@@ -19,7 +19,7 @@ from benchmarks.problems import fits
 DRAWS, MOST_STEPS = 40, 2000  # of each family; for a peer
 EXCESS = {np.float64: 1e-6, np.float32: 1e-2}  # of the cost, within which a fit is right
 NEARBY = 1e-2  # of each parameter, within which a success must not be bettered
-BATCH, LOOPED, BANDED, REPEATS = 10_000, 500, 100_000, 5
+BATCH, CHECKED, BANDED, REPEATS = 10_000, 500, 100_000, 5
 by_scipy = functools.partial(scipy.optimize.least_squares, xtol=1e-15, ftol=1e-15, gtol=1e-15)
 
 
@@ -113,7 +113,7 @@ def batch() -> None:
         return np.stack([cos, -p[0] * t * cos, -p[0] * t * sin, -p[0] * sin], 1)
 
     def looped(bounds: Any, x0: Any = starts, solve: Any = scipy.optimize.least_squares) -> Any:
-        given = zip(np.clip(x0[:LOOPED], *bounds), data, strict=False)
+        given = zip(np.clip(x0, *bounds), data, strict=False)
         return np.array([solve(on_numpy, x, jacobian, bounds, args=(y,)).x for x, y in given])
 
     def costs(x: Any) -> Any:
@@ -134,9 +134,9 @@ def batch() -> None:
     }
     rows, timings = [], harness.first_and_warm(*(run for run, _ in runs.values()))
     for (name, (_, sides)), (x, at_first, seconds) in zip(runs.items(), timings, strict=True):
-        least = costs(looped(sides, truths, by_scipy)) * (1 + EXCESS[np.float64])
-        right = np.mean(costs(np.asarray(x)[:LOOPED]) <= least)
-        times = f"{at_first * BATCH / len(x):.1f}", f"{1e6 * seconds / len(x):,.0f}"
+        least = costs(looped(sides, truths[:CHECKED], by_scipy)) * (1 + EXCESS[np.float64])
+        right = np.mean(costs(np.asarray(x)[:CHECKED]) <= least)
+        times = f"{at_first:.1f}", f"{1e6 * seconds / BATCH:,.0f}"
         rows.append([name, f"{right:.1%}", *times])
     harness.report(
         "fits-batch", [f"{BATCH:,} fits", "Right", "First batch, s", "Warm, µs each"], rows
