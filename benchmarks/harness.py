@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import json
+import os
 import re
 import resource
 import subprocess
@@ -18,8 +19,6 @@ import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
 CACHE = Path(tempfile.gettempdir(), "jaxht-benchmarks")  # of outcomes and compiled programs
-# XLA_FLAGS for benchmarks that count and do not time.
-QUICK_COMPILATION = "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 BATCH_TIMES = "First batch, s", "Warm, ms each"
 
 
@@ -83,10 +82,11 @@ def emit(**record: Any) -> None:
     print("RECORD", json.dumps(record), flush=True)
 
 
-def in_subprocess(runner: str, *arguments: Any) -> list[dict[str, Any]]:
-    """What a fresh process emits before it ends, or is ended by its own time limit."""
+def in_subprocess(runner: str, *arguments: Any, cwd: Path = DOCS.parent) -> list[dict[str, Any]]:
+    """What a fresh process emits before it ends. It imports the jaxht that is in `cwd`."""
     command = [sys.executable, "-m", "benchmarks", runner, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=DOCS.parent, check=False)
+    env = os.environ | {"PYTHONPATH": str(DOCS.parent)}
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, check=False)
     if done.returncode > 0:
         print(done.stderr[-2000:], file=sys.stderr)
     return [json.loads(line[7:]) for line in done.stdout.splitlines() if line.startswith("RECORD ")]

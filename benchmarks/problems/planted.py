@@ -60,7 +60,7 @@ def draw(seed: int, kind: str, decades: float, count: int) -> dict[str, np.ndarr
     }
 
 
-def solve(d: dict[str, Any], package: Any = jaxht, **options: Any) -> jaxht.Result:
+def solve(d: dict[str, Any], **options: Any) -> jaxht.Result:
     def away(x: jax.Array) -> jax.Array:
         return x / d["x"] - d["solution"]
 
@@ -74,7 +74,7 @@ def solve(d: dict[str, Any], package: Any = jaxht, **options: Any) -> jaxht.Resu
         return d["ineq"] * (d["room"] + d["C"] @ away(x) - d["bend"] * (away(x) @ away(x)))
 
     bounds = d["lower"] * d["x"], d["upper"] * d["x"]
-    return package.minimize(
+    return jaxht.minimize(
         fun,
         d["start"] * d["x"],
         (),
@@ -93,19 +93,18 @@ class Outcomes(NamedTuple):
 
 
 @functools.cache
-def _solver(method: str | None, package: Any, **options: Any) -> Any:
-    return jax.jit(jax.vmap(functools.partial(solve, package=package, method=method, **options)))
+def _solver(method: str | None, **options: Any) -> Any:
+    return jax.jit(jax.vmap(functools.partial(solve, method=method, **options)))
 
 
 def outcomes(
     drawn: dict[str, np.ndarray],
     dtype: type,
     method: str | None = None,
-    package: Any = jaxht,
     **options: Any,
 ) -> Outcomes:
     chunks = [
-        _solver(method, package, **options)(
+        _solver(method, **options)(
             {name: leaf[first : first + CHUNK].astype(dtype) for name, leaf in drawn.items()}
         )
         for first in range(0, len(drawn["x"]), CHUNK)

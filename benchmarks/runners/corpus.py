@@ -2,8 +2,8 @@
 
 It runs the working tree and a commit, `--against` which it lists every change of outcome. Outcomes
 and compiled programs are kept in `--cache`, so only what an edit touches is done again. Nothing is
-timed, and every answer is judged outside the solver. A run with all of `REPORTED`
-rewrites their table.
+timed, XLA optimises as it does for users, and every answer is judged outside the solver. A run
+with all of `REPORTED` rewrites their table.
 """
 
 import argparse
@@ -11,10 +11,10 @@ import functools
 import hashlib
 import json
 import os
-import tempfile
+import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -22,7 +22,6 @@ import numpy as np
 
 import jaxht
 from benchmarks import harness
-from benchmarks.peers import release
 from benchmarks.problems import catalogue, checks, cutest, degenerate, planted
 from benchmarks.problems.checks import Answer
 from benchmarks.problems.models import MODELS, Model
@@ -59,7 +58,7 @@ REPORTED = {
 PER_PROCESS = 10  # problems; thousands of live kernels would exhaust a process's memory maps
 PLANTED = 2000  # of each kind
 WATCHED_STEPS = 200  # in which the first feasible point is looked for
-QUICKEST = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+LAST_RELEASE = "8256f90"
 
 
 def model_of(group: str, name: str) -> Model:
@@ -70,13 +69,13 @@ def model_of(group: str, name: str) -> Model:
     return catalogue.model_of(name)
 
 
-def solved(package: ModuleType, group: str, name: str) -> Record:
+def solved(group: str, name: str) -> Record:
     is_single = group.endswith("32")
     options: dict[str, Any] = {"hessian": "quasi_newton"} if group.endswith("_quasi") else {}
     if group.startswith("planted"):
         dtype = np.float32 if is_single else np.float64
         drawn = planted.draw(1, name, planted.DECADES[dtype], PLANTED)
-        found = planted.outcomes(drawn, dtype, package=package, **options)
+        found = planted.outcomes(drawn, dtype, **options)
         steps = float(found.results.steps.mean())
         return {
             "solved": int(found.is_solved.sum()),
@@ -86,7 +85,7 @@ def solved(package: ModuleType, group: str, name: str) -> Record:
     model = model_of(group, name)
     is_constrained = bool(model.eq or model.ineq)
     options |= {"method": "accelerated_tuner", "max_steps": 10_000} if group == "tuner" else {}
-    result = package.minimize(*model, history=WATCHED_STEPS * is_constrained, **options)
+    result = jaxht.minimize(*model, history=WATCHED_STEPS * is_constrained, **options)
     record = {"status": jaxht.Status(int(result.status)).name, "steps": int(result.steps)}
     if is_constrained:
         is_feasible = np.asarray(result.history.violation) <= (1e-4 if is_single else 1e-8)
@@ -127,26 +126,37 @@ def judged(group: str, name: str, record: Record) -> Record:
     return record | {"solved": int(is_solved), "false": int(success and not is_optimal)}
 
 
-def work(revision: str, group: str, folder: Path, names: list[str], is_judge: bool) -> None:
+def work(group: str, folder: Path, names: list[str], is_judge: bool) -> None:
     """Judges have a process of their own, as sif2jax fixes its dtypes on import."""
     jax.config.update("jax_compilation_cache_dir", str(folder.parent / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_enable_x64", is_judge or not group.endswith("32"))
-    with tempfile.TemporaryDirectory() as scratch:
-        package = release.released(scratch, revision) if revision else jaxht
-        for name in names:
-            file = folder / f"{group} {name}.json"
-            if is_judge and file.exists():
-                file.write_text(json.dumps(judged(group, name, json.loads(file.read_text()))))
-            elif not is_judge and not file.exists():
-                file.write_text(json.dumps(solved(package, group, name)))
+    for name in names:
+        file = folder / f"{group} {name}.json"
+        if is_judge and file.exists():
+            file.write_text(json.dumps(judged(group, name, json.loads(file.read_text()))))
+        elif not is_judge and not file.exists():
+            file.write_text(json.dumps(solved(group, name)))
+
+
+@functools.cache
+def checked_out(revision: str, cache: Path) -> Path:
+    """A folder with a copy of the package: a commit's, or the working tree's as it is now."""
+    package = Path(jaxht.__file__).parent
+    sources = b"".join(map(Path.read_bytes, sorted(package.rglob("*.py"))))
+    folder = cache / (revision or hashlib.blake2b(sources, digest_size=8).hexdigest())
+    folder.mkdir(parents=True, exist_ok=True)
+    if revision:
+        archive = folder / "jaxht.zip"
+        subprocess.run(["git", "archive", "-o", archive, revision, "jaxht"], check=True)
+        shutil.unpack_archive(archive, folder)
+    else:
+        shutil.copytree(package, folder / "jaxht", dirs_exist_ok=True)
+    return folder
 
 
 def outcomes(revision: str, group: str, cache: Path, workers: int) -> dict[str, Record]:
-    sources = sorted(Path(jaxht.__file__).parent.rglob("*.py"))
-    digest = hashlib.blake2b(b"".join(map(Path.read_bytes, sources)), digest_size=8).hexdigest()
-    folder = cache / (revision or digest)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = checked_out(revision, cache.resolve())
 
     def kept(name: str) -> Record:
         file = folder / f"{group} {name}.json"
@@ -154,9 +164,7 @@ def outcomes(revision: str, group: str, cache: Path, workers: int) -> dict[str, 
 
     def run(names: list[str]) -> None:
         for role in ("--solve", "--judge"):
-            harness.in_subprocess(
-                "corpus", group, "--against", revision, "--cache", folder, role, *names
-            )
+            harness.in_subprocess("corpus", group, "--cache", folder, role, *names, cwd=folder)
 
     left = [name for name in GROUPS[group] if "solved" not in kept(name)]
     count = min(len(left), workers * -(-len(left) // (PER_PROCESS * workers)))
@@ -200,15 +208,15 @@ def reported(group: str, records: dict[str, Record]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"by default all: {', '.join(GROUPS)}")
-    parser.add_argument("--against", default=release.LAST_RELEASE, help="a commit")
+    parser.add_argument("--against", default=LAST_RELEASE, help="a commit")
     parser.add_argument("--cache", type=Path, default=harness.CACHE)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     for role in ("--solve", "--judge"):
         parser.add_argument(role, nargs="+", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if names := given.solve or given.judge:
-        return work(given.against, given.groups[0], given.cache, names, bool(given.judge))
-    os.environ.setdefault("XLA_FLAGS", f"{harness.QUICK_COMPILATION} {QUICKEST}")
+        return work(given.groups[0], given.cache, names, bool(given.judge))
+    checked_out("", given.cache.resolve())  # before anyone edits it
     found = functools.partial(outcomes, cache=given.cache, workers=given.workers)
     rows = []
     for group in given.groups or GROUPS:
