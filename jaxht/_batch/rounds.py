@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxht._inputs.arguments import Inputs
-from jaxht._jax import trees
+from jaxht._jax import precision, trees
 from jaxht._linalg.lapack import may_run_beside_itself
 from jaxht._problem.result import Result, Status
 from jaxht._problem.run import RUNNING, Run
@@ -35,6 +35,7 @@ class Rounds:
         self.run = jax.jit(self._round, donate_argnums=1, compiler_options=options)
         self._for_threads: dict[Hashable, Any] = {}
 
+    @precision.exact()
     def _start_and_finish(self, inputs: Inputs) -> tuple[Run, Result]:
         flat = self._flatten(inputs)
         solver = Solver(flat.problem, flat.options)
@@ -70,6 +71,7 @@ class Rounds:
         run = solver.advance(run, patience)
         return run, flat.result_of(solver.finish(run)), run.status == RUNNING
 
+    @precision.exact()
     def _round(self, inputs: Inputs, *rest: Any) -> tuple[Run, Result, Array]:
         def per_leaf(mapped: Any, shared: Any) -> tuple[Any, ...]:
             leaves = [mapped if is_mapped else shared for is_mapped in self._mapped]

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxht._inputs.checks import check_number, named
-from jaxht._jax import trees
+from jaxht._jax import precision, trees
 from jaxht._jax.modes import has_constant_jacobian
 from jaxht._jax.trees import Layout, PyTree
 from jaxht._kkt.basis import RowBasis
@@ -49,6 +49,7 @@ class Reduction:
     [ 0.6 -0.8]
     """
 
+    @precision.exact_unless_set()
     def __init__(
         self,
         h: Callable[..., Any],
@@ -103,6 +104,7 @@ class Reduction:
         if self.independent.size + self.dependent.size != size:
             raise ValueError(f"independent must hold distinct positions from 0 to {size - 1}")
 
+    @precision.exact_unless_set()
     def _flat_h(self, x: Array, *args: Any) -> Array:
         return trees.flatten(named("h", self._h)(self._layout.unflatten(x), *args), x.dtype)
 
@@ -114,6 +116,7 @@ class Reduction:
         """The independent variables θ of x, as a vector. It serves for bounds like x too."""
         return self._layout.flatten(x)[self.independent]
 
+    @precision.exact_unless_set()
     def complete(self, theta: ArrayLike, *args: Any, guess: PyTree = None) -> PyTree:
         """The x with these θ that meets h = 0. Newton's method starts from `guess`, or from x0."""
         theta = jnp.atleast_1d(jnp.asarray(theta, self._x0.dtype))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax import precision
 from jaxht._jax.jaxprs import Jaxpr, primitive_names
 from jaxht._jax.loops import varied_like
 from jaxht._jax.tangents import is_zero
@@ -107,6 +108,7 @@ def reversible(function: Callable[..., Array], is_deep: bool) -> Callable[..., A
     """
     wrapped = jax.custom_jvp(lambda *arrays: function(*arrays))
 
+    @precision.exact()
     def rule(arrays: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
         value = wrapped(*arrays)
         total = jnp.zeros_like(value)

@@ -9,6 +9,8 @@ from jax import Array, experimental
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from jaxht._jax import precision
+
 enable_x64 = (jax if hasattr(jax, "enable_x64") else experimental).enable_x64
 
 
@@ -51,7 +53,7 @@ def define(
 
     def lower(is_cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
         target = Target(is_cpu, context.module_context.lowering_parameters.for_export)
-        with enable_x64(True):
+        with enable_x64(True), precision.exact():
             rule = mlir.lower_fun(functools.partial(implementation, target), multiple_results=True)
             return rule(context, *operands, **params)
 

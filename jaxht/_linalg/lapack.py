@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxht._jax import precision
 from jaxht._jax.lanes import custom_vmap
 from jaxht._linalg import qr, tiny
 
@@ -31,6 +32,7 @@ def _mappable(
     mappable = custom_vmap(lambda *arrays: _unthreaded(function, *arrays))
 
     @mappable.def_vmap
+    @precision.exact()
     def _(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
         together = jax.vmap(function, [0 if mapped else None for mapped in is_mapped])
 
@@ -50,7 +52,7 @@ def _mappable(
         return results, jax.tree.map(lambda _: True, results)
 
     differentiable = jax.custom_jvp(lambda *arrays: mappable(*arrays))
-    differentiable.defjvp(functools.partial(jax.jvp, function))
+    differentiable.defjvp(precision.exact()(functools.partial(jax.jvp, function)))
     return jax.jit(differentiable)
 
 

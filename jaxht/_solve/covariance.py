@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxht._jax import trees
+from jaxht._jax import precision, trees
 from jaxht._jax.indexing import concatenate
 from jaxht._kkt.basis import OrthogonalSpace
 from jaxht._kkt.jacobian import Jacobian
@@ -111,6 +111,7 @@ def _inverse(
 
 
 @_inverse.defjvp
+@precision.exact()
 def _inverse_jvp(is_root: bool, primals: Any, changes: Any) -> Any:
     (matrix, rows, _), (d_matrix, d_rows, _) = primals, changes
     inverse, *counts = _inverse(is_root, *primals)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import tangents
+from jaxht._jax import precision, tangents
 from jaxht._jax.indexing import concatenate
 from jaxht._jax.modes import linearize_gradient
 from jaxht._kkt import refinement
@@ -61,10 +61,12 @@ class Root(NamedTuple):
 
 
 @jax.custom_jvp
+@precision.exact()
 def solve(problem: Problem, options: Options, x0: Array) -> Solution:
     return Solver(problem, options).solve(x0)
 
 
+@precision.exact()
 def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
     problem, change = primals[0], changes[0]
     solution = solve(*primals)
@@ -75,7 +77,7 @@ def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solu
     point = Answer(root.x, root.y)
 
     def pushed(function: Callable[[Problem], Any]) -> Any:
-        return tangents.push_forward(function, problem, change)
+        return tangents.push_forward(function, problem, change)[1]
 
     d_held = pushed(root.on_bounds)
     if problem.has_hessian():

@@ -14,7 +14,7 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxht._inputs.arguments import Inputs
-from jaxht._jax import compiler, jaxprs, modes, trees
+from jaxht._jax import compiler, jaxprs, modes, precision, trees
 from jaxht._jax.indexing import concatenate
 from jaxht._sparsity import colouring
 from jaxht._sparsity.patterns import Pattern, Sparsity
@@ -92,7 +92,7 @@ def agrees(
         return found
 
     program = jax.jit(measure, compiler_options=compiler.usable(compiler.QUICKEST))
-    with jax.debug_nans(False), jax.debug_infs(False), compiler.collector_paused():
+    with jax.debug_nans(False), jax.debug_infs(False), precision.exact():
         found = jax.device_get(
             program.lower(move, weights, *trial).compile()(move, weights, *trial)
         )

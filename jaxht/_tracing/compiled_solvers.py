@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxht._inputs.arguments import Inputs
-from jaxht._jax import compiler, jaxprs
+from jaxht._jax import compiler, jaxprs, precision
 from jaxht._problem.result import Result
 from jaxht._problem.run import Run
 from jaxht._solve import derivatives, printing
@@ -30,6 +30,7 @@ def build_solver(
             with contextlib.suppress(StopIteration):  # nothing can stop a transformed solve
                 callback(result)
 
+    @precision.exact()
     def solve(inputs: Inputs) -> Result:
         flat = Flat.of(recipe, inputs)
         options, without_aux = flat.options, dataclasses.replace(flat, aux=None)
@@ -53,6 +54,7 @@ class PlainSolver:
         self._start = jax.jit(lambda flat: Solver(flat.problem, flat.options).start(flat.x0))
         self._programs: dict[Any, tuple[Callable[..., tuple[Run, Result]], Callable[[], Run]]] = {}
 
+    @precision.exact()
     def _slice(self, inputs: Inputs, run: Run, request: Array) -> tuple[Run, Result]:
         """`request` holds whether to start, and the steps to reach."""
         flat = self._flatten(inputs)
@@ -64,7 +66,8 @@ class PlainSolver:
 
     def _built(self, inputs: Inputs) -> tuple[Callable[..., tuple[Run, Result]], Callable[[], Run]]:
         """The program, and a function for the blank run that its first slice ignores."""
-        shapes = jax.eval_shape(lambda given: self._start(self._flatten(given)), inputs)
+        with precision.exact():
+            shapes = jax.eval_shape(lambda given: self._start(self._flatten(given)), inputs)
 
         def blank() -> Run:
             return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
@@ -97,9 +100,8 @@ class PlainSolver:
         if is_new:
             if self._recipe.settings.verbose:
                 printing.print_compiling()
-            with compiler.collector_paused():
-                self._programs[key] = self._built(inputs)
-                start = advance(-1)
+            self._programs[key] = self._built(inputs)
+            start = advance(-1)
         if watch.max_seconds is not None:  # however short, it leaves a start that has been tested
             start = advance(0)
         result = run_in_slices(advance, start, watch, self._pace)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxht._inputs.arguments import Inputs, Settings
 from jaxht._inputs.bounds import broadcast_box
 from jaxht._jax import trees
+from jaxht._jax.tangents import with_exact_rules
 from jaxht._jax.trees import Layout
 from jaxht._problem.box import Box
 from jaxht._problem.fit import Fit
@@ -107,7 +108,7 @@ class Flat:
         result = self.unflatten(solution.result)
         if not self.has_covariance:
             return result
-        matrix = covariance.covariance_of(self.problem, solution)
+        matrix = with_exact_rules(covariance.covariance_of, self.problem, solution)
         errors = self.layout.unflatten(covariance.standard_errors(matrix))
         return dataclasses.replace(result, covariance=matrix, standard_errors=errors)
 
@@ -123,7 +124,8 @@ class Flat:
             result,
             x=x,
             aux=self._aux_at(x),
-            residuals=fit and self.fun_layout.split(fit.residuals(result.x)),
+            residuals=fit
+            and self.fun_layout.split(with_exact_rules(Staged.__call__, fit.residuals, result.x)),
             active_bounds=layout.split(result.active_bounds),
             multipliers=Multipliers(
                 layout.unflatten(flat.bounds),
@@ -137,7 +139,7 @@ class Flat:
         if self.aux is None:
             return None
         constants, args = self.aux_data
-        leaves = self.aux.template(constants, [*jax.tree.leaves(x), *args])
+        leaves = with_exact_rules(self.aux.template, constants, [*jax.tree.leaves(x), *args])
         return jax.tree.unflatten(self.aux.output.structure, leaves)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxht._inputs import checks
 from jaxht._inputs.arguments import Inputs, Request, Settings
-from jaxht._jax import compiler, jaxprs, loops
+from jaxht._jax import compiler, jaxprs, loops, precision
 from jaxht._jax.jaxprs import is_staging, trace_each
 from jaxht._jax.trees import Layout, PyTree, is_traced
 from jaxht._sparsity.patterns import Sparsity
@@ -78,6 +78,7 @@ _FUNCTIONS: dict[str, Any] = {
 }
 
 
+@precision.exact_unless_set()
 def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, Inputs]:
     """The recipe, and the inputs that it takes. `example` has the shapes of a single problem."""
     names = [name for name in _FUNCTIONS if getattr(request, name) is not None]
@@ -161,6 +162,7 @@ def is_enclosed(recipe: Recipe, inputs: Inputs) -> bool:
     return recipe.holds_tracers or is_traced(inputs) or is_staging()
 
 
+@precision.exact_unless_set()  # as when the rules were first traced
 def program_for(build: Callable[..., Program], recipe: Recipe, *static: Hashable) -> Program:
     """The cached `build(recipe, *static)`. The oldest are dropped, with their memory.
 

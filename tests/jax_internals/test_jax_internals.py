@@ -119,9 +119,7 @@ def test_one_trace_is_split_by_function():
 def test_data_that_does_not_move_has_a_symbolic_zero():
     def rule(primals, changes):
         assert [tangents.is_zero(change) for change in changes] == [False, True]
-        return scaled(*primals), tangents.push_forward(
-            lambda p: p[0] * p[1] ** 0.5, primals, changes
-        )
+        return tangents.push_forward(lambda p: p[0] * p[1] ** 0.5, primals, changes)
 
     scaled = jax.custom_jvp(lambda a, b: a * b**0.5)
     scaled.defjvp(rule, symbolic_zeros=True)
