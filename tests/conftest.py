@@ -1,23 +1,15 @@
 import gc
-import importlib.metadata
 import os
 
-# The suite's time is nearly all compilation, so it asks XLA to optimise less. XLA aborts on a flag
-# that it does not know, so the last two are given only where they have been tried.
-FLAGS = [
-    "--xla_backend_optimization_level=0",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
-]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
 import jax
 import numpy as np
 import pytest
+from jax._src import compiler as xla
 
+from jaxht._jax import compiler
 from jaxht._kkt import choice
 from jaxht._tracing import programs
 
@@ -31,6 +23,7 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "optimised: XLA compiles this module as it does for users")
     config.addinivalue_line("markers", "lenient: runs code of others that needs JAX's promotion")
     config.addinivalue_line("markers", "portable: CI also runs it on the oldest and the newest JAX")
 
@@ -42,6 +35,21 @@ def strict_promotion(request):
         jax.numpy_dtype_promotion("standard" if lenient else "strict"),
         jax.numpy_rank_promotion("allow" if lenient else "raise"),
     ):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compile_quickly(request):
+    """The suite's time is nearly all compilation, so most of it asks XLA to optimise less."""
+    plain = xla.get_compile_options
+
+    def quick(*args, env_options_overrides=None, **keywords):
+        options = compiler.usable(compiler.QUICKEST) | dict(env_options_overrides or {})
+        return plain(*args, env_options_overrides=options, **keywords)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("optimised"):
+            patch.setattr(xla, "get_compile_options", quick)
         yield
 
 

@@ -2,9 +2,9 @@
 
 import contextlib
 import dataclasses
+import importlib.util
 import math
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -28,7 +28,7 @@ from jaxht._linalg.lapack import TINY
 from jaxht._newton.box_method import works_in_groups
 from jaxht._problem.result import Result, Status
 from jaxht._problem.run import Run
-from jaxht._tracing.flat_problem import memory_limit
+from jaxht._tracing.flat_problem import MEMORY_LIMIT
 from jaxht._tracing.programs import Recipe
 
 # A chunk should fill the cache without leaving it, and be large enough to hide dispatch.
@@ -86,7 +86,7 @@ def _evened(width: int, count: int, threads: int) -> int:
 
 
 def _blank_results(shapes: Result, count: int) -> Result:
-    if _bytes(shapes) * count > memory_limit():
+    if _bytes(shapes) * count > MEMORY_LIMIT:
         raise ValueError(
             f"the results of {count} problems need {_bytes(shapes) * count / 2**30:.0f} GiB: "
             "shorten history, or split the batch"
@@ -220,15 +220,11 @@ def _store(
 
 @contextlib.contextmanager
 def _progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], Any]]:
-    is_interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    bar = None
-    if wanted or (wanted is None and is_interactive):
-        try:
-            from tqdm import tqdm
+    if not (wanted or (wanted is None and importlib.util.find_spec("tqdm"))):
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
 
-            bar = tqdm(total=total, unit=" problems", leave=False, delay=0 if wanted else 1)
-        except ImportError:
-            if wanted:
-                raise ImportError("progress=True needs tqdm: pip install tqdm") from None
-    with bar or contextlib.nullcontext():
-        yield bar.update if bar else lambda _: None
+    options = {} if wanted else {"disable": None, "delay": 1}  # only where someone is watching
+    with tqdm(total=total, unit=" problems", leave=False, **options) as bar:
+        yield bar.update

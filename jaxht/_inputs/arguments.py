@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxht._inputs import checks
+from jaxht._inputs import checks, complex_residuals
 from jaxht._inputs.bounds import read_bounds
 from jaxht._inputs.canonical_form import Forms, Given, canonicalise
 from jaxht._inputs.pandas.stand_ins import StandIn
+from jaxht._inputs.rounding import without_wrapping
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
@@ -114,11 +115,13 @@ def read_arguments(
     checks.check_flag("has_aux", has_aux)
     checks.check_flag("verbose", verbose)
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
-    fun = checks.named("residuals", fun) if loss else fun
+    fun = checks.named_rows("residuals", fun, has_aux) if loss else fun
     functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
     given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
     given, forms = canonicalise(given, constraints, has_aux, in_axes)
     functions, x0, args, bounds, nu0, multipliers = given
+    if loss:
+        functions["fun"] = complex_residuals.as_real(functions["fun"])
     if not trees.is_traced(x0) and not all(np.isfinite(v).all() for v in jax.tree.leaves(x0)):
         raise ValueError("x0 contains NaN or an infinity")
     dtype = trees.working_dtype(x0)
@@ -243,7 +246,7 @@ def _strongly_typed(value: Any, dtype: Any) -> Any:
 def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Arrays and floats are data; integers and other objects reach the functions as they are."""
     leaves, structure = jax.tree.flatten(args, is_leaf=lambda leaf: leaf is None)
-    data, fixed = [], []
+    data, fixed = list[Any](), []
     for leaf in leaves:
         is_table = isinstance(leaf, StandIn)
         is_weak = type(leaf) is float or (
@@ -252,8 +255,10 @@ def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tupl
             and jnp.issubdtype(leaf.dtype, jnp.floating)
         )
         is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        if is_weak or (is_array and not is_table):
-            data.append(_strongly_typed(leaf, dtype) if is_weak else leaf)
+        if type(leaf) is float and dtype == jnp.result_type(float):
+            data.append(np.asarray(leaf))  # rounded once `rounding` has seen it
+        elif is_weak or (is_array and not is_table):
+            data.append(_strongly_typed(leaf, dtype) if is_weak else without_wrapping(leaf))
         elif not is_table and hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
             raise TypeError(f"args holds a {type(leaf).__name__}: convert it to an array")
         else:

@@ -1,7 +1,6 @@
 """Reading a user's bounds, and rounding so that their dtypes stay inside them exactly."""
 
 import functools
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
@@ -15,8 +14,6 @@ from jaxht._inputs.tree_prefixes import spread
 from jaxht._jax.trees import PyTree, is_numbers, is_traced
 from jaxht._problem.box import Box, is_valid
 
-_FOR_TWO = "For two variables, write bounds=([lower0, lower1], [upper0, upper1])."
-
 
 def split_bounds(bounds: Any) -> Box:
     """The two sides of `bounds`. Two (min, max) pairs are refused, since they look like sides."""
@@ -28,14 +25,11 @@ def split_bounds(bounds: Any) -> Box:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [bounds.lb, bounds.ub]
     elif (is_matrix or isinstance(bounds, tuple | list)) and len(bounds) == 2:
-        if is_matrix or _are_two_plain_pairs(bounds):
+        if is_matrix or _may_be_two_pairs(bounds):
             raise ValueError(
-                f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. {_FOR_TWO}"
-            )
-        if _may_be_two_pairs(bounds):
-            # Version 0.1.0 takes these, so they cannot be refused.
-            warnings.warn(
-                f"bounds is read as (lower, upper), not as pairs. {_FOR_TWO}", stacklevel=2
+                f"bounds={bounds!r} could be (lower, upper) or two (min, max) pairs. Write "
+                "bounds=(np.array([lower0, lower1]), np.array([upper0, upper1])), or "
+                "bounds=iter([(min0, max0), (min1, max1)])."
             )
         return Box(*bounds)
     elif is_matrix:
@@ -85,21 +79,23 @@ def _is_single(side: Any) -> bool:
     return np.shape(side) == (1,) and not is_table(side)
 
 
-def _are_two_plain_pairs(bounds: Any) -> bool:
-    kinds = (tuple, list) if isinstance(bounds, list) else (tuple,)
-    return all(type(entry) in kinds and len(entry) == 2 and is_numbers(entry) for entry in bounds)
-
-
 def _may_be_two_pairs(bounds: Any) -> bool:
-    """All but a tuple of lists or arrays, which is how the two sides are to be written."""
+    """A tuple of lists or arrays is two sides, unless its lists make better sense as pairs."""
 
     def is_pair(entry: Any) -> bool:
         if not isinstance(entry, tuple | list):
             return getattr(entry, "shape", None) == (2,)
         return len(entry) == 2 and all(map(_is_limit, entry))
 
-    is_as_advised = isinstance(bounds, tuple) and tuple not in map(type, bounds)
-    return not is_as_advised and all(map(is_pair, bounds))
+    if not all(map(is_pair, bounds)):
+        return False
+    if isinstance(bounds, list) or tuple in map(type, bounds):
+        return True
+    if not all(map(is_numbers, bounds)):
+        return False
+    limits = np.array(bounds, float)  # with NaN for None
+    sides_fix_one = np.any(limits[0] == limits[1])
+    return bool(sides_fix_one and not np.any(limits[:, 0] >= limits[:, 1]))
 
 
 def read_bounds(bounds: Any, point: PyTree) -> Box:

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxht._inputs import checks
+from jaxht._inputs import checks, complex_residuals
 from jaxht._inputs.bounds import split_bounds
 from jaxht._inputs.modules import Held, split_start
 from jaxht._inputs.pandas import labelled_arguments
 from jaxht._inputs.pandas.alignment import Aligner, Labels, labels_of, remembered
-from jaxht._inputs.pandas.tables import as_arrays, has_tables
+from jaxht._inputs.pandas.tables import as_arrays, has_tables, map_nested
+from jaxht._inputs.rounding import without_wrapping
 from jaxht._inputs.scipy_constraints import (
     Constraint,
     Statement,
@@ -49,6 +50,8 @@ class Forms(NamedTuple):
         if self.held:
             held = self.held.in_batch(result.status.shape, is_start_mapped)
             changes["x"] = self.held.joined(result.x, held)
+        if complex_residuals.has_parts(result.residuals):
+            changes["residuals"] = complex_residuals.joined(result.residuals)
         if self.constraints:
             changes["multipliers"] = by_constraint(self.constraints, result.multipliers)
         return dataclasses.replace(result, **changes) if changes else result
@@ -63,7 +66,10 @@ def canonicalise(
         for name, function in given.functions.items()
     }
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
-    given, stated, labels = _without_tables(given, statements(constraints), in_axes)
+    stated = [
+        s._replace(args=map_nested(without_wrapping, s.args)) for s in statements(constraints)
+    ]
+    given, stated, labels = _without_tables(given, stated, in_axes)
     functions = given.functions
     (x0, held), args, multipliers = split_start(given.x0, "x0"), given.args, given.multipliers
     nu0 = None if given.nu0 is None else split_start(given.nu0, "nu0")[0]

@@ -1,7 +1,6 @@
 """Errors that name the argument, for numbers, options and functions."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +32,11 @@ def named(name: str, function: Any, gets: str = _X_AND_ARGS) -> Callable[..., An
     def call(*args: Any, **keywords: Any) -> Any:
         try:
             return function(*args, **keywords)
+        except OverflowError as error:
+            raise OverflowError(
+                f"{name} uses a number, from args or elsewhere, that is too large: {error}. "
+                "Write a large integer as a float."
+            ) from error
         except (TypeError, ValueError, IndexError) as error:
             # NumPy raises a ValueError of its own where JAX has refused to give it a number.
             cause = error.__cause__ if type(error) is ValueError else error
@@ -54,16 +58,36 @@ def _accepts(function: Callable[..., Any], args: Any, keywords: Any) -> bool:
     return True
 
 
+def named_rows(name: str, function: Any, has_aux: bool = False) -> Callable[..., Any]:
+    """The same, for a function in whose pytree of values a None would vanish."""
+    function = named(name, function)
+
+    def call(x: Any, *args: Any) -> Any:
+        output = function(x, *args)
+        rows = output[0] if has_aux and isinstance(output, tuple | list) and output else output
+        # A tree that is mapped from x has None wherever x has.
+        if rows is None or (_holds_none(rows) and not _holds_none(x)):
+            raise TypeError(
+                f"{name} returns None{'' if rows is None else ' among its values'}. "
+                "Is a return missing? To return nothing, use an empty list."
+            )
+        return output
+
+    return call
+
+
+def _holds_none(tree: Any) -> bool:
+    return any(leaf is None for leaf in jax.tree.leaves(tree, lambda node: node is None))
+
+
 def named_constraint(name: str, function: Any) -> Callable[..., Any]:
-    """The same, for a function whose False or None would pass for a constraint that holds."""
+    """The same, for a function whose False would pass for a constraint that holds."""
     if isinstance(function, list | tuple):
         raise TypeError(f"{name} must be one function, which may return a list of values")
-    function = named(name, function)
+    function = named_rows(name, function)
 
     def call(*args: Any) -> Any:
         output = function(*args)
-        if output is None:
-            warnings.warn(f"{name} returns None, so it constrains nothing", stacklevel=2)
         if any(dtype in (bool, np.bool_) for dtype in _dtypes(output)):
             raise TypeError(
                 f"{name} returns booleans. Return a - b for a == b or a >= b, and b - a for a <= b."

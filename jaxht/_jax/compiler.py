@@ -1,22 +1,19 @@
 """Options for XLA's CPU compiler. Only a program that no other `jit` encloses may have any."""
 
-import contextlib
-import functools
-import gc
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 Options = dict[str, Any]
 
-# The passes rewrite nested loops many times over, and the newer emitters take time and memory.
-QUICK: Options = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
+VERSION = jax.__version_info__[:2]
+NEWEST_TRIED = 0, 12  # XLA refuses an option that it has dropped, so later versions get none
+
+# The passes rewrite nested loops many times over.
+QUICK: Options = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
+if VERSION <= (0, 10):  # the newer emitters take time and memory, but are not optional for long
+    QUICK["xla_cpu_use_fusion_emitters"] = False
 # Starting a kernel on small arrays takes longer than running it, so optimising it gains little.
 # Its code is then generated in less time than it takes to share it among threads.
 QUICKEST: Options = QUICK | {
@@ -29,30 +26,8 @@ SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens o
 
 
 def usable(options: Options) -> Options:
-    """Those that this version of XLA knows, and that the user has not set."""
-    if jax.default_backend() != "cpu":
+    """Those that the user has not set."""
+    if jax.default_backend() != "cpu" or VERSION > NEWEST_TRIED:
         return {}
     given = os.environ.get("XLA_FLAGS", "")
-    wanted = tuple(option for option in options.items() if option[0] not in given)
-    return dict(wanted if _are_known(*wanted) else filter(_are_known, wanted))
-
-
-@functools.cache
-def _are_known(*options: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Tracing makes many objects and little garbage; looking for it costs a tenth of the wait."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return {name: value for name, value in options.items() if name not in given}

@@ -139,6 +139,49 @@ def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
             yield from primitive_names(inner)
 
 
+def propagate(
+    closed: Jaxpr,
+    inputs: Sequence[Any],
+    rule: Callable[[Equation, list[Any]], Sequence[Any]],
+    of_constant: Callable[[Any], Any],
+) -> list[Any]:
+    """What `rule` says of the outputs, given this of the inputs. It sees inside plain calls."""
+    jaxpr, consts = opened(closed)
+    known = dict(zip(jaxpr.constvars, map(of_constant, consts), strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [of_constant(atom.val) if is_literal(atom) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if body := _called(equation):
+            outputs: Sequence[Any] = propagate(body, operands, rule, of_constant)
+        else:
+            outputs = rule(equation, operands)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _called(equation: Equation) -> Jaxpr | None:
+    return equation.params["jaxpr"] if is_jit(equation) else equation.params.get("call_jaxpr")
+
+
+def has_shape(jaxpr: Jaxpr, holds: Callable[[tuple[int, ...]], bool]) -> bool:
+    """Whether it computes such an array, itself or in a plain call."""
+    return any(
+        has_shape(body, holds)
+        if (body := _called(equation))
+        else any(holds(getattr(var.aval, "shape", ())) for var in equation.outvars)
+        for equation in opened(jaxpr)[0].eqns
+    )
+
+
+def used_by(section: Section) -> set[Any]:
+    """The variables that its equations read."""
+    return {atom for e in section.eqns for atom in e.invars if not is_literal(atom)}
+
+
 def is_harmless(jaxpr: Jaxpr) -> bool:
     """Whether it ends on any inputs, and nothing outside it can tell that it has run."""
     names = set(primitive_names(jaxpr))

@@ -20,5 +20,5 @@ def exact() -> Iterator[None]:
 @contextlib.contextmanager
 def exact_unless_set() -> Iterator[None]:
     """For tracing the user's functions, whose precision is theirs to choose."""
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
         yield

@@ -188,7 +188,9 @@ def read_floats(value: PyTree, name: str) -> PyTree:
         ):
             return leaf  # the usual case, spared two conversions at every call
         try:
-            array = jnp.asarray(leaf)
+            # JAX would wrap an integer past 32 bits before it made a float of it.
+            is_whole = not is_traced(leaf) and np.asarray(leaf).dtype.kind in "iu"
+            array = jnp.asarray(np.asarray(leaf, float) if is_whole else leaf)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold real numbers, not {leaf!r}") from error
         if jnp.iscomplexobj(array):

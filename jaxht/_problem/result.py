@@ -102,7 +102,8 @@ class History:
         nu, normaliser: The paper's ν, and the N of the step that led here.
         a, b: The gains that kept θ̄ and ν in the box in that step, shaped like x.
 
-    The last four are None for the default method with `eq` or `ineq`.
+    The last four are None for the default method with `eq` or `ineq` and for a fit, and NaN for
+    quasi-Newton steps on a box.
     """
 
     x: PyTree

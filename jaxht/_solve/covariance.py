@@ -15,81 +15,100 @@ from jaxht._kkt.jacobian import Jacobian
 from jaxht._linalg.lapack import eigh, svd, triangular_factor
 from jaxht._newton.fit.curvature import dense_hessian, resolved_by
 from jaxht._newton.fit.jacobians import dense_jacobian
-from jaxht._problem.fit import Fit
 from jaxht._problem.problem import Problem
 from jaxht._solve.derivatives import Root
 from jaxht._solve.loop import Solution
+from jaxht._solve.residual_scale import weights_and_scale
 
 LOST = 32  # times its error, below which a singular value or a curvature may be zero
 
 
 class _Tangents(NamedTuple):
-    """What is constant near the solution."""
+    """What is constant near the solution. Variables are scaled to a curvature of about 1."""
 
-    free: Array
-    units: Array
+    basis: Array  # orthonormal columns that span the tangents, or are idle and zero
+    is_tangent: Array
     error: Array  # of a scaled curvature, or of a scaled singular value
 
 
-def covariance_of(problem: Problem, solution: Solution) -> Array:
-    """A variable that is not settled has an infinite variance, and NaN for its covariances."""
+class _Inverse(NamedTuple):
+    matrix: Array
+    factor: Array  # of the matrix, without a derivative
+    is_unsettled: Array
+    rank: Array
+
+
+def covariance_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
+    """And the standard errors, which are in range even where their squares are not.
+
+    A variable that is not settled has an infinite variance, and NaN for its covariances.
+    """
     root, problem = Root.of(solution), problem.transposable() if problem.fit is None else problem
     x, free, units = root.x, root.side == 0, lax.stop_gradient(root.units)
+    if problem.fit:
+        matrix, residuals = dense_jacobian(problem.fit.residuals, x)
+        is_datum = (residuals != 0) | jnp.any(matrix != 0, axis=1)  # and not masked out
+        matrix, error = jnp.where(free[None, :], matrix, 0), jnp.asarray(problem.eps, x.dtype)
+        norms = Jacobian(matrix).column_norms(jnp.ones_like(residuals))
+    else:
+        matrix, gradient, error = _of_likelihood(problem, root, free, units)
+        norms = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    lengths = lax.stop_gradient(jnp.where(norms > 0, 1 / norms, units / _typical(norms * units)))
     rows = jnp.zeros((0, x.size), x.dtype)
     if problem.is_constrained:
         rows = concatenate([problem.eq.jacobian(x), problem.ineq.jacobian(x)])
-        rows = jnp.where(root.active[:, None] & free[None, :], rows, 0)
-    if problem.fit:
-        matrix, spread = _of_fit(problem.fit, x, free)
-        tangents = _Tangents(free, units, jnp.asarray(problem.eps, x.dtype))
+        rows = jnp.where(root.active[:, None] & free[None, :], rows, 0) * lengths[None, :]
+    tangents = _Tangents(*_basis(lax.stop_gradient(rows), free), lax.stop_gradient(error))
+
+    if fit := problem.fit:
+        count = jnp.sum(tangents.is_tangent)
+        weights, scale = weights_and_scale(fit, residuals, is_datum, count)
+        matrix = matrix * lengths[None, :]
+        inverse = _inverse(True, _root(weights)[:, None] * matrix, rows, tangents)
+        if fit.loss == "linear":  # directions that the data do not settle cost no freedom
+            scale = weights_and_scale(fit, residuals, is_datum, inverse.rank)[1]
+        slopes = (fit.weights(residuals) * residuals / scale) @ (matrix @ inverse.factor)
     else:
-        matrix, error = _of_likelihood(problem, root, free, units)
-        tangents = _Tangents(free, units, lax.stop_gradient(error))
-    inverse, is_unsettled, rank = _inverse(bool(problem.fit), matrix, rows, tangents)
-    if problem.fit:
-        freedom = len(matrix) - rank
-        is_unsettled |= (freedom <= 0) & (jnp.diagonal(inverse) > 0)
-        inverse *= spread / jnp.maximum(freedom, 1).astype(x.dtype)
-    unknown = jnp.where(jnp.eye(x.size, dtype=bool), jnp.inf, jnp.nan).astype(x.dtype)
-    inverse = jnp.where(is_unsettled[:, None] | is_unsettled[None, :], unknown, inverse)
-    return jnp.where(solution.result.success, inverse, jnp.nan)
+        inverse = _inverse(False, lengths[:, None] * matrix * lengths[None, :], rows, tangents)
+        scale, slopes = jnp.ones_like(error), (lengths * gradient) @ inverse.factor
+    # Rounding or a loose tolerance leaves x short of the minimum, by Newton's step.
+    step = lax.stop_gradient(trees.finite_or_zero(inverse.factor @ slopes))
+    matrix = inverse.matrix + jnp.outer(step, step)
+
+    deviations, lengths = _root(jnp.diagonal(matrix)), trees.finite_or_zero(scale) * lengths
+    is_unsettled = inverse.is_unsettled | (~jnp.isfinite(scale) & (deviations > 0))
+    is_unsettled |= ~jnp.isfinite(norms)
+    errors = jnp.where(is_unsettled, jnp.inf, lengths * deviations)
+    matrix, is_diagonal = lengths[:, None] * matrix * lengths[None, :], jnp.eye(x.size, dtype=bool)
+    tiny = float(jnp.finfo(x.dtype).tiny)  # to which a variance is rounded up
+    matrix = jnp.where(is_diagonal & (errors > 0)[:, None] & (matrix < tiny), tiny, matrix)
+    unknown = jnp.where(is_diagonal, jnp.inf, jnp.nan).astype(x.dtype)
+    matrix = jnp.where(is_unsettled[:, None] | is_unsettled[None, :], unknown, matrix)
+    success = solution.result.success
+    return jnp.where(success, matrix, jnp.nan), jnp.where(success, errors, jnp.nan)
 
 
-def standard_errors(covariance: Array) -> Array:
-    variances = jnp.diagonal(covariance)
-    is_plain = (variances > 0) & (variances < jnp.inf)  # elsewhere the root has no derivative
-    return jnp.where(is_plain, jnp.sqrt(jnp.where(is_plain, variances, 1)), variances)
+def _root(values: Array) -> Array:
+    """With a derivative at zero."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
 
 
-def _of_fit(fit: Fit, x: Array, free: Array) -> tuple[Array, Array]:
-    """The weighted Jacobian, and the sum of squares. For a robust loss these are Huber's."""
-    jacobian, residuals = dense_jacobian(fit.residuals, x)
-    jacobian = jnp.where(free[None, :], jacobian, 0)
-    if fit.loss == "linear":
-        return jacobian, residuals @ residuals
-    slopes, bends = jax.jvp(jax.grad(fit.value), (residuals,), (jnp.ones_like(residuals),))
-    roots = jnp.where(bends > 0, jnp.sqrt(jnp.where(bends > 0, bends, 1)), 0)
-    return roots[:, None] * jacobian, slopes @ slopes * jnp.mean(roots**2) / jnp.mean(bends) ** 2
-
-
-def _of_likelihood(problem: Problem, root: Root, free: Array, units: Array) -> tuple[Array, Array]:
-    """The Lagrangian's Hessian, and its error. What is left of the gradient bends a flat valley."""
+def _of_likelihood(problem: Problem, root: Root, free: Array, units: Array) -> tuple[Array, ...]:
+    """The Lagrangian's Hessian, its gradient, and the error: that gradient bends a flat valley."""
     gradient = jax.grad(lambda x: problem.lagrangian(x, *jnp.split(root.y, [problem.eq.size])))
     matrix = dense_hessian(problem, gradient, root.x, units).matrix
     terms = jnp.abs(jnp.diagonal(matrix)) * jnp.maximum(jnp.abs(root.x), units)
-    left = trees.max_abs(jnp.where(free, trees.finite_or_zero(gradient(root.x) / terms), 0))
-    rounding = problem.eps ** resolved_by(problem)
-    return jnp.where(free[:, None] & free[None, :], matrix, 0), jnp.maximum(left, rounding)
+    left = jnp.where(free, gradient(root.x), 0)
+    error = trees.max_abs(trees.finite_or_zero(left / terms))
+    error = jnp.maximum(error, problem.eps ** resolved_by(problem))
+    return jnp.where(free[:, None] & free[None, :], matrix, 0), left, error
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _inverse(
-    is_root: bool, matrix: Array, rows: Array, tangents: _Tangents
-) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse of H, or of JᵀJ for a root J; the variables that it misses; its rank."""
-    norms = Jacobian(matrix).column_norms() if is_root else jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    lengths = jnp.where(norms > 0, 1 / norms, tangents.units / _typical(norms * tangents.units))
-    basis, is_tangent = _basis(rows, tangents.free, lengths)
+@precision.exact()
+def _inverse(is_root: bool, matrix: Array, rows: Array, tangents: _Tangents) -> _Inverse:
+    """The pseudo-inverse on the tangents of H, or of JᵀJ for a root J."""
+    basis, is_tangent, _ = tangents
     # Idle columns get a unit curvature, which no tangent mixes with and no variable sees.
     idle = jnp.diag((~is_tangent).astype(basis.dtype))
     if is_root:
@@ -105,16 +124,17 @@ def _inverse(
     known = jnp.where(is_resolved[None, :], directions, 0)
     # Rounding gives every variable a share of a lost direction, but too small to outweigh the rest.
     lost = Jacobian(directions - known).row_norms()
-    is_unsettled = lost > jnp.maximum(Jacobian(known).row_norms(), lengths / LOST)
+    is_unsettled = lost > jnp.maximum(Jacobian(known).row_norms(), 1 / LOST)
     rank = jnp.sum(is_resolved, dtype=jnp.int32) - jnp.sum(~is_tangent, dtype=jnp.int32)
-    return jnp.matmul(known, known.T, precision="highest"), is_unsettled, rank
+    return _Inverse(known @ known.T, known, is_unsettled, rank)
 
 
 @_inverse.defjvp
 @precision.exact()
 def _inverse_jvp(is_root: bool, primals: Any, changes: Any) -> Any:
     (matrix, rows, _), (d_matrix, d_rows, _) = primals, changes
-    inverse, *counts = _inverse(is_root, *primals)
+    found = _inverse(is_root, *primals)
+    inverse = found.matrix
     if is_root:
         half = (d_matrix @ inverse).T @ (matrix @ inverse)
         projector = (matrix @ inverse).T @ matrix
@@ -123,24 +143,20 @@ def _inverse_jvp(is_root: bool, primals: Any, changes: Any) -> Any:
     if rows.size:  # the tangent space turns
         normals = jnp.linalg.pinv(rows)
         half += (normals - projector @ normals) @ d_rows @ inverse
-    return (inverse, *counts), (
-        -half - half.T,
-        *(np.zeros(c.shape, jax.dtypes.float0) for c in counts),
-    )
+    counts: Any = (np.zeros(count.shape, jax.dtypes.float0) for count in found[2:])
+    return found, _Inverse(-half - half.T, jnp.zeros_like(found.factor), *counts)
 
 
 def _typical(sizes: Array) -> Array:
     return jnp.where(trees.max_abs(sizes) > 0, trees.max_abs(sizes), 1)
 
 
-def _basis(rows: Array, free: Array, lengths: Array) -> tuple[Array, Array]:
-    """Columns that are orthonormal in these lengths and span the tangents, or are idle and zero."""
-    basis, is_tangent = jnp.diag(free.astype(lengths.dtype)), free
-    if rows.size:
-        scaled = Jacobian(rows).columns_times(lengths)
-        found = OrthogonalSpace.of(scaled, free, jnp.ones_like(lengths), full=True).basis
-        assert found
-        is_normal = jnp.pad(found.independent, (0, free.size - found.independent.size))
-        is_tangent = ~is_normal & jnp.any(found.q != 0, axis=0)
-        basis = jnp.where(is_tangent[None, :], found.q, 0)
-    return lengths[:, None] * basis, is_tangent
+def _basis(rows: Array, free: Array) -> tuple[Array, Array]:
+    ones = jnp.ones(free.size, rows.dtype)
+    if not rows.size:
+        return jnp.diag(jnp.where(free, ones, 0)), free
+    found = OrthogonalSpace.of(Jacobian(rows), free, ones, full=True).basis
+    assert found
+    is_normal = jnp.pad(found.independent, (0, free.size - found.independent.size))
+    is_tangent = ~is_normal & jnp.any(found.q != 0, axis=0)
+    return jnp.where(is_tangent[None, :], found.q, 0), is_tangent

@@ -109,7 +109,11 @@ def measure(
     scale = jnp.where(at.hessian.diagonal() < 0, scaling.span, lengths)
     room = room * jnp.maximum(1 / scale, trees.finite_or_zero(left / size))
     is_on_bound = (room < left / terms) | (lower == upper)
-    side = jnp.where(is_on_bound, jnp.where(at.lagrangian_gradient >= 0, -1, 1), 0).astype(jnp.int8)
+    # Far from zero every bound is near, but only one that Newton's step would cross holds x.
+    curvature = jnp.abs(at.hessian.diagonal())
+    crosses = problem.box.room(at.x, at.lagrangian_gradient) * curvature <= left
+    holds = (is_on_bound & crosses) | (lower == upper)
+    side = jnp.where(holds, jnp.where(at.lagrangian_gradient >= 0, -1, 1), 0).astype(jnp.int8)
     stationarity, overall, fun_change = largest_each(
         worst(room, left / terms),
         worst(room, left / strong),
@@ -132,7 +136,8 @@ def measure(
         shares, of_strong = (jnp.abs(y) * jacobian.term_sizes(1 / t) for t in (terms, strong))
         of_ineq = largest_each(worst(slack, shares), worst(slack, of_strong))
         stationarity, overall = map(jnp.maximum, (stationarity, overall), of_ineq)
-        is_active = slack < shares
+        response = jacobian.term_sizes(jnp.minimum(curvature**-0.5, eps**-2)) ** 2
+        is_active = (slack < shares) & (at.constraints[count:] <= y * response)
     is_flat = (own * lengths <= eps**2 * jnp.abs(at.value)) & (lower < upper)
     errors = Errors(
         stationarity, overall, infeasibility, lengths, fun_change, is_flat, rounding, allowed, side,

@@ -1,7 +1,6 @@
 """The user's problem over one flat vector, and the way back to their pytrees."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -25,13 +24,7 @@ from jaxht._solve.loop import Solution
 from jaxht._tracing.programs import Recipe, Traced
 
 COVARIANCE_COPIES = 8  # of its matrices, for the Jacobian, the basis and the decomposition
-
-
-def memory_limit() -> int:
-    """The most that a result may take: a third of this machine's memory, since it is copied."""
-    if not hasattr(os, "sysconf"):
-        return 8 * 2**30
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 3
+MEMORY_LIMIT = 8 * 2**30  # bytes of one result, which is held up to three times while it is made
 
 
 def flat_function(
@@ -108,8 +101,8 @@ class Flat:
         result = self.unflatten(solution.result)
         if not self.has_covariance:
             return result
-        matrix = with_exact_rules(covariance.covariance_of, self.problem, solution)
-        errors = self.layout.unflatten(covariance.standard_errors(matrix))
+        matrix, errors = with_exact_rules(covariance.covariance_of, self.problem, solution)
+        errors = self.layout.unflatten(errors)
         return dataclasses.replace(result, covariance=matrix, standard_errors=errors)
 
     def unflatten(self, result: Result) -> Result:
@@ -145,7 +138,7 @@ class Flat:
 
 def _check_covariance_fits(layout: Layout, rows: int) -> None:
     needed = COVARIANCE_COPIES * layout.size * (layout.size + rows) * layout.dtype.itemsize
-    if needed > memory_limit():
+    if needed > MEMORY_LIMIT:
         raise ValueError(
             f"covariance of {layout.size:,} variables needs {needed / 2**30:.0f} GiB of dense "
             "matrices: leave it out"
@@ -154,7 +147,7 @@ def _check_covariance_fits(layout: Layout, rows: int) -> None:
 
 def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int) -> Options:
     history_bytes = settings.history * (4 * layout.size + 4) * layout.dtype.itemsize
-    if history_bytes > memory_limit():
+    if history_bytes > MEMORY_LIMIT:
         raise ValueError(
             f"history of {settings.history} rows needs {history_bytes / 2**30:.0f} GiB: "
             "lower max_steps, or pass history=<rows>"

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxht._inputs import checks
+from jaxht._inputs import broadcasts, checks, rounding
 from jaxht._inputs.arguments import Inputs, Request, Settings
 from jaxht._jax import compiler, jaxprs, loops, precision
 from jaxht._jax.jaxprs import is_staging, trace_each
@@ -97,9 +97,14 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
         sections = trace_each(calls, loops.varied(example.x0, axes), example.args)
         inputs = loops.varied(inputs._replace(args=()), axes)._replace(args=inputs.args)
     lifter, traced = Lifter(), dict(_FUNCTIONS)
-    for name, (jaxpr, output) in zip(names, sections, strict=True):
-        _check_output("residuals" if name == "fun" and request.settings.loss else name, output)
+    for name, call, (jaxpr, output) in zip(names, calls, sections, strict=True):
+        own = "residuals" if name == "fun" and request.settings.loss else name
+        _check_output(own, output)
         _check_closure(name, jaxpr)
+        if name != "aux":
+            again = functools.partial(trace_each, [call], example.x0, example.args)
+            broadcasts.check_broadcasts(own, jaxpr, len(jax.tree.leaves(example.x0)), again)
+            rounding.check_args(own, jaxpr, *map(jax.tree.leaves, (inputs.args, example.args)))
         traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
     if request.settings.method is None and request.settings.hessian != "exact":
         traced |= _joint(lifter, dict(zip(names, sections, strict=True)))

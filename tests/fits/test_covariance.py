@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.stats
 from helpers import close
 
 import jaxht
 from jaxht import least_squares
+from jaxht._problem.fit import LOSSES
 
 TIMES = np.linspace(0, 4, 60)
 NOISE = 0.05 * np.random.default_rng(0).normal(size=60)
@@ -67,6 +69,87 @@ def test_intervals_cover_the_truth_as_often_as_they_should(loss, share_wild):
     close(covered.mean(0), 0.95, 0.02)  # t's quantile, and 3.5 deviations of the count
 
 
+@pytest.mark.parametrize("loss", LOSSES)
+def test_intervals_cover_the_truth_whatever_f_scale_is(loss):
+    rng, count, powers = np.random.default_rng(2), 1000, np.vander(np.linspace(-1, 1, 30), 3)
+    noise = rng.normal(size=(count, 30)) * np.where(rng.random((count, 30)) < 0.1, 4, 1)
+    for f_scale in (0.02, 0.4, 1.5):
+        found = jaxht.minimize_batch(
+            lambda p, seen: powers @ p - seen, noise @ np.linalg.pinv(powers).T, noise,
+            loss=loss, f_scale=f_scale, covariance=True,
+        )  # fmt: skip
+        x, errors = (np.asarray(v)[found.success] for v in (found.x, found.standard_errors))
+        assert len(x) > 0.98 * count
+        assert np.mean(np.abs(x) < scipy.stats.t.ppf(0.975, 27) * errors) > 0.93, f_scale
+        if f_scale > 1 or loss not in ("cauchy", "arctan"):  # and they are of use
+            assert np.all(np.median(errors, axis=0) < 1.5 * x.std(axis=0)), f_scale
+
+
+def test_a_robust_loss_that_no_residual_reaches_changes_no_error():
+    plain, huber = (
+        least_squares(lambda p: curve(p) - SEEN, TRUTH, loss=loss, covariance=True).covariance
+        for loss in ("linear", "huber")
+    )
+    close(huber / plain, 1, 1e-5)
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+def test_residuals_that_are_masked_out_are_no_degrees_of_freedom(loss):
+    kept = np.arange(60) % 4 == 0
+    masked, dropped = (
+        least_squares(residuals, TRUTH, loss=loss, f_scale=0.05, covariance=True).standard_errors
+        for residuals in (
+            lambda p: (curve(p) - SEEN) * kept.astype(float),
+            lambda p: (curve(p) - SEEN)[kept],
+        )
+    )
+    close(masked / dropped, 1, 1e-5)
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+def test_errors_whose_squares_underflow(loss):
+    fit = jax.jit(
+        lambda y: least_squares(lambda a: a - y, 2 * y[0], loss=loss, covariance=True)
+    )  # fmt: skip
+    for size in (1e-10, 1e-18):
+        y = np.float32(size * (1 + NOISE))
+        found = fit(y)
+        assert found.success and found.covariance[0, 0] >= float(found.standard_errors) ** 2 * 0.99
+        close(float(found.standard_errors) / scipy.stats.sem(np.float64(y)), 1, 0.01)
+
+
+@pytest.mark.parametrize("limit", ["bounds", "ineq"])
+def test_limits_that_are_near_only_beside_the_size_of_x_hold_nothing(limit):
+    y = 1e12 + np.array([-3.0, 0, 4]) * 2.0**-11
+    lower, upper = 1e12 - 2.0**-9, 1e12 + 2.0**-9
+    limits = {"bounds": (lower, upper), "ineq": lambda f: jnp.stack([f - lower, upper - f])}
+    fit = least_squares(lambda f: f - y, 1e12, covariance=True, **{limit: limits[limit]})
+    assert fit.active_bounds == 0
+    close(fit.standard_errors / scipy.stats.sem(y - 1e12), 1, 0.05)
+
+
+def test_an_error_includes_the_rounding_of_its_estimate():
+    y = np.float32(2**24 + 2 * (np.arange(4000) % 2))  # their mean lies between two floats
+    fit = least_squares(lambda level: level - y, y[0], covariance=True)
+    close(fit.standard_errors, abs(float(fit.x) - (2**24 + 1)), 0.01)
+
+
+def test_a_complex_residual_counts_as_two_real_ones():
+    w = np.logspace(-1, 1, 12)
+    seen = 2 / (1 + 0.5j * w) + 0.01 * np.exp(1j * w**2)
+
+    def miss(p):
+        return (p[0] + 0 * w).astype(complex) / (1 + 1j * (p[1] * w).astype(complex)) - seen
+
+    def stacked(_, *p):
+        return np.r_[miss(np.array(p)).real, miss(np.array(p)).imag]
+
+    x, covariance = scipy.optimize.curve_fit(stacked, None, np.zeros(24), [1, 1], xtol=1e-14)
+    fit = least_squares(lambda p: {"z": miss(p)}, [1.0, 1], covariance=True)
+    close(fit.covariance / covariance, 1, 1e-4)
+    np.testing.assert_allclose(fit.residuals["z"], miss(x), atol=1e-7)
+
+
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("loose", [{}, {"ineq": lambda p: 99 - p[0]}])
 def test_unsettled_parameters_leave_the_others_their_errors(noise, loose):
@@ -117,15 +200,15 @@ def test_a_likelihood_that_settles_only_a_product():
     close(errors["spread"], SEEN.std() / np.sqrt(120))
 
 
-@pytest.mark.parametrize("is_fit", [True, False])
-def test_the_errors_have_derivatives(is_fit):
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", None])
+def test_the_errors_have_derivatives(loss):
     def errors(scale):
         def residuals(p):
             return curve(p * jnp.array([1, scale, 1])) - SEEN
 
         given = {"eq": lambda p: p[0] * p[1] - scale, "covariance": True}
-        if is_fit:
-            return least_squares(residuals, TRUTH, **given).standard_errors
+        if loss:
+            return least_squares(residuals, TRUTH, loss=loss, f_scale=0.1, **given).standard_errors
         return jaxht.minimize(lambda p: jnp.sum(residuals(p) ** 2), TRUTH, **given).standard_errors
 
     differences = (errors(1.2 + 1e-4) - errors(1.2 - 1e-4)) / 2e-4

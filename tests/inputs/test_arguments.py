@@ -91,12 +91,6 @@ def test_an_optimizer_refuses_a_comparison_as_a_constraint():
         jaxht.accelerated_tuner(eq=lambda x: x.sum() == 1).init(jnp.zeros(2))
 
 
-def test_a_constraint_without_a_return_is_warned_of():
-    with pytest.warns(UserWarning, match="ineq returns None"):
-        result = jaxht.minimize(distance, [0, 0], (TARGET,), ineq=lambda x, _: None)
-    close(result.x, TARGET)
-
-
 def test_bad_traced_input_is_a_status():
     def solve(lower, gamma, beta):
         options = METHODS["paper"] | {"gamma": gamma, "beta": beta}

@@ -115,16 +115,6 @@ def test_bounds_as_pairs(pairs):
     close(jaxht.minimize(distance, np.zeros(3), (TARGET,), pairs).x, [1, 0.5, 0])
 
 
-def test_two_traced_tuples_are_lower_and_upper_as_released_but_warn():
-    def solve(top):
-        return jaxht.minimize(
-            distance, [0, 0], (TARGET[:2],), [(top - 1, top - 1), (top, top / 4)]
-        ).x
-
-    with pytest.warns(UserWarning, match=r"bounds.*not as pairs"):
-        close(jax.jit(solve)(1.0), [1, 0.25])
-
-
 @pytest.mark.parametrize(
     "constraint",
     [

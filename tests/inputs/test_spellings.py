@@ -32,20 +32,23 @@ def equalities(constraints):
         [[0, ONE], [0.5, 3]],
         [(0, 1), ROWS[1]],
         ((0, 1), [0.5, 3]),
+        ([0, None], [0, None]),
+        ([0, 1], [0, 1]),
+        ([-1, 10], [5, 10]),
         list(ROWS),
         list(jnp.asarray(ROWS)),
     ],
 )
-def test_what_may_be_two_pairs_is_two_sides_and_warns_once(bounds):
-    with pytest.warns(UserWarning, match="bounds.*not as pairs") as seen:
-        close(box(np.zeros(2), bounds), ROWS)
-    assert len(seen) == 1
+def test_what_may_be_two_pairs_is_refused_with_both_spellings(bounds):
+    with pytest.raises(ValueError, match=r"bounds=\(np.array\(\[lower0.*bounds=iter"):
+        box(np.zeros(2), bounds)
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("bounds", [([0, ONE], [0.5, 3]), tuple(ROWS)])
-def test_two_sides_as_advised_do_not_warn(bounds):
-    close(box(np.zeros(2), bounds), ROWS)
+@pytest.mark.parametrize(
+    "bounds", [([0, ONE], [0.5, 3]), tuple(ROWS), ([0, 0], [0, 1]), (np.arange(2), np.arange(2))]
+)
+def test_two_sides_as_advised_are_read(bounds):
+    close(box(np.zeros(2), bounds), np.array(bounds, float))
 
 
 @pytest.mark.parametrize(

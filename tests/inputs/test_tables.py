@@ -225,17 +225,17 @@ def test_unrelated_labels_match_by_position():
     close(seen(lambda x, t, lag: (x + t) - lag, np.zeros(2), years[1:], years[:-1]), [1, 2])
 
 
-def test_shuffled_rows_of_data_stay_beside_their_array():
+def test_shuffled_rows_of_data_beside_an_array_are_refused():
     rows, start = pd.DataFrame(VALUES, columns=list("abc")).iloc[[2, 0, 1]], pd.Series(np.zeros(3))
     args = lambda x, t, y: t["a"] - y, start, rows, rows["b"].to_numpy()
-    with pytest.warns(UserWarning, match="args is read as it stands"):
-        close(seen(*args), rows["a"] - rows["b"])
+    with pytest.raises(ValueError, match="args has the default labels of x0, shuffled"):
+        seen(*args)
     close(seen(lambda x, t, _: t["a"], *args[1:], bounds=(0, rows["c"])), VALUES[:, 0])
     close(seen(lambda x, t: t, start, rows, in_axes=BATCH), VALUES[1])
     starts, mapped = pd.DataFrame(np.zeros((3, 1))), {"in_axes": (0, 0, None)}
     close(seen(lambda x, t: t, starts, rows, **mapped), VALUES[2])
-    with pytest.warns(UserWarning, match="args is read as it stands"):
-        close(seen(lambda x, t, y: t["b"] - y, starts, *args[2:], **mapped), 0)
+    with pytest.raises(ValueError, match="args has the default labels of x0, shuffled"):
+        seen(lambda x, t, y: t["b"] - y, starts, *args[2:], **mapped)
 
 
 @pytest.mark.parametrize(

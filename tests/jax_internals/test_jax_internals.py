@@ -166,14 +166,12 @@ def test_staging_is_seen_without_a_traced_argument():
     assert seen == [True] and not jaxprs.is_staging()
 
 
-def test_compiler_options_leave_out_what_is_unknown_or_set_by_the_user(monkeypatch):
+def test_xla_knows_our_options_and_the_users_take_precedence(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    options = compiler.usable(compiler.QUICKEST | compiler.WIDE_VECTORS)
+    close(jax.jit(jnp.sin, compiler_options=options)(X), np.sin(X))
     monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=cse")
-    wanted = {
-        "xla_no_such": 1,
-        "xla_disable_hlo_passes": "dce",
-        "xla_backend_optimization_level": 0,
-    }
-    assert compiler.usable(wanted) == {"xla_backend_optimization_level": 0}
+    assert "xla_disable_hlo_passes" not in compiler.usable(compiler.QUICKEST)
 
 
 @pytest.mark.parametrize(("lanes", "size"), [(3, 5), (3, 11), (300, 9)])

@@ -29,9 +29,9 @@ def test_a_degenerate_problem_has_its_known_outcome(name):
 
 
 @pytest.mark.parametrize("name", UNSOLVED)
-def test_no_success_is_claimed_away_from_a_solution_without_multipliers(name):
+def test_a_solution_without_multipliers_is_reached_whatever_the_status(name):
     result = solved(name)
-    assert not result.success or abs(result.fun - CASES[name].outcome) <= 1e-4
+    assert abs(result.fun - CASES[name].outcome) <= 1e-4 and result.violation <= 1e-8
 
 
 def test_a_trace_species_is_right_in_its_own_digits():
@@ -72,3 +72,4 @@ def test_multipliers_that_grow_without_limit_excuse_no_gradient():
     (a, b, c), y = np.asarray(found.x).T, np.asarray(found.multipliers.eq)
     residuals = np.abs([2 * a, -2 * y * b, 1 + 3 * y * c**2]).max(axis=0)
     assert np.all(residuals[found.success] < 0.01)
+    assert np.mean((np.abs(found.fun) < 1e-2) & (found.violation <= 1e-8)) > 1 / 2

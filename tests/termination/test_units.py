@@ -14,6 +14,8 @@ import jaxht
 from benchmarks.problems import models, planted
 from jaxht import Status
 
+pytestmark = pytest.mark.optimised  # fused arithmetic rounds differently
+
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
@@ -81,10 +83,14 @@ def test_awkward_units_are_solved(dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_budget_that_runs_out_is_never_a_false_success(method):
+    solved = 0
     for case in AWKWARD:
         for steps in (0, 3, 8, 30, 300):
             result, error = bowl(np.float32, method, steps=steps, **case)
             assert error < 1e-2 or not result.success, (case, steps)
+        solved += bool(result.success)
+    # The paper's tuner has one N for all variables, and works in the user's units.
+    assert solved >= {"default": 7, "accelerated": 6, "paper": 2}[method]
 
 
 def test_a_given_tol_bounds_optimality_but_proves_nothing_alone():
@@ -125,6 +131,7 @@ def test_a_valley_whose_slope_is_below_rounding_is_not_a_minimum():
 
     result = jaxht.minimize(fun, np.float32([300, -300]), max_steps=500)
     assert not result.success or np.allclose(result.x, 1, atol=1e-2)
+    assert result.fun < 1e-8  # it is on the valley's floor, from a start at 0.8
 
 
 def test_a_perfect_fit_with_spare_parameters_is_a_success():
@@ -145,6 +152,8 @@ def test_a_fit_too_ill_conditioned_for_float32_is_no_false_success():
         lambda c: jnp.sum((np.float32(powers) @ c - np.float32(data)) ** 2), np.ones(9, np.float32)
     )
     assert not result.success or float(result.fun) < best + 1e-2
+    quintic = powers[:, :6] @ np.linalg.lstsq(powers[:, :6], data)[0]
+    assert float(result.fun) < np.sum((quintic - data) ** 2)
 
 
 def test_rounding_inside_the_objective_is_measured():

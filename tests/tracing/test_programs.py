@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import gc
 
 import jax
 import jax.numpy as jnp
@@ -115,16 +114,6 @@ def test_a_new_lambda_with_a_new_number_does_not_compile(holder):
         found = [by_minimize(HOLDERS[holder](a)) for a in (0.0, 3.0)]
     close(found, [[0, 0], [3, 3]])
     assert not compiled
-
-
-@pytest.mark.parametrize("is_on", [False, True])
-def test_a_first_call_leaves_the_garbage_collector_as_it_was(is_on):
-    (gc.enable if is_on else gc.disable)()
-    try:
-        close(jaxht.minimize(distance, np.zeros(17 + is_on), (1.0,), **QUICK).x, 1)
-        assert gc.isenabled() == is_on
-    finally:
-        gc.enable()
 
 
 def test_python_numbers_and_arrays_share_a_program():

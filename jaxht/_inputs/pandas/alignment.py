@@ -1,6 +1,5 @@
 """The order in which tables are read: that of the labels of x0, or none that could be wrong."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -134,12 +133,10 @@ class Aligner:
                     raise ValueError(f"{name} repeats labels of x0 in another order. {_WAY_OUT}")
                 has_array = (len(axis.labels), axis.is_batch) in lengths
                 if has_array and self._may_be_unrelated(axis, own):
-                    warnings.warn(
-                        f"{name} is read as it stands, like the plain array beside it, and not in "
-                        f"the order of the default labels of x0. {_WAY_OUT}",
-                        stacklevel=2,
+                    raise ValueError(
+                        f"{name} has the default labels of x0, shuffled, beside a plain array as "
+                        f"long, so it may be in the order of either. {_WAY_OUT}"
                     )
-                    continue
                 self._moved.append(axis)
                 table = table.take(axis.labels.get_indexer(own.labels), axis=number)
         return table

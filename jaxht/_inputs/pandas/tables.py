@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxht._inputs.rounding import without_wrapping
 from jaxht._jax.trees import PyTree
 
 
@@ -28,7 +29,7 @@ def to_array(table: Any) -> np.ndarray:
     """NumPy makes objects of nullable columns, and of booleans beside numbers."""
     array = np.array(table)
     if array.dtype != object:
-        return array
+        return without_wrapping(array)
     dtypes = table.dtypes if table.ndim == 2 else [table.dtype]
     is_numeric = all(dtype.kind in "biuf" for dtype in dtypes)
     return table.to_numpy(float, na_value=np.nan) if is_numeric else array

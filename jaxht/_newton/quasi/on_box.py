@@ -52,9 +52,8 @@ def method(problem: Problem, options: Options) -> Method:
         return Run.at(Point(x, zero + jnp.nan, zeros), state)._replace(violation=zero)
 
     def record(state: _State) -> dict[str, Array]:
-        """As for a tuner at rest."""
-        ones = jnp.ones_like(state.x)
-        return {"nu": state.x, "normaliser": jnp.nan * ones[0], "a": ones, "b": ones}
+        unknown = jnp.full_like(state.x, jnp.nan)  # no tuner runs
+        return {"nu": unknown, "normaliser": unknown[0], "a": unknown, "b": unknown}
 
     phase = Phase(functools.partial(_iteration, problem, options))
     return Method(
