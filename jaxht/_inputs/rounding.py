@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxht._jax import jaxprs
 from jaxht._jax.jaxprs import Equation, Section
+from jaxht._jax.trees import is_traced
 
 CLUSTERED = 100  # times their spread from zero, values lose two of float32's seven digits
 LOST = 1e-2  # of a result or a spread: with more error than this, two digits are not left
@@ -116,7 +117,7 @@ def _results_of_data(section: Section, data: list[Any]) -> list[Any]:
 
 
 def _concrete(constant: Any) -> Any:
-    return None if isinstance(constant, jax.core.Tracer) else constant
+    return None if is_traced(constant) else constant
 
 
 def _mean_size(values: Any) -> Any:
