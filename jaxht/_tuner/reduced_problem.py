@@ -32,8 +32,9 @@ from jaxht._tuner.normalisers import curvature_normaliser
 # A step may aim 1/eps to this power times as far as x is large. The constraints cancel most of
 # such a move, and a longer one would leave too few digits.
 FARTHEST_AIM = 0.25
-# A step is too long if its projections change the active constraints more often than this. Between
-# vertices no secant shows it, and shorter steps reach the same one for less.
+# While curved constraints move, a trial cannot be taken back, so a step counts as too long if its
+# projections change the active constraints more often than this. Elsewhere the count says nothing
+# of the length: at the tip of a cone it is the same for every N.
 MOST_SET_CHANGES = 3
 AMPLE = 256  # times the secant, which a move that mostly follows the constraints can understate
 
@@ -225,15 +226,17 @@ class ReducedProblem:
         beta = accelerated.next_beta(beta)
         rate = 1 / (beta * normaliser)
         taken = self.next_theta(at, point.x, nu, point.gradient, rate, beta, multipliers)
-        of_nu, effort = (
-            count.astype(beta.dtype) / MOST_SET_CHANGES
+        is_unguarded = outcome.is_shifted & (not feasible.is_linear)
+        of_nu, of_theta = (
+            jnp.where(is_unguarded, count, 0).astype(beta.dtype)
             for count in (set_changes, taken.set_changes)
         )
-        beta = jnp.clip(of_nu * beta, beta, accelerated.BETA_AFTER_RESTART)
+        beta = jnp.clip(of_nu / MOST_SET_CHANGES * beta, beta, accelerated.BETA_AFTER_RESTART)
+        effort = of_theta / MOST_SET_CHANGES
         excess = jnp.clip(jnp.maximum(1 / taken.share, effort), 1, accelerated.MOST_CHANGE)
         # A linear loss never rises, nor one that lags its constraints, so no restart lowers N.
         is_slack = curvature <= jnp.where(outcome.is_shifted, normaliser / AMPLE, 0)
-        is_idle = is_slack & any_of(has_moved) & (excess == 1) & (taken.set_changes <= 1)
+        is_idle = is_slack & any_of(has_moved) & (excess == 1) & (of_theta <= 1)
         is_idle &= outcome.descends | outcome.is_shifted  # or it would undo a rejection's rise
         normaliser *= jnp.where(is_idle, 1 / 2, excess)
         return taken, Momentum(taken.nu, beta, normaliser, is_probing & (excess == 1)), b

@@ -62,6 +62,32 @@ def test_a_degenerate_vertex_with_redundant_rows_is_left(name):
     close(path[-1], np.eye(5)[scipy.optimize.linear_sum_assignment(costs)[1]])
 
 
+@pytest.mark.parametrize("gap", [0, 1e-4], ids=["at the tip", "near it"])
+def test_a_start_with_more_active_rows_than_variables(gap):
+    """Convex regression: 380 rows on 60 variables, whose optimum is degenerate too."""
+    rng = np.random.default_rng(0)
+    t = rng.normal(size=(20, 2))
+    y = np.sum(t**2, 1) + 0.3 * rng.normal(size=20)
+    weights, goal = np.tile([1, 0.1, 0.1], (20, 1)), np.c_[y, np.zeros((20, 2))]
+
+    def above_tangents(p):
+        tangents = p[:, None, 0] + jnp.einsum("id,ijd->ij", p[:, 1:], t[None] - t[:, None])
+        return (p[None, :, 0] - tangents)[~np.eye(20, dtype=bool)] + gap
+
+    def loss(p):
+        return jnp.sum((weights * (p - goal)) ** 2)
+
+    # With z = weights·p this is a projection, whose dual is non-negative least squares.
+    start = jnp.zeros((20, 3))
+    rows = np.asarray(jax.jacobian(above_tangents)(start) / weights[None]).reshape(380, 60)
+    matrix = np.vstack([rows.T, -np.asarray(above_tangents(goal))])
+    residual = matrix @ scipy.optimize.nnls(matrix, np.eye(61)[-1])[0] - np.eye(61)[-1]
+    least = np.sum((residual[:-1] / residual[-1]) ** 2)
+    path, state = run_optax(make("accelerated", ineq=above_tangents), loss, start, 150, ())
+    assert state.violation <= 1e-8
+    close(loss(path[-1]), least, 1e-6)
+
+
 @both
 @pytest.mark.parametrize("shape", [(5, 3), (80, 26)], ids=["dense", "matrix-free"])
 def test_an_orthonormal_layer_in_float32_beside_a_free_leaf(name, shape):
