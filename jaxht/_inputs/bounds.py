@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxht._inputs.pandas.tables import is_table
 from jaxht._inputs.tree_prefixes import spread
-from jaxht._jax.trees import PyTree, is_numbers, is_traced
+from jaxht._jax.trees import PyTree, is_numbers, is_traced, widest_dtype
 from jaxht._problem.box import Box, is_valid
 
 _FOR_TWO = "For two variables, write bounds=([lower0, lower1], [upper0, upper1])."
@@ -214,10 +214,28 @@ def _nudge(value: Array, where: Array, direction: float) -> Array:
     return value + jnp.where(where, jnp.nextafter(frozen, direction) - frozen, 0)
 
 
-def update_into(param: Array, target: Array, lower: Array, upper: Array) -> Array:
-    """`target - param`, nudged so that adding it to `param` cannot round out of the box."""
-    wide = target.dtype
-    update = (target - param.astype(wide)).astype(param.dtype)
-    updated = param.astype(wide) + _stored(update, wide)
-    update = _nudge(update, updated < lower.astype(wide), np.inf)
-    return _nudge(update, updated > upper.astype(wide), -np.inf)
+def after_update(param: Array, update: Array) -> Array:
+    """What `optax.apply_updates` will store, in at least float32."""
+    wide = widest_dtype([param.dtype, update.dtype])
+    total = param.astype(wide) + _stored(update, wide)
+    return _stored(total.astype(param.dtype), wide)
+
+
+def update_into(param: Array, target: Array, lower: Array, upper: Array, dtype: Any) -> Array:
+    """`target - param` in `dtype`, nudged so that adding it to `param` cannot round out of the box.
+
+    From afar, the box may lie between the sums with two neighbouring floats. The update then stops
+    short of it, since a loss that is defined at the start and in the box may not be beyond it.
+    """
+    wide = widest_dtype([target.dtype, dtype])
+    start, target, lower, upper = (x.astype(wide) for x in (param, target, lower, upper))
+
+    def is_beyond(update: Array) -> tuple[Array, Array]:
+        landing = after_update(param, update).astype(wide)
+        return landing < lower, landing > upper
+
+    update = (target - start).astype(dtype)
+    is_below, is_above = is_beyond(update)
+    nudged = _nudge(_nudge(update, is_below, np.inf), is_above, -np.inf)
+    is_below, is_above = is_beyond(nudged)
+    return jnp.where((is_below & (start > upper)) | (is_above & (start < lower)), update, nudged)

@@ -106,6 +106,13 @@ def check_beta(beta: Any, ndim: int = 0) -> None:
     check_number("beta", beta, is_fraction, "in (0, 1]", ndim)
 
 
+def check_scheduled(check: Callable[[Any], None], gain: Any) -> None:
+    """A schedule may touch 0, and `optax.inject_hyperparams` passes its values as JAX arrays."""
+    is_zero = isinstance(gain, jax.Array) and not is_traced(gain) and not gain.ndim and gain == 0
+    if not callable(gain) and not is_zero:
+        check(gain)
+
+
 def check_gain(gain: Any) -> None:
     if gain not in ("coordinate", "scalar"):
         raise ValueError(f"gain must be 'coordinate' or 'scalar', not {gain!r}")

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxht._jax.shardings import is_split
+
 Tree = TypeVar("Tree")
 
 # Entries. A running sum gathers more rounding than a tree of them, and is not vectorised.
@@ -83,7 +85,7 @@ def count_of(flags: Array) -> Array:
 
 
 def sum_of(values: Array) -> Array:
-    if jnp.ndim(values) == 1 and values.size <= SHORT_SUM:
+    if jnp.ndim(values) == 1 and values.size <= SHORT_SUM and not is_split(values):
         return jnp.dot(values, jnp.ones_like(values), precision="highest")
     is_short = jnp.size(values) <= LONGEST_SUM.get(jnp.result_type(values).name, 0)
     return _reduce(values, lax.add, 0) if is_short else jnp.sum(values)
@@ -91,7 +93,7 @@ def sum_of(values: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _reduce(values: Array, combine: Callable[..., Array], identity: Any) -> Array:
-    if values.ndim != 1 or values.size < 2:
+    if values.ndim != 1 or values.size < 2 or is_split(values):
         return _PLAIN[combine](values, initial=np.asarray(identity, values.dtype))
     return _paired(combine, identity, values)
 

@@ -10,11 +10,20 @@ import optax
 from jaxht._inputs.bounds import replayable
 from jaxht._inputs.pandas.labelled_arguments import check_one_order
 from jaxht._jax import trees
+from jaxht._jax.replicas import Replicas
 from jaxht._jax.trees import PyTree
 from jaxht._optax import states
+from jaxht._optax.chain import check_rise, check_sign
 from jaxht._optax.constraints import Constraints
-from jaxht._optax.keywords import check_sign
-from jaxht._optax.parameters import Parameters, check_bounds, copy_into_box
+from jaxht._optax.keywords import given_grad
+from jaxht._optax.parameters import (
+    Parameters,
+    check_bounds,
+    copy_into_box,
+    first_nu,
+    is_finite,
+    without_halves,
+)
 from jaxht._optax.steps import Trial, first_fields, steps_for
 from jaxht._problem.box import cap_blocked
 from jaxht._problem.problem import Point
@@ -60,8 +69,8 @@ def accelerated_tuner(
     def init(params: PyTree) -> Any:
         check_one_order(bounds, params)
         dtype = trees.working_dtype(params)
-        theta, nu = (copy_into_box(params, params, bounds) for _ in range(2))
-        gradient = jax.tree.map(jnp.zeros_like, theta)
+        theta, nu = copy_into_box(params, params, bounds), first_nu(params, params, bounds)
+        gradient = jax.tree.map(jnp.zeros_like, without_halves(theta))
         beta, normaliser = jnp.ones((), dtype), jnp.ones((), dtype)
         value = jnp.full((), jnp.inf, dtype)
         own = jnp.int32(0), theta, value, gradient, nu, beta, normaliser, jnp.bool_(True)
@@ -73,17 +82,34 @@ def accelerated_tuner(
         parameters = Parameters.of(params, bounds)
         if parameters is None:
             return updates, state
-        steps, y = steps_for(
-            parameters, constraints, "coordinate", state, extra.get("constraint_args")
-        )
-        check_sign(updates, state, params, extra)
-        trial = _trial(parameters, state, updates, extra.get("value"))
+        steps, y = steps_for(parameters, constraints, "coordinate", state, extra)
+        replicas = Replicas.of((params, updates))
+        value, grad = extra.get("value"), given_grad(extra, params)
+        value = None if value is None else replicas.mean(parameters.widen(value))
+        trial = _trial(parameters, state, updates, value)
+
+        is_lost = jnp.bool_(False)
+        if grad is not None:
+            grad = replicas.mean(parameters.widen(grad))
+            is_lost = check_sign(state.count, grad, *parameters.widen((updates, params)))
+        elif value is not None:
+            is_lost = check_rise(state.count, trial.kept, trial.new)
+        # A later trial can be taken back, and the loss need not be defined at an infeasible point.
+        has_gradient = is_finite(parameters.pushed_off(trial.new.x, updates))
+        is_lost |= trial.is_first & ~has_gradient & steps.was_feasible(state)
+
         proposal, point, momentum, y = steps.accelerate(trial, y)
-        theta, gradient, nu = (
-            trees.cast_like(tree, params) for tree in (point.x, point.gradient, momentum.nu)
+        updates = parameters.updates(proposal, updates, state.nu, is_lost)
+        own = (
+            optax.safe_increment(state.count),
+            trees.cast_like(point.x, params),
+            point.value,
+            parameters.stored(point.gradient, state.gradient),
+            parameters.stored(momentum.nu, state.nu),
+            jnp.where(trial.new.is_finite, momentum.beta, jnp.nan),
+            momentum.normaliser,
+            momentum.is_probing,
         )
-        updates, count = parameters.updates(proposal), optax.safe_increment(state.count)
-        own = count, theta, point.value, gradient, nu, *momentum[1:]
         return updates, new_state(*own, *steps.fields(updates, y))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -95,8 +121,10 @@ def _trial(parameters: Parameters, state: Any, gradient: PyTree, value: Any) -> 
         gradient = jax.tree.map(cap_blocked, theta, gradient, *parameters.box)
     new = Point(theta, parameters.widen(0 if value is None else value), gradient)
     kept = Point(parameters.inside(state.theta), state.value, parameters.widen(state.gradient))
+    # A trial that was not finite has left NaN for the user to see, and ended in a restart.
+    beta = jnp.where(jnp.isnan(state.beta), accelerated.BETA_AFTER_RESTART, state.beta)
     momentum = accelerated.Momentum(
-        parameters.inside(state.nu), state.beta, state.normaliser, state.is_probing
+        parameters.inside(state.nu), beta, state.normaliser, state.is_probing
     )
     # An earlier link, such as weight decay, makes these the gradients of another function.
     has_values = jnp.bool_(False) if value is None else ~accelerated.is_at_odds(kept, new)
@@ -104,11 +132,10 @@ def _trial(parameters: Parameters, state: Any, gradient: PyTree, value: Any) -> 
     # A start that is not finite, or was evaluated outside the box, is stepped from and then
     # forgotten: its infinite value makes the next point a start again.
     was_inside, is_first = parameters.is_inside(), state.value == jnp.inf
-    first = Point(
+    usable = trees.finite_or_zero(parameters.pushed_off(theta, gradient))
+    start = Point(
         theta,
         jnp.where(new.is_finite & was_inside, new.value, jnp.inf),
-        trees.select(
-            was_inside, parameters.usable(theta, gradient), jax.tree.map(jnp.zeros_like, theta)
-        ),
+        trees.select(was_inside, usable, jax.tree.map(jnp.zeros_like, theta)),
     )
-    return Trial(trees.select(is_first, first, kept), new, momentum, is_first, has_values)
+    return Trial(kept, new, start, momentum, is_first, has_values)

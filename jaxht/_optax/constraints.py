@@ -19,11 +19,13 @@ from jaxht._inputs import checks
 from jaxht._inputs.arguments import Inputs, Request, Settings, split_args
 from jaxht._inputs.bounds import broadcast_box, read_bounds
 from jaxht._inputs.pandas.labelled_arguments import read_loop_args
-from jaxht._jax import jaxprs, trees
+from jaxht._jax import jaxprs, precision, trees
 from jaxht._jax.indexing import concatenate
 from jaxht._jax.modes import has_constant_jacobian
+from jaxht._jax.shardings import gathered, on_mesh_of, sharded_like
 from jaxht._jax.trees import Layout, Part, PyTree
-from jaxht._optax.keywords import is_masked
+from jaxht._optax.keywords import is_masked, keywords_of
+from jaxht._optax.parameters import without_halves
 from jaxht._problem.box import Box
 from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Problem
@@ -43,50 +45,53 @@ class Constraints(NamedTuple):
     args: Any
     bounds: Any
     gain: str
+    names: list[str]  # of the functions' arguments after the parameters
 
     @classmethod
     def read(
         cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str = "coordinate"
     ) -> "Constraints | None":
+        names = keywords_of(eq) + keywords_of(ineq)
         eq, ineq = (
             None if function is None else checks.named_constraint(name, function)
             for name, function in (("eq", eq), ("ineq", ineq))
         )
         if eq is not None or ineq is not None:
-            return cls(eq, ineq, args, bounds, gain)
+            return cls(eq, ineq, args, bounds, gain, names)
         if not isinstance(args, tuple) or args:
             raise ValueError("constraint_args needs eq or ineq")
         return None
 
+    @precision.exact_unless_set()
     def traced(self, params: PyTree, args: Any = None) -> "TracedConstraints":
         """With this update's `constraint_args`, or else the first ones."""
         args, dtype = self.args if args is None else args, trees.working_dtype(params)
         args = read_loop_args(args if isinstance(args, tuple) else (args,), self.bounds)
         data, fixed = split_args(args, dtype)
-        params = trees.cast_like(params, params)
+        # In half precision the constraints' own rounding would hide a violation.
+        given, params = params, without_halves(params)
         settings = Settings(self.bounds is not None, "high_order_tuner", self.gain, None, 0)
         request = Request(lambda *_: 0.0, self.eq, self.ineq, None, fixed, settings)
-        part = Part.at(params, _touched(request, params, data) or [0])
+        part = Part.at(params, _touched(request, gathered(params), data) or [0])
 
         def of_part(function: Any) -> Any:
             def call(leaves: list[Array], *rest: Any) -> Any:
-                return function(
-                    part.with_leaves(jax.tree.map(jnp.zeros_like, params), leaves), *rest
-                )
+                whole = part.with_leaves(gathered(jax.tree.map(jnp.zeros_like, params)), leaves)
+                return gathered(function(whole, *rest))
 
             return function and call
 
-        box = Box(*map(part.leaves, read_bounds(self.bounds, params)))
-        inputs = Inputs(part.leaves(params), data, box)
+        box = Box(*map(part.leaves, read_bounds(self.bounds, given)))
+        inputs = Inputs(gathered(part.leaves(params)), data, gathered(box))
         request = request._replace(eq=of_part(self.eq), ineq=of_part(self.ineq))
         recipe, traced = trace(request, inputs, inputs)
         if not recipe.constraint_count:  # one constraint that always holds
-            return self._replace(eq=lambda *_: 0.0).traced(params, args)
+            return self._replace(eq=lambda *_: 0.0).traced(given, args)
         recipe = with_sparsity(recipe, traced, traced)
         plan = _Plan(
-            Part.at(jax.eval_shape(lambda: trees.cast(params, dtype)), part.places),
+            _GatheredPart.at(jax.eval_shape(lambda: trees.cast(params, dtype)), part.places),
             part.layout,
-            Layout.of(params).eps,
+            Layout.of(given).eps,
         )
         traced = traced._replace(x0=None)
         return TracedConstraints(
@@ -113,9 +118,19 @@ def _touched(request: Request, params: PyTree, data: tuple[Any, ...]) -> list[in
     return np.flatnonzero(jaxprs.used_inputs(closed)).tolist()
 
 
+class _GatheredPart(Part):
+    """Its vector is whole on each device, while the other leaves stay sharded."""
+
+    def of(self, tree: PyTree) -> Array:
+        return self.layout.flatten(gathered(self.leaves(tree)))
+
+    def into(self, tree: PyTree, vector: Array) -> PyTree:
+        return sharded_like(super().into(tree, vector), tree)
+
+
 class _Plan(NamedTuple):
     part: Part  # of parameters in the working dtype
-    layout: Layout  # of those leaves as the user has them
+    layout: Layout  # of those leaves as eq and ineq get them
     eps: float
 
 
@@ -135,12 +150,14 @@ class TracedConstraints(NamedTuple):
 
 def _build(recipe: Recipe, plan: _Plan, step: Callable[..., Any], static: Any) -> Any:
     @jax.custom_jvp
+    @precision.exact()
     def run(inputs: Inputs, constant: LinearFactor | None, box: Box | None, arrays: Any) -> Any:
-        feasible = _feasible_set(recipe, plan, inputs, constant)
-        reduced = ReducedProblem(
-            feasible, plan.part, box, plan.eps, jnp.bool_(True), recipe.settings.gain, False
-        )
-        return step(reduced, *arrays, **dict(static))
+        with on_mesh_of((inputs, arrays)):
+            feasible = _feasible_set(recipe, plan, inputs, constant)
+            reduced = ReducedProblem(
+                feasible, plan.part, box, plan.eps, jnp.bool_(True), recipe.settings.gain, False
+            )
+            return step(reduced, *arrays, **dict(static))
 
     @run.defjvp
     def _(*_: Any) -> Any:
@@ -183,6 +200,7 @@ def _tolerances(eps: float, term_sizes: Array, norms: Array) -> Tolerances:
     return Tolerances(rounding, jnp.minimum(aim_for(rounding, most), MOST_AIM * tol), most)
 
 
+@precision.exact()
 def _constant(recipe: Recipe, plan: _Plan, inputs: Inputs) -> LinearFactor | None:
     """Factorise linear constraints while the user's step is being compiled, if their data allow."""
 
@@ -200,7 +218,11 @@ def _constant(recipe: Recipe, plan: _Plan, inputs: Inputs) -> LinearFactor | Non
 
 
 def _build_constant(recipe: Recipe, plan: _Plan) -> Any:
-    return jax.jit(lambda inputs: _feasible_set(recipe, plan, inputs).constant)
+    def factorise(inputs: Inputs) -> LinearFactor | None:
+        with on_mesh_of(inputs):
+            return _feasible_set(recipe, plan, inputs).constant
+
+    return jax.jit(factorise)
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,6 @@
 """The paper's Algorithms 1 and 2, as an optax gradient transformation."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,14 @@ from jax import lax
 from jaxht._inputs import checks
 from jaxht._inputs.bounds import replayable
 from jaxht._inputs.pandas.labelled_arguments import check_one_order
-from jaxht._jax import trees
+from jaxht._jax import precision, trees
+from jaxht._jax.replicas import Replicas
 from jaxht._jax.trees import PyTree
 from jaxht._optax import states
+from jaxht._optax.chain import Chain, check_sign
 from jaxht._optax.constraints import Constraints
-from jaxht._optax.keywords import Chain, bind_loss, check_sign, given_normaliser, own_gradient
-from jaxht._optax.parameters import Parameters, check_bounds, copy_into_box, shaped_like
+from jaxht._optax.keywords import bind_loss, given_grad, given_normaliser, is_curvature
+from jaxht._optax.parameters import Parameters, check_bounds, first_nu, is_finite, shaped_like
 from jaxht._optax.steps import first_fields, steps_for
 from jaxht._tuner import gains
 
@@ -60,8 +63,8 @@ def high_order_tuner(
       that the paper's proof covers, `gamma=0.11, beta=0.95`.
 
     Args:
-        gamma: γ > 0, or a schedule. See `is_certified`.
-        beta: 0 < β ≤ 1, or a schedule.
+        gamma: γ > 0, or a schedule, which holds still while it is 0. See `is_certified`.
+        beta: 0 < β ≤ 1, or such a schedule.
         bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
             leave out the keys that have no bound.
         normaliser: N. "hessian" is the paper's 1 + λmax, and "lanczos" the same without a matrix;
@@ -69,7 +72,7 @@ def high_order_tuner(
             parameters, or "regressor" for 1 + ‖φ‖² with `update(..., regressor=φ)`.
         gain: "coordinate" gives each coordinate its own a and b. "scalar" is the paper's single
             gain, which can jam at a bound.
-        nu0: The first ν; by default the parameters.
+        nu0: The first ν; by default the parameters of the first update.
         eq, ineq: Functions of `(params, *constraint_args)`. After every update `eq = 0` and
             `ineq >= 0`, to 1e-8, or 1e-4 in float32. If they cannot be met, `state.violation`
             says by how much.
@@ -87,10 +90,8 @@ def high_order_tuner(
     >>> print(w)
     [1. 1.]
     """
-    if not callable(gamma):
-        checks.check_gamma(gamma)
-    if not callable(beta):
-        checks.check_beta(beta)
+    checks.check_scheduled(checks.check_gamma, gamma)
+    checks.check_scheduled(checks.check_beta, beta)
     checks.check_gain(gain)
     checks.check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
     bounds = replayable(bounds)
@@ -101,9 +102,13 @@ def high_order_tuner(
         states.ConstrainedHighOrderTunerState if constraints else states.HighOrderTunerState
     )
 
+    # Otherwise `value_fn` keeps the caller's precision, so that its gradient matches theirs.
+    needs_exact = constraints or is_curvature(normaliser)
+    products = precision.exact_unless_set if needs_exact else contextlib.nullcontext
+
     def init(params: PyTree) -> Any:
         check_one_order(bounds, params, nu0)
-        nu = copy_into_box(params if nu0 is None else shaped_like(nu0, params), params, bounds)
+        nu = first_nu(params if nu0 is None else shaped_like(nu0, params), params, bounds)
         dtype = trees.working_dtype(params)
         own = jnp.int32(0), nu, jnp.ones((), dtype), jnp.zeros((), dtype)
         return new_state(*own, *first_fields(params, constraints))
@@ -114,37 +119,49 @@ def high_order_tuner(
         parameters = Parameters.of(params, bounds)
         if parameters is None:
             return updates, state
-        steps, y = steps_for(parameters, constraints, gain, state, extra.get("constraint_args"))
-        loss = bind_loss(extra, params)
-        theta, nu, given = (
+        with products():
+            return step(parameters, updates, state, extra)
+
+    def step(
+        parameters: Parameters, given: PyTree, state: Any, extra: dict[str, Any]
+    ) -> tuple[PyTree, Any]:
+        steps, y = steps_for(parameters, constraints, gain, state, extra)
+        params, replicas = parameters.as_precise_as(given), Replicas.of((parameters.params, given))
+        loss = bind_loss(extra, params, replicas)
+        theta, nu, gradient = (
             parameters.inside(params),
             parameters.inside(state.nu),
-            trees.cast_like(updates, params),
+            parameters.widen(given),
         )
-
-        check_sign(given, state, params, extra, loss)
+        if nu0 is None:  # weights may have been loaded since `init`
+            nu = trees.select(state.count == 0, theta, nu)
 
         def gradient_at(point: PyTree) -> PyTree:
             assert loss is not None
-            return jax.grad(loss)(trees.cast_like(point, params))
+            return parameters.widen(jax.grad(loss)(trees.cast_like(point, params)))
 
+        own, is_reversed = given_grad(extra, params), jnp.bool_(False)
+        if own is not None or loss is not None:
+            own = replicas.mean(gradient_at(params) if own is None else parameters.widen(own))
+            is_reversed = check_sign(state.count, own, gradient, parameters.widen(params))
         if loss is not None:
-            own = own_gradient(extra, loss, params)
-            chain = Chain.between(parameters.widen(own), parameters.widen(given))
+            chain = Chain.between(own, gradient)
             nu = chain.holding(nu, theta)
             if parameters.box is not None:
                 # The caller's gradient was taken before a start outside the box was clipped.
                 is_stale = ~parameters.is_inside() & ~chain.has_altered
-                given = lax.cond(is_stale, gradient_at, lambda _: given, theta)
-        gradient = parameters.usable(theta, given)
+                fresh = lax.cond(is_stale, gradient_at, lambda _: gradient, theta)
+                gradient = trees.select(is_stale, replicas.mean(fresh), gradient)
+        gradient = parameters.pushed_off(theta, gradient)
+        has_gradient, gradient = is_finite(gradient), trees.finite_or_zero(gradient)
 
         now_gamma, now_beta = (
             parameters.widen(g(state.count) if callable(g) else g) for g in (gamma, beta)
         )
-        n = given_normaliser(normaliser, loss, trees.cast_like(theta, params), extra)
-        n = parameters.widen(
-            steps.normaliser(loss, theta, gradient, y, normaliser) if n is None else n
-        )
+        n = given_normaliser(normaliser, loss, trees.cast_like(theta, params), extra, replicas)
+        if n is None:
+            n = replicas.mean(steps.normaliser(loss, params, theta, gradient, y, normaliser))
+        n = parameters.widen(n)
         is_usable = gains.are_usable(now_gamma, now_beta) & gains.is_positive(n)
         rate, now_beta = jnp.where(is_usable, now_gamma / n, 0), jnp.where(is_usable, now_beta, 0)
 
@@ -153,15 +170,17 @@ def high_order_tuner(
             pending = jnp.minimum(pending, MOST_PENDING * rate)
         theta, nu, y = steps.next_theta(theta, nu, gradient, pending, rate, now_beta, y)
         if loss is not None:
-            now, later = (
-                jnp.where(chain.has_altered, 0, rate),
-                jnp.where(chain.has_altered, rate, 0),
-            )
-            nu = steps.next_nu(theta, nu, parameters.usable(theta, gradient_at(theta)), now, y)
-            rate = later
-        updates, count = parameters.updates(theta), optax.safe_increment(state.count)
-        return updates, new_state(
-            count, trees.cast_like(nu, params), n, rate, *steps.fields(updates, y)
-        )
+            second = parameters.pushed_off(theta, replicas.mean(gradient_at(theta)))
+            # The next call brings this gradient by way of the chain, which may guard against NaN.
+            waits = chain.has_altered | ~is_finite(second)
+            now, rate = jnp.where(waits, 0, rate), jnp.where(waits, rate, 0)
+            nu = steps.next_nu(theta, nu, trees.finite_or_zero(second), now, y)
+
+        # The loss need not be defined at an infeasible point, which this update leaves.
+        is_lost = is_reversed | (~has_gradient & steps.was_feasible(state))
+        updates = parameters.updates(theta, given, state.nu, is_lost)
+        count, nu = optax.safe_increment(state.count), parameters.stored(nu, state.nu)
+        n = jnp.where(has_gradient, n, jnp.nan)
+        return updates, new_state(count, nu, n, rate, *steps.fields(updates, y))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,10 +1,11 @@
-"""The keywords of an optax `update`, and what they show of the links before a tuner."""
+"""The keywords of an optax `update`."""
 
+import difflib
 import functools
 import inspect
-import warnings
+import traceback
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,44 +14,28 @@ from jax import Array
 
 from jaxht._inputs import checks
 from jaxht._jax import trees
-from jaxht._jax.jaxprs import is_staging
+from jaxht._jax.replicas import Replicas
 from jaxht._jax.trees import PyTree
 
 Loss = Callable[[PyTree], Array]
-SAME_GRADIENT = 0.75  # two that differ by under eps to this power differ only in rounding
+LIKENESS = 0.8  # by difflib's ratio, which counts "constraint" and not "constraint_weight"
 
 
-class Chain(NamedTuple):
-    """What earlier links have done to the loss's own gradient."""
-
-    has_altered: Array
-    is_frozen: PyTree
-
-    @classmethod
-    def between(cls, own: PyTree, given: PyTree) -> "Chain":
-        eps = float(jnp.finfo(trees.working_dtype(own)).eps)
-        # Entries that are not finite count as large, so a link that mends them is noticed.
-        own, given = jax.tree.map(
-            lambda g: jnp.nan_to_num(g, nan=1, posinf=1, neginf=-1), (own, given)
-        )
-        difference = trees.max_abs(jax.tree.map(jnp.subtract, given, own))
-        is_frozen = jax.tree.map(lambda raw, new: (new == 0) & (raw != 0), own, given)
-        return cls(difference > eps**SAME_GRADIENT * trees.max_abs(own), is_frozen)
-
-    def holding(self, new: PyTree, held: PyTree) -> PyTree:
-        return jax.tree.map(jnp.where, self.is_frozen, held, new)
+def keywords_of(function: Any) -> list[str]:
+    """The names of its parameters after the first."""
+    try:
+        return list(inspect.signature(function).parameters)[1:]
+    except (TypeError, ValueError):
+        return []
 
 
 def _with_named(function: Callable[..., Array], extra: dict[str, Any]) -> Loss:
     """Bind the keywords of `extra` that `function` names after its first argument."""
-    try:
-        names = list(inspect.signature(function).parameters)[1:]
-    except (TypeError, ValueError):
-        names = []
+    names = keywords_of(function)
     return functools.partial(function, **{name: extra[name] for name in names if name in extra})
 
 
-def bind_loss(extra: dict[str, Any], params: PyTree) -> Loss | None:
+def bind_loss(extra: dict[str, Any], params: PyTree, replicas: Replicas) -> Loss | None:
     if extra.get("value_fn") is None:
         return None
     loss = _with_named(extra["value_fn"], extra)
@@ -66,42 +51,48 @@ def bind_loss(extra: dict[str, Any], params: PyTree) -> Loss | None:
         raise
     if getattr(shape, "shape", None) != ():
         raise ValueError(f"value_fn must return a scalar, not {shape}")
-    return loss
+    return replicas.as_differentiated(loss)
 
 
-def own_gradient(extra: dict[str, Any], loss: Loss | None, params: PyTree) -> PyTree:
-    """The caller's `grad`, if that is like the parameters; else that of the loss, if any."""
+def given_grad(extra: dict[str, Any], params: PyTree) -> PyTree:
+    """The caller's `grad`, if that is like the parameters."""
     pair = extra.get("grad"), params
     given, wanted = ((jax.tree.structure(t), [*map(jnp.shape, jax.tree.leaves(t))]) for t in pair)
-    if given == wanted:
-        return pair[0]
-    return None if loss is None else jax.grad(loss)(trees.cast_like(params, params))
+    return pair[0] if given == wanted else None
 
 
-def check_sign(
-    given: PyTree, state: Any, params: PyTree, extra: dict[str, Any], loss: Loss | None = None
-) -> None:
-    """Warn if the first updates are given steps in place of gradients.
+def given_constraint_args(extra: dict[str, Any], names: list[str]) -> Any:
+    """This update's, or None if the caller meant to give none. `names` are those of eq and ineq.
 
-    Under `jit` that would take a callback at every step, which cannot be exported.
+    Other keywords may be meant for other links, so only one that could stand for them is refused.
     """
-    if is_staging() or trees.is_traced((given, state, params, extra)) or state.count > 1:
-        return
-    agreement: Any = 0
-    if state.count == 0 and (own := own_gradient(extra, loss, params)) is not None:
-        agreement = trees.dot(own, given)
-    elif hasattr(state, "value") and extra.get("value") is not None and state.count == 1:
-        move = jax.tree.map(jnp.subtract, params, state.theta)
-        slopes = trees.dot(state.gradient, move), trees.dot(given, move)
-        agreement = state.value - extra["value"] if max(slopes) < 0 else 0
-    if not trees.is_traced(agreement) and agreement < 0:
-        warnings.warn(
-            "The updates that reach this tuner oppose the loss's gradient, so it goes uphill. "
-            "optax.adam, optax.sgd and the like reverse the sign: remove them from the chain, "
-            "since the tuner is itself the optimizer. A link that adds a penalty can do this too, "
-            "and is harmless.",
-            stacklevel=3,
+    if extra.get("constraint_args") is not None:
+        return extra["constraint_args"]
+    others = extra.keys() - {"constraint_args", "value", "grad", "value_fn", "regressor"}
+    others -= set(keywords_of(extra.get("value_fn")))
+    mistaken = difflib.get_close_matches("constraint_args", others, cutoff=LIKENESS)
+    mistaken += sorted(others & {"args", "eq_args", "ineq_args", *names})
+    if mistaken:
+        raise TypeError(
+            f"update got {mistaken[0]}=, but eq and ineq take their arguments only from "
+            "constraint_args=(...). If that keyword is for another link, pass constraint_args too."
         )
+    if _were_dropped():
+        raise TypeError(
+            "constraint_args was passed to update, but optax dropped it on the way to the tuner, "
+            "as it does for a MultiSteps inside a chain. Put MultiSteps outermost, or write "
+            "optax.GradientTransformationExtraArgs(multi_steps.init, multi_steps.update)."
+        )
+    return None
+
+
+def _were_dropped() -> bool:
+    """Whether a wrapper of optax's that is calling us has them. No argument of ours shows it."""
+    return any(
+        frame.f_globals.get("__name__", "").startswith("optax.")
+        and frame.f_locals.get("extra_args", {}).get("constraint_args") is not None
+        for frame, _ in traceback.walk_stack(None)
+    )
 
 
 def is_masked(params: PyTree) -> bool:
@@ -109,19 +100,23 @@ def is_masked(params: PyTree) -> bool:
     return any(isinstance(node, optax.MaskedNode) for node in nodes)
 
 
+def is_curvature(normaliser: Any) -> bool:
+    return normaliser is None or (isinstance(normaliser, str) and normaliser != "regressor")
+
+
 def given_normaliser(
-    normaliser: Any, loss: Loss | None, theta: PyTree, extra: dict[str, Any]
+    normaliser: Any, loss: Loss | None, theta: PyTree, extra: dict[str, Any], replicas: Replicas
 ) -> Any:
     """N, or None if it is to come from the loss's curvature."""
     if callable(normaliser):
-        return _with_named(normaliser, extra)(theta)
-    if normaliser is not None and not isinstance(normaliser, str):
+        return replicas.mean(_with_named(normaliser, extra)(theta))
+    if not isinstance(normaliser, str | None):
         return normaliser
     if normaliser == "regressor":
         if extra.get("regressor") is None:
             raise ValueError("normaliser='regressor' needs update(..., regressor=phi)")
         phi = trees.cast(extra["regressor"], trees.working_dtype(theta))
-        return 1 + trees.dot(phi, phi)
+        return 1 + replicas.sum(trees.dot(phi, phi))
     if loss is None:
         raise ValueError(
             "The Hessian normaliser needs the loss. Either call update(..., value_fn=loss), or "

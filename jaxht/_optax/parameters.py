@@ -6,10 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._inputs.bounds import broadcast_box, read_bounds, split_bounds, update_into
+from jaxht._inputs.bounds import (
+    after_update,
+    broadcast_box,
+    read_bounds,
+    split_bounds,
+    update_into,
+)
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
-from jaxht._problem.box import Box, cap_blocked
+from jaxht._problem.box import Box, cap_blocked, clip
 
 
 class Parameters(NamedTuple):
@@ -44,23 +50,55 @@ class Parameters(NamedTuple):
         inside = self.inside(self.params)
         return trees.max_abs(jax.tree.map(jnp.subtract, inside, self.widen(self.params))) == 0
 
-    def usable(self, theta: PyTree, gradient: PyTree) -> PyTree:
-        """Replace non-finite entries: by a unit push off a bound, and elsewhere by nothing."""
+    def pushed_off(self, theta: PyTree, gradient: PyTree) -> PyTree:
+        """Replace entries on a bound that are not finite, as for x log x, by a unit push off it."""
         if self.box is None:
-            return trees.finite_or_zero(self.widen(gradient))
+            return self.widen(gradient)
 
         def repair(x: Array, g: Array, lower: Array, upper: Array) -> Array:
             push = (x >= upper).astype(x.dtype) - (x <= lower).astype(x.dtype)
             g = cap_blocked(x, g, lower, upper)
-            return jnp.where(jnp.isfinite(g), g, push)
+            return jnp.where(jnp.isfinite(g) | ((x > lower) & (x < upper)), g, push)
 
         return jax.tree.map(repair, theta, self.widen(gradient), *self.box)
 
-    def updates(self, target: PyTree) -> PyTree:
+    def as_precise_as(self, gradient: PyTree) -> PyTree:
+        """The parameters, with half precision widened where the gradient has more."""
+        return jax.tree.map(
+            lambda p, g: _at_least(p, jnp.float32) if jnp.result_type(g).itemsize > 2 else p,
+            trees.cast_like(self.params, self.params),
+            gradient,
+        )
+
+    def updates(self, target: PyTree, gradient: PyTree, nu: PyTree, is_lost: Array) -> PyTree:
+        """In the gradient's precision, as optax's wrappers expect, or in ν's if that is more."""
+        like = jax.tree.map(_at_least, self.as_precise_as(gradient), nu)
         params = trees.cast_like(self.params, self.params)
         if self.box is None:
-            return trees.cast_like(jax.tree.map(jnp.subtract, target, self.widen(params)), params)
-        return jax.tree.map(update_into, params, target, *self.box)
+            updates = trees.cast_like(jax.tree.map(jnp.subtract, target, self.widen(params)), like)
+        else:
+            dtypes = jax.tree.map(jnp.result_type, like)
+            updates = jax.tree.map(update_into, params, target, *self.box, dtypes)
+        return jax.tree.map(lambda update: jnp.where(is_lost, jnp.nan, update), updates)
+
+    def after(self, updates: PyTree) -> PyTree:
+        return jax.tree.map(after_update, trees.cast_like(self.params, self.params), updates)
+
+    def stored(self, nu: PyTree, old: PyTree) -> PyTree:
+        return trees.cast_like(nu, jax.tree.map(_at_least, self.params, old))
+
+
+def _at_least(leaf: Array, like: Any) -> Array:
+    own, other = jnp.result_type(leaf), jnp.result_type(like)
+    return jnp.asarray(leaf, other if other.itemsize > own.itemsize else own)
+
+
+def without_halves(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: _at_least(leaf, jnp.float32), tree)
+
+
+def is_finite(tree: PyTree) -> Array:
+    return jnp.isfinite(trees.total(jax.tree.map(lambda leaf: 0 * leaf, tree)))
 
 
 def check_bounds(bounds: Any) -> None:
@@ -90,3 +128,18 @@ def copy_into_box(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
     parameters = Parameters.of(params, bounds)
     inside = point if parameters is None else trees.cast_like(parameters.inside(point), params)
     return jax.tree.map(jnp.copy, inside)
+
+
+def first_nu(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
+    """Its dtype is also the updates'. That is the widest where no other reaches the box."""
+    nu, parameters = copy_into_box(point, params, bounds), Parameters.of(params, bounds)
+    if parameters is None or parameters.box is None or trees.is_traced((parameters[:2], nu)):
+        return nu
+
+    def reaching(leaf: Array, param: Array, lower: Array, upper: Array) -> Array:
+        nearest = clip(param.astype(lower.dtype), lower, upper)
+        landing = after_update(param, update_into(param, nearest, lower, upper, param.dtype))
+        is_outside = (landing.astype(lower.dtype) < lower) | (landing.astype(lower.dtype) > upper)
+        return leaf.astype(float) if is_outside.any() else leaf
+
+    return jax.tree.map(reaching, nu, trees.cast_like(params, params), *parameters.box)

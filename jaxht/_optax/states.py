@@ -15,7 +15,7 @@ class HighOrderTunerState(NamedTuple):
     Attributes:
         count: Steps taken.
         nu: The paper's ν, like the parameters.
-        normaliser: The N of the last step.
+        normaliser: The N of the last step; NaN if its gradient was not finite.
         pending_rate: The last step's γ/N if ν still awaits the next gradient, else 0.
     """
 
@@ -32,7 +32,7 @@ class AcceleratedTunerState(NamedTuple):
     Attributes:
         count: Steps taken.
         theta, value, gradient: The last accepted point. The parameters are the next one to try.
-        nu, beta, normaliser: The paper's ν, β and N.
+        nu, beta, normaliser: The paper's ν, β and N. β is NaN after a trial that was not finite.
         is_probing: Whether N is still falling from its first guess.
     """
 

@@ -5,30 +5,49 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.trees import Layout, PyTree
 from jaxht._optax.constraints import Constraints, TracedConstraints, TracedLoss
-from jaxht._optax.keywords import Loss
+from jaxht._optax.keywords import Loss, given_constraint_args
 from jaxht._optax.parameters import Parameters
+from jaxht._problem.box import Box
+from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Point, violation
 from jaxht._tuner import accelerated
 from jaxht._tuner.accelerated import Momentum
 from jaxht._tuner.algorithm import next_nu, next_theta
+from jaxht._tuner.gains import limited_descent
 from jaxht._tuner.normalisers import curvature_normaliser
 from jaxht._tuner.reduced_problem import ReducedProblem, TrialOutcome
 
+BEYOND_REACH = 2  # times the longest that a step can have been, to leave room for a retraction
+
 
 class Trial(NamedTuple):
-    """What the accelerated tuner is shown. If it `is_first`, `kept` is the point to start from."""
+    """What the accelerated tuner is shown."""
 
     kept: Point
     new: Point
+    start: Point  # `new`, as a point to start from
     momentum: Momentum
     is_first: Array
     has_values: Array
+
+    def is_replaced(self, gradient: PyTree, box: Box | None, eps: float) -> Array:
+        """Whether `new` is too far from `kept` to be our step along this gradient.
+
+        The first two lines give ‖θ' − θ‖² ≤ 2‖θ̄ − θ‖² + 2β²‖ν − θ‖².
+        """
+        _, beta, normaliser, _ = self.momentum
+
+        def excess(new: Array, theta: Array, bar: Array, nu: Array) -> Array:
+            reach = 2 * (bar - theta) ** 2 + 2 * (beta * (nu - theta)) ** 2
+            return (new - theta) ** 2 - BEYOND_REACH**2 * reach - eps * theta**2
+
+        bar, _ = limited_descent(self.kept.x, gradient, 1 / normaliser, box, "coordinate")
+        return trees.total(jax.tree.map(excess, self.new.x, self.kept.x, bar, self.momentum.nu)) > 0
 
 
 class BoxUpdate(NamedTuple):
@@ -37,8 +56,10 @@ class BoxUpdate(NamedTuple):
     parameters: Parameters
     gain: str
 
-    def normaliser(self, loss: Loss, theta: PyTree, gradient: PyTree, y: None, kind: Any) -> Array:
-        return curvature_normaliser(loss, trees.cast_like(theta, self.parameters.params), kind)[0]
+    def normaliser(
+        self, loss: Loss, like: PyTree, theta: PyTree, gradient: PyTree, y: None, kind: Any
+    ) -> Array:
+        return curvature_normaliser(loss, trees.cast_like(theta, like), kind)[0]
 
     def next_theta(
         self,
@@ -57,14 +78,17 @@ class BoxUpdate(NamedTuple):
         return next_nu(nu, gradient, rate, self.parameters.box, self.gain)[0]
 
     def accelerate(self, trial: Trial, y: None) -> tuple[PyTree, Point, Momentum, None]:
-        (kept, new, momentum, is_first, has_values), box = trial, self.parameters.box
+        (kept, new, start, momentum, is_first, has_values), box = trial, self.parameters.box
+        eps = Layout.of(self.parameters.params).eps
         noise = jnp.where(has_values, 0, jnp.full_like(kept.value, jnp.inf))
-        later = accelerated.observe(
-            kept, momentum, new, box, Layout.of(self.parameters.params).eps, noise=noise
-        )
-        fresh = accelerated.restart(kept, accelerated.first_normaliser(kept, box), box, True)
-        point, momentum = trees.select(is_first, (kept, fresh), later[:2])
+        later = accelerated.observe(kept, momentum, new, box, eps, noise=noise)
+        fresh = accelerated.restart(start, accelerated.first_normaliser(start, box), box, True)
+        is_start = is_first | trial.is_replaced(kept.gradient, box, eps)
+        point, momentum = trees.select(is_start, (start, fresh), later[:2])
         return accelerated.propose(point, momentum, box)[0], point, momentum, y
+
+    def was_feasible(self, state: Any) -> Array:
+        return self.parameters.is_inside()
 
     def fields(self, updates: PyTree, y: None) -> tuple[Array, ...]:
         return ()
@@ -74,8 +98,10 @@ class ConstrainedUpdate(NamedTuple):
     parameters: Parameters
     constraints: TracedConstraints
 
-    def normaliser(self, loss: Loss, theta: PyTree, gradient: PyTree, y: Array, kind: Any) -> Array:
-        traced, constraints = TracedLoss.of(loss, self.parameters.params), self.constraints
+    def normaliser(
+        self, loss: Loss, like: PyTree, theta: PyTree, gradient: PyTree, y: Array, kind: Any
+    ) -> Array:
+        traced, constraints = TracedLoss.of(loss, like), self.constraints
         if traced.recipe.holds_tracers:
             constraints = constraints._replace(
                 recipe=dataclasses.replace(constraints.recipe, holds_tracers=True)
@@ -93,6 +119,10 @@ class ConstrainedUpdate(NamedTuple):
     def accelerate(self, trial: Trial, y: Array) -> tuple[PyTree, Point, Momentum, Array]:
         return self.constraints.run(_accelerate, self.parameters.box, trial, y)
 
+    def was_feasible(self, state: Any) -> Array:
+        allowed = default_tolerances(self.constraints.plan.eps)[2]
+        return self.parameters.is_inside() & (state.violation <= allowed)
+
     def first_fields(self) -> tuple[Array, ...]:
         """What the state holds beyond that of a box."""
         return jnp.zeros(
@@ -100,18 +130,19 @@ class ConstrainedUpdate(NamedTuple):
         ), self._violation(self.parameters.params)
 
     def fields(self, updates: PyTree, y: Array) -> tuple[Array, ...]:
-        return y, self._violation(optax.apply_updates(self.parameters.params, updates))
+        return y, self._violation(self.parameters.after(updates))
 
     def _violation(self, params: PyTree) -> Array:
         return self.constraints.run(_violation, None, self.parameters.inside(params))
 
 
 def steps_for(
-    parameters: Parameters, constraints: Constraints | None, gain: str, state: Any, args: Any
+    parameters: Parameters, constraints: Constraints | None, gain: str, state: Any, extra: Any
 ) -> tuple[Any, Any]:
     """The steps for this update, and the multipliers to start from."""
     if constraints is None:
         return BoxUpdate(parameters, gain), None
+    args = given_constraint_args(extra, constraints.names)
     traced, count = constraints.traced(parameters.params, args), state.multipliers.size
     if (given := traced.recipe.constraint_count) != count:
         raise ValueError(f"constraint_args give {given} constraints, but the state has {count}")
@@ -145,15 +176,22 @@ def _next_nu(reduced: ReducedProblem, theta: PyTree, *given: Any) -> PyTree:
 def _accelerate(
     reduced: ReducedProblem, trial: Trial, y: Array
 ) -> tuple[PyTree, Point, Momentum, Array]:
-    kept, new, momentum, is_first, has_values = trial
+    kept, new, start, momentum, is_first, has_values = trial
     lagrangian = reduced.lagrangian(kept, y), reduced.lagrangian(new, y)
     outcome = reduced.outcome(*lagrangian, y, reduced.linearised_at(new.x), has_values)
-    outcome = trees.select(
-        is_first, TrialOutcome.none(jax.tree.map(jnp.zeros_like, kept.x), y), outcome
+    # Constraints that move can take the parameters any distance.
+    is_replaced = trial.is_replaced(lagrangian[0].point.gradient, reduced.box, reduced.eps)
+    is_start = is_first | (is_replaced & ~outcome.is_shifted)
+    moves_on = outcome.descends | (outcome.is_shifted & outcome.is_finite)
+    point, momentum, outcome = trees.select(
+        is_start,
+        (
+            start,
+            accelerated.at_rest(start, reduced.box),
+            TrialOutcome.none(jax.tree.map(jnp.zeros_like, start.x), y),
+        ),
+        (trees.select(moves_on, new, kept), momentum, outcome),
     )
-    moves_on = ~is_first & (outcome.descends | (outcome.is_shifted & outcome.is_finite))
-    point = trees.select(moves_on, new, kept)
-    momentum = trees.select(is_first, accelerated.at_rest(kept, reduced.box), momentum)
     taken, momentum, _ = reduced.accelerate(
         reduced.linearised_at(point.x), point, momentum, outcome, y, 1.0
     )

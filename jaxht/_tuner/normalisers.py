@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxht._jax import trees
 from jaxht._jax.loops import varied_like
 from jaxht._jax.modes import has_forward_mode, linearize_gradient
+from jaxht._jax.shardings import gathered, sharded_like
 from jaxht._jax.trees import Layout, PyTree
 from jaxht._linalg.lapack import eigvalsh
 
@@ -44,13 +45,13 @@ def _dense_largest(
     layout = Layout.of(theta)
 
     def flat_loss(vector: Array) -> Array:
-        return loss(layout.unflatten(vector))
+        return loss(sharded_like(layout.unflatten(vector), theta))
 
     hessian_fn = jax.hessian(flat_loss) if forward else jax.jacrev(jax.grad(flat_loss))
-    hessian = trees.finite_or_zero(hessian_fn(layout.flatten(theta)))
+    hessian = trees.finite_or_zero(hessian_fn(layout.flatten(gathered(theta))))
     if along is not None:
         axes = jnp.eye(layout.size, dtype=hessian.dtype)
-        projector = jax.vmap(lambda axis: layout.flatten(along(layout.split(axis))))(axes)
+        projector = jax.vmap(lambda axis: layout.flatten(gathered(along(layout.split(axis)))))(axes)
         hessian = projector @ hessian @ projector.T
     return hessian[0, 0] if layout.size == 1 else eigvalsh(hessian)[-1]
 

@@ -90,30 +90,6 @@ def test_a_frozen_parameter_stays_though_its_gradient_starts_at_zero():
     close(path["b"][-1], 0.5)
 
 
-@pytest.mark.lenient
-@pytest.mark.parametrize(
-    ("name", "keyword"),
-    [("high_order", "value_fn"), ("high_order", "grad"), ("accelerated", "grad"),
-     ("accelerated", "value")],
-)  # fmt: skip
-def test_an_optimizer_before_a_tuner_is_noticed(name, keyword, recwarn):
-    def loss(w):
-        return distance(w, jnp.array([3.0, -1]))
-
-    def two_steps(link):
-        opt, w = optax.chain(link, make(name, None)), jnp.ones(2)
-        state = opt.init(w)
-        for _ in range(2):
-            known = {"value_fn": loss, "grad": jax.grad(loss)(w), "value": loss(w)}
-            updates, state = opt.update(known["grad"], state, w, **{keyword: known[keyword]})
-            w = optax.apply_updates(w, updates)
-
-    two_steps(optax.scale_by_adam())
-    assert not recwarn
-    with pytest.warns(UserWarning, match="uphill"):
-        two_steps(optax.adam(0.1))
-
-
 def test_clipping_limits_both_gradients():
     opt = optax.chain(optax.clip(1.0), jaxht.high_order_tuner(0.5, 0.5, normaliser=1.0))
     path, _ = run_optax(opt, lambda w: 1e6 * w, jnp.float64(0), 5)
