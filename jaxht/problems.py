@@ -33,7 +33,9 @@ class Example(NamedTuple):
         def step(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Array]:
             theta, state = carry
             gradient = jax.grad(self.loss)(theta)
-            updates, state = tuner.update(gradient, state, theta, value_fn=self.loss)
+            # Algorithm 1 can leave the loss's domain, and the figure shows where it then drifts.
+            gradient = jnp.where(jnp.isnan(gradient), 0, gradient)
+            updates, state = tuner.update(gradient, state, theta, value_fn=self.loss, grad=gradient)
             return (optax.apply_updates(theta, updates), state), theta
 
         start = jnp.asarray(self.start, float)

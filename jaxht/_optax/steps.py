@@ -49,6 +49,13 @@ class Trial(NamedTuple):
         bar, _ = limited_descent(self.kept.x, gradient, 1 / normaliser, box, "coordinate")
         return trees.total(jax.tree.map(excess, self.new.x, self.kept.x, bar, self.momentum.nu)) > 0
 
+    def least_normaliser(self) -> Array:
+        """After a replacement, the first step is no longer than the replacement was."""
+        distance = trees.max_abs(jax.tree.map(jnp.subtract, self.new.x, self.kept.x))
+        is_known = ~self.is_first & (distance > 0)
+        slope = trees.max_abs(self.start.gradient)
+        return jnp.where(is_known, slope, 0) / jnp.where(is_known, distance, 1)
+
 
 class BoxUpdate(NamedTuple):
     """Its methods take and return multipliers only to match `ConstrainedUpdate`."""
@@ -82,7 +89,8 @@ class BoxUpdate(NamedTuple):
         eps = Layout.of(self.parameters.params).eps
         noise = jnp.where(has_values, 0, jnp.full_like(kept.value, jnp.inf))
         later = accelerated.observe(kept, momentum, new, box, eps, noise=noise)
-        fresh = accelerated.restart(start, accelerated.first_normaliser(start, box), box, True)
+        first = jnp.maximum(accelerated.first_normaliser(start, box), trial.least_normaliser())
+        fresh = accelerated.restart(start, first, box, True)
         is_start = is_first | trial.is_replaced(kept.gradient, box, eps)
         point, momentum = trees.select(is_start, (start, fresh), later[:2])
         return accelerated.propose(point, momentum, box)[0], point, momentum, y
@@ -183,11 +191,13 @@ def _accelerate(
     is_replaced = trial.is_replaced(lagrangian[0].point.gradient, reduced.box, reduced.eps)
     is_start = is_first | (is_replaced & ~outcome.is_shifted)
     moves_on = outcome.descends | (outcome.is_shifted & outcome.is_finite)
+    fresh = accelerated.at_rest(start, reduced.box)
+    least = accelerated.MOST_CHANGE * trial.least_normaliser()
     point, momentum, outcome = trees.select(
         is_start,
         (
             start,
-            accelerated.at_rest(start, reduced.box),
+            fresh._replace(normaliser=jnp.maximum(fresh.normaliser, least)),
             TrialOutcome.none(jax.tree.map(jnp.zeros_like, start.x), y),
         ),
         (trees.select(moves_on, new, kept), momentum, outcome),

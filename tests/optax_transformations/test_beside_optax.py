@@ -73,9 +73,9 @@ def test_the_accelerated_tuner_starts_again_from_replaced_weights(rows, to):
     close(steps(8, to, state)[2], steps(8, to, opt.init(to))[2], 0)
 
 
-def test_steps_that_the_caller_shortens_are_no_replacement():
+def test_restarts_do_not_upset_a_loop_that_shortens_the_steps():
     opt = optax.chain(make("accelerated"), optax.scale(0.5))
-    close(run_optax(opt, loss, jnp.full(3, 9.0), 300, ("value",))[0][-1], TARGET)
+    close(run_optax(opt, loss, jnp.full(3, 9.0), 100, ("value",))[0][-1], TARGET)
 
 
 def budgeted(name):
