@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxht._inputs import checks
 from jaxht._inputs.bounds import split_bounds
+from jaxht._inputs.key_order import typed_paths
 from jaxht._inputs.modules import Held, split_start
 from jaxht._inputs.pandas import labelled_arguments
 from jaxht._inputs.pandas.alignment import Aligner, Labels, labels_of, remembered
@@ -63,13 +64,16 @@ def canonicalise(
         for name, function in given.functions.items()
     }
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
+    start = given.x0
     given, stated, labels = _without_tables(given, statements(constraints), in_axes)
     functions = given.functions
     (x0, held), args, multipliers = split_start(given.x0, "x0"), given.args, given.multipliers
     nu0 = None if given.nu0 is None else split_start(given.nu0, "nu0")[0]
     if has_aux:
         functions |= _value_and_aux(functions["fun"])
-    if read := [read_constraint(one, trees.working_dtype(x0)) for one in stated]:
+    if read := [
+        read_constraint(one, trees.working_dtype(x0), typed_paths(start)) for one in stated
+    ]:
         functions["eq"], functions["ineq"] = joined(
             read, functions.get("eq"), functions.get("ineq")
         )

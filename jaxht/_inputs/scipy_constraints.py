@@ -1,8 +1,6 @@
 """SciPy's constraints as rows of `eq` and `ineq`, and those rows' multipliers as theirs."""
 
 import functools
-import inspect
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +11,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxht._inputs import checks
-from jaxht._inputs.pandas.tables import is_table
+from jaxht._inputs.key_order import KeyPath, check_column_order
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import is_valid
@@ -142,9 +140,10 @@ def _statement(name: str, given: Any) -> Statement:
     )
 
 
-def read_constraint(statement: Statement, dtype: Any) -> Constraint:
-    name, limits, function, args, matrix = statement
-    function = function or functools.partial(_product, name, matrix, dtype)
+def read_constraint(statement: Statement, dtype: Any, typed: list[KeyPath]) -> Constraint:
+    """`typed` has the leaves of x0 in the order in which the user wrote them."""
+    name, limits, function, args, _ = statement
+    function = function or functools.partial(_product, statement, dtype, typed)
     lower, upper = (_limit(name, limit) for limit in limits)
     masks = _masks(name, lower, upper, limits[0] is limits[1])
 
@@ -168,48 +167,25 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Statement:
     limits = _LIMITS.get(str(given.get("type")).lower())
     if limits is None:
         raise ValueError(f"{name} must have the type 'eq' or 'ineq', not {given.get('type')!r}")
-    function, args = checks.named_constraint(name, given.get("fun")), given.get("args", ())
-    if isinstance(args, tuple | list):
-        return Statement(name, limits, function, tuple(args))
-    rank = getattr(args, "ndim", 1)
-    is_whole = isinstance(args, str | Mapping) or rank == 0 or (is_table(args) and rank == 2)
-    if is_whole or not isinstance(args, Iterable) or scipy.sparse.issparse(args):
-        return Statement(name, limits, function, (args,))
-    entries: Any = args if hasattr(args, "__len__") else tuple(args)
-    if len(entries) == 1:
-        return Statement(name, limits, functools.partial(_with_one, function), (entries,))
-    is_unpacked = _wants_entries(name, given["fun"], len(entries))
-    return Statement(name, limits, function, tuple(entries) if is_unpacked else (entries,))
+    function = checks.named_constraint(name, given.get("fun"))
+    return Statement(name, limits, function, args_of(name, given))
 
 
-def _wants_entries(name: str, function: Function, count: int) -> bool:
-    """SciPy unpacks an array of `args`. A function with no room for the entries gets it whole."""
-    try:
-        signature = inspect.signature(function)
-        filled = [signature.parameters[key] for key in signature.bind(*range(1 + count)).arguments]
-    except (TypeError, ValueError):
-        return False
-    if len(filled) > 2 and filled[2].default is not inspect.Parameter.empty:
-        warnings.warn(
-            f"The args of {name} are unpacked, as in SciPy, and replace the default of "
-            f"{filled[2].name}. Write args=tuple(array) for that, or else args=(array,).",
-            stacklevel=2,
-        )
-    return True
+def args_of(name: str, given: Mapping[str, Any]) -> tuple[Any, ...]:
+    """SciPy calls `fun(x, *args)`, whatever `args` is."""
+    args = given.get("args", ())
+    if not np.iterable(args):
+        raise TypeError(f"The args of {name} must be a sequence. For one, write 'args': (value,).")
+    return tuple(args)
 
 
-def _with_one(function: Function, x: PyTree, entries: Any) -> Any:
-    """No signature shows whether a function wants the one entry, as in SciPy, or its array."""
-    try:
-        return function(x, *entries)
-    except (TypeError, ValueError, LookupError, AttributeError):
-        return function(x, entries)
-
-
-def _product(name: str, matrix: Any, dtype: Any, x: PyTree) -> Array:
-    vector = trees.flatten([leaf for leaf in jax.tree.leaves(x) if trees.is_inexact(leaf)], dtype)
+def _product(statement: Statement, dtype: Any, typed: list[KeyPath], x: PyTree) -> Array:
+    name, matrix = statement.name, statement.matrix
+    leaves = {path: leaf for path, leaf in jax.tree.leaves_with_path(x) if trees.is_inexact(leaf)}
+    vector = trees.flatten(list(leaves.values()), dtype)
     if matrix.shape[1] != vector.size:
         raise ValueError(f"{name} has {matrix.shape[1]} columns, but x has {vector.size} entries")
+    check_column_order(name, matrix, statement.limits, leaves, typed)
     if not scipy.sparse.issparse(matrix):
         return jnp.matmul(matrix.astype(dtype), vector)
     entries = matrix.tocoo()

@@ -94,16 +94,6 @@ def test_a_constraint_s_args_are_unpacked_as_in_scipy(function, args):
     close(equalities(one for one in [row]), function(np.array([1.0, 2]), *args))
 
 
-@pytest.mark.parametrize("args", [np.array([5.0, 2]), np.array([5.0]), {0: 5.0}])
-def test_a_function_of_the_whole_array_gets_it(args):
-    close(equalities({"type": "eq", "fun": lambda x, a: x[1] - a[0], "args": args}), -3)
-
-
-def test_args_that_replace_a_default_warn():
-    with pytest.warns(UserWarning, match="args of constraints.*default of b"):
-        close(equalities({"type": "eq", "fun": lambda x, a, b=0: a - b, "args": ROWS[1]}), -2.5)
-
-
 def test_a_dict_of_bounds_may_leave_keys_out_but_not_misspell_them():
     start = {"w": np.zeros(2), "inner": {"a": 0.0, "b": 0.0}}
     found = box(start, ({"inner": {"b": -1}}, {"w": [1, 2]}))
