@@ -116,6 +116,7 @@ class Statement(NamedTuple):
     function: Any = None
     args: tuple[Any, ...] = ()
     matrix: Any = None
+    jac: Any = None  # only SciPy's own call uses it
 
 
 def statements(given: Any) -> list[Statement]:
@@ -133,7 +134,8 @@ def _statement(name: str, given: Any) -> Statement:
     if has_limits and hasattr(given, "A"):
         return Statement(name, (given.lb, given.ub), matrix=given.A)
     if has_limits and hasattr(given, "fun"):
-        return Statement(name, (given.lb, given.ub), checks.named_constraint(name, given.fun))
+        function = checks.named_constraint(name, given.fun)
+        return Statement(name, (given.lb, given.ub), function, jac=getattr(given, "jac", None))
     raise TypeError(
         f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}. "
         "Pass a bare function as eq or ineq."
@@ -142,7 +144,7 @@ def _statement(name: str, given: Any) -> Statement:
 
 def read_constraint(statement: Statement, dtype: Any, typed: list[KeyPath]) -> Constraint:
     """`typed` has the leaves of x0 in the order in which the user wrote them."""
-    name, limits, function, args, _ = statement
+    name, limits, function, args, *_ = statement
     function = function or functools.partial(_product, statement, dtype, typed)
     lower, upper = (_limit(name, limit) for limit in limits)
     masks = _masks(name, lower, upper, limits[0] is limits[1])
@@ -167,16 +169,10 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Statement:
     limits = _LIMITS.get(str(given.get("type")).lower())
     if limits is None:
         raise ValueError(f"{name} must have the type 'eq' or 'ineq', not {given.get('type')!r}")
-    function = checks.named_constraint(name, given.get("fun"))
-    return Statement(name, limits, function, args_of(name, given))
-
-
-def args_of(name: str, given: Mapping[str, Any]) -> tuple[Any, ...]:
-    """SciPy calls `fun(x, *args)`, whatever `args` is."""
-    args = given.get("args", ())
-    if not np.iterable(args):
+    function, args = checks.named_constraint(name, given.get("fun")), given.get("args", ())
+    if not np.iterable(args):  # SciPy calls fun(x, *args), whatever args is
         raise TypeError(f"The args of {name} must be a sequence. For one, write 'args': (value,).")
-    return tuple(args)
+    return Statement(name, limits, function, tuple(args), jac=given.get("jac"))
 
 
 def _product(statement: Statement, dtype: Any, typed: list[KeyPath], x: PyTree) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,8 @@ OBJECTIVES = {
     "3-point": (numpy_valley, "3-point"),
     "jac": (numpy_valley, rosen_der),
     "pair": (lambda x: (numpy_valley(x), rosen_der(x)), True),
-    "JAX": (jax_valley, None),
+    "operators": (jax_valley, None),
+    "JAX": (jax.jit(jax_valley), None),
     "JAX pair": (jax.jit(jax.value_and_grad(jax_valley)), True),
     "JAX in float": (lambda x: float(jax.jit(jax_valley)(x)), None),
 }
@@ -41,7 +43,7 @@ OBJECTIVES = {
 @pytest.mark.portable
 @pytest.mark.parametrize(("fun", "jac"), OBJECTIVES.values(), ids=OBJECTIVES)
 def test_each_kind_of_objective_is_solved_in_float64(fun, jac):
-    with enable_x64(False):
+    with enable_x64(fun is not numpy_valley):
         found = minimize(fun, [-1, 0], jac=jac, bounds=[(-2, 1 / 3), (None, 2)])
     assert isinstance(found, scipy.optimize.OptimizeResult) and found.success is True
     assert found.x.dtype == np.float64 and found.status == 0 and found.nfev >= found.nit > 0
@@ -195,3 +197,36 @@ def test_the_tutorials_larger_problem_with_its_hessian():
 def test_minimize_points_scipys_keywords_here(keyword):
     with pytest.raises((TypeError, ValueError), match=r"method=jaxht\.scipy_method"):
         jaxht.minimize(jnp.sum, [0.0], **keyword)
+
+
+ROOT = np.array([[2.0, 1], [-1, 3]])
+
+
+def bowl(x, xp=np):
+    return xp.sum(xp.cosh(ROOT @ x - 1))
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [(bowl, None), (bowl, lambda x: np.sinh(ROOT @ x - 1) @ ROOT), (lambda x: bowl(x, jnp), None)],
+    ids=["differences", "jac", "JAX"],
+)
+def test_hess_inv_is_the_inverse_hessian_in_each_of_its_uses(fun, jac):
+    inverse = pickle.loads(pickle.dumps(minimize(fun, [0, 0], jac=jac))).hess_inv
+    right = np.linalg.inv(ROOT.T @ ROOT)
+    for found in (inverse, inverse.todense(), inverse @ np.eye(2), inverse.matmat(np.eye(2))):
+        close(found, right, 1e-4)
+    assert type(2 * inverse) is np.ndarray and isinstance(inverse.sum(), float)
+
+
+def test_hess_inv_stays_positive_where_the_hessian_is_not():
+    found = minimize(lambda x: math.cosh(x[0]) - x[1] ** 2, [1, 0.5], bounds=[(-2, 2), (0, 1)])
+    assert found.success and np.linalg.eigvalsh(found.hess_inv).min() > 0
+
+
+def test_hess_inv_of_many_variables_is_an_operator_that_costs_no_calls():
+    weights = np.where(np.arange(1000) < 500, 1.0, 4.0)
+    found = minimize(lambda x: (weights @ x**2 / 2, weights * x), np.ones(1000), jac=True)
+    assert found.success and found.nfev < 100 and len(pickle.dumps(found)) < 10**6
+    close(found.hess_inv @ weights, 1, 0.05)
+    assert np.diag(found.hess_inv)[0] == found.hess_inv[0, 0] > 0

@@ -1,0 +1,202 @@
+"""The runs of `minimize` behind one call of SciPy's, and its `OptimizeResult`."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxht._calls.minimize import minimize
+from jaxht._inputs.host import accuracy
+from jaxht._inputs.host import inverse_hessian as curvature
+from jaxht._inputs.host.callers_thread import CallersThread
+from jaxht._inputs.scipy_call import ScipyOptions
+from jaxht._inputs.scipy_functions import Functions
+from jaxht._jax.primitives import enable_x64
+from jaxht._problem.result import Result, Status
+
+STOPPED_BY_CALLBACK = 99  # SciPy's status for it
+NEGLIGIBLE = 1e-5  # of what the solve has gained: about the change over a smoothing step
+
+
+class ScipySolve:
+    """`minimize` runs on a thread of its own, and all else on the caller's."""
+
+    def __init__(
+        self, functions: Functions, options: ScipyOptions, watch: Callable[[Any], Any] | None
+    ) -> None:
+        self._functions, self._options, self._watch = functions, options, watch
+        self._first_value = functions.objective.value(functions.x0).item()
+        self._origin = functions.find_origin()
+        self._is_single = any(host.is_single for host in functions.hosts)
+        self._steps = self._evaluations = 0  # the second only of a compiled objective
+        self._path = collections.deque([functions.x0], None if options.return_all else 1)
+        self._points: collections.deque[Any] = collections.deque(maxlen=curvature.MEMORY + 1)
+        self._stop: tuple[int, str] | None = None
+        self._remember(functions.x0)
+
+    def solve(self) -> OptimizeResult:
+        result = self._run(None)
+        if result.status in (Status.SUCCESS, Status.STALLED):
+            result = self._confirmed(result)
+        if result.status == Status.STALLED and not self._is_single and self._is_noise(result):
+            self._is_single = True  # for float32's tolerances, and its longer probes of curvature
+            stalled, result = result, self._run(result)
+            is_better = stalled.fun <= result.fun and stalled.violation <= result.violation
+            if result.success and is_better:
+                result = _with_verdict(stalled, result)
+        return self._finished(result)
+
+    def _confirmed(self, first: Result) -> Result:
+        """The solve goes on if steps that are chosen at its end give other slopes."""
+        functions, x = self._functions, self._x(first)
+        negligible = NEGLIGIBLE * abs(self._first_value - first.fun)
+        if functions.objective in functions.differenced:
+            parabolas = functions.objective.linearised(x).parabolas
+            negligible = min(negligible, sum(parabola.signal.item() for parabola in parabolas))
+        if not accuracy.corrects_slopes(functions.differenced, x):
+            return first
+        result = self._run(first)
+        # No slope vanishes at a kink. There, success stands if nothing much lower is to be had.
+        if (
+            first.success
+            and result.status == Status.STALLED
+            and first.fun - result.fun <= negligible
+        ):
+            return _with_verdict(result, first)
+        return result
+
+    def _is_noise(self, result: Result) -> bool:
+        """Whether the errors of differences can account for what is left of the gradient."""
+        functions, x = self._functions, self._x(result)
+        hosts = functions.objective, *(one.function for one in functions.constraints)
+        weights = zip(hosts, [np.ones(1), *_multipliers(result)], strict=True)
+        errors = (
+            accuracy.slope_error(host, x, y) for host, y in weights if host in functions.differenced
+        )
+        return bool(result.optimality <= np.max(sum(errors)))
+
+    def _run(self, earlier: Result | None) -> Result:
+        """If the user's tolerance is out of reach, the default one counts."""
+        result = self._run_soundly(earlier, self._options.tol)
+        if self._options.tol is not None and result.status == Status.STALLED:
+            return self._run_soundly(result, None)
+        return result
+
+    def _run_soundly(self, earlier: Result | None, tol: Any) -> Result:
+        """It starts again from the last sound iterate whenever a trace proves wrong."""
+        while True:
+            traces, result = len(self._functions.traces), self._run_once(earlier, tol)
+            self._functions.drops_a_trace(self._x(result), result.fun)
+            if len(self._functions.traces) == traces:
+                return result
+            earlier = None
+
+    def _run_once(self, earlier: Result | None, tol: Any) -> Result:
+        caller, most = CallersThread(), self._options.max_steps
+        problem = self._functions.problem(self._origin, caller.call)
+        x = self._path[-1] - self._origin if earlier is None else earlier.x
+        start: Any = np.asarray(x, np.float32 if self._is_single else np.float64)
+        if earlier is not None:
+            start = dataclasses.replace(earlier, x=start)
+        # A trace's derivative rules must be traced in the precision that it was.
+        is_wide = not self._is_single or jnp.result_type(float) == np.float64
+
+        def after_step(result: Result) -> None:
+            if caller.call(lambda: self._ends_at(result)):
+                raise StopIteration
+
+        def run() -> Result:
+            with enable_x64(is_wide):
+                result = minimize(
+                    x0=start,
+                    tol=tol,
+                    max_steps=None if most is None else most - self._steps,
+                    verbose=self._options.verbose,
+                    callback=after_step,
+                    **problem,
+                )
+                return jax.device_get(result)
+
+        result = caller.serve(run)
+        self._evaluations += self._compiled_evaluations(result)
+        return result
+
+    def _compiled_evaluations(self, result: Result) -> int:
+        return int(result.evaluations) if self._functions.objective in self._functions.traces else 0
+
+    def _x(self, result: Result) -> np.ndarray:
+        return np.clip(self._origin + np.asarray(result.x), *self._functions.box)
+
+    def _remember(self, x: np.ndarray) -> None:
+        if not self._functions.constraints:
+            self._points.append((x, self._functions.gradient(x)))
+
+    def _ends_at(self, result: Result) -> bool:
+        """After each step, on the caller's thread."""
+        x = self._x(result)
+        if self._stop or self._functions.drops_a_trace(x, result.fun):
+            return True
+        self._steps += 1
+        self._path.append(x)
+        self._remember(x)
+        found = self._converted(result, self._compiled_evaluations(result))
+        try:
+            if self._watch:
+                self._watch(found)
+        except StopIteration:
+            self._stop = STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
+        else:
+            if found.nfev >= self._options.max_evaluations:
+                self._stop = Status.MAX_STEPS.value, "The evaluations allowed ran out."
+        return self._stop is not None
+
+    def _converted(self, result: Result, evaluations: int = 0) -> OptimizeResult:
+        """`evaluations` are those of a run that has not ended."""
+        objective, evaluations = self._functions.objective, self._evaluations + evaluations
+        return OptimizeResult(
+            x=self._x(result),
+            fun=float(result.fun),
+            nit=self._steps,
+            nfev=objective.calls + evaluations,
+            njev=objective.jacobians + evaluations,
+            maxcv=float(result.violation),
+            constr_violation=float(result.violation),
+            optimality=float(result.optimality),
+        )
+
+    def _finished(self, result: Result) -> OptimizeResult:
+        x, status, message = self._x(result), int(result.status), result.message
+        if status == Status.INTERRUPTED and self._stop:
+            status, message = self._stop
+        more: dict[str, Any] = {"jac": self._functions.gradient(x).copy()}
+        if not self._functions.constraints:
+            is_measured = result.success and x.size <= curvature.MEASURED_AT_MOST
+            hessian = self._functions.hessian(x) if is_measured else None
+            more["hess_inv"] = curvature.inverse_hessian(hessian, self._points, x.size)
+        if self._options.return_all:
+            more["allvecs"] = list(self._path)
+        found = self._converted(result)
+        found.update(
+            success=bool(result.success),
+            status=status,
+            message=message,
+            v=_multipliers(result),
+            **more,
+        )
+        return found
+
+
+def _with_verdict(lower: Result, success: Result) -> Result:
+    """A stalled run has come lower than one that succeeded, but by too little to matter."""
+    return dataclasses.replace(lower, status=success.status, success=success.success)
+
+
+def _multipliers(result: Result) -> list[np.ndarray]:
+    """With the sign of "trust-constr"."""
+    given = result.multipliers.constraints or []
+    return [-np.array(0 if y is None else y, np.float64, ndmin=1) for y in given]

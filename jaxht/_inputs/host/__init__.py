@@ -1,0 +1,1 @@
+"""Functions that a compiled solve calls back with NumPy arrays, as SciPy would call them."""
