@@ -71,14 +71,15 @@ class ScipySolve:
         return result
 
     def _is_noise(self, result: Result) -> bool:
-        """Whether the errors of differences can account for what is left of the gradient."""
+        """Whether noise can account for what is left of the gradient, or blurs a constraint."""
         functions, x = self._functions, self._x(result)
         hosts = functions.objective, *(one.function for one in functions.constraints)
-        weights = zip(hosts, [np.ones(1), *_multipliers(result)], strict=True)
-        errors = (
-            accuracy.slope_error(host, x, y) for host, y in weights if host in functions.differenced
+        pairs = zip(hosts, [np.ones(1), *_multipliers(result)], strict=True)
+        weights = {host: y for host, y in pairs if host in functions.differenced}
+        error = sum(accuracy.slope_error(host, x, y) for host, y in weights.items())
+        return bool(result.optimality <= np.max(error)) or any(
+            accuracy.is_blurred(host, x) for host in weights if host is not functions.objective
         )
-        return bool(result.optimality <= np.max(sum(errors)))
 
     def _run(self, earlier: Result | None) -> Result:
         """If the user's tolerance is out of reach, the default one counts."""
@@ -92,6 +93,8 @@ class ScipySolve:
         while True:
             traces, result = len(self._functions.traces), self._run_once(earlier, tol)
             self._functions.drops_a_trace(self._x(result), result.fun)
+            if result.status == Status.NON_FINITE:  # JAX's gradient of a `where` may be NaN
+                self._functions.traces.clear()
             if len(self._functions.traces) == traces:
                 return result
             earlier = None

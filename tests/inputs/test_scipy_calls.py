@@ -132,13 +132,20 @@ def test_no_tracer_reaches_a_function_that_keeps_something_or_is_not_jaxs(monkey
     [
         lambda x: jnp.sum((jnp.round(x, 10) - TARGET) ** 2),
         lambda x: jnp.sum((jax.lax.stop_gradient(x) - TARGET) * (x - TARGET)),
-        lambda x: jnp.sum(jnp.where(x > 5, jnp.sqrt(x - 5), (x - TARGET) ** 2)),
         lambda x: jnp.sum((x - TARGET) ** 2) * (1 if x[0] < 1 else 2),
     ],
-    ids=["rounded", "stopped", "NaN", "branch"],
+    ids=["rounded", "stopped", "branch"],
 )
 def test_a_jax_function_without_its_true_derivative_gets_differences(fun):
     assert not is_compiled(fun)
+
+
+def test_differences_take_over_from_a_gradient_that_is_nan():
+    found = minimize(
+        lambda x: jnp.sum(jnp.where(x > 5, 99 + jnp.sqrt(x - 5), (x - TARGET) ** 2)), [0, 0]
+    )
+    assert found.success
+    close(found.x, TARGET)
 
 
 def test_a_trace_is_dropped_where_it_parts_from_its_function():

@@ -121,13 +121,21 @@ def test_bounds_and_constraints_keep_their_place_beside_an_offset():
         ],
     )
     assert found.success
-    close(found.x - NOW, [-0.6, -0.8, -0.25], 1e-5)
+    close(found.x - NOW, [-0.6, -0.8, -0.25], 1e-4)  # x is rounded as float32 rounds x − NOW
 
 
 @pytest.mark.parametrize("level", [1e-9, 1e-6])
 def test_noise_limits_the_accuracy_and_not_the_success(level):
     found = minimize(noisy(lambda x: np.sum(np.cosh(x - 1)), level), [0, 3])
     assert found.success and np.sum(np.cosh(found.x - 1) - 1) < level
+
+
+def test_a_constraint_that_rounds_x_to_float32():
+    disc = {"type": "ineq", "fun": lambda x: 1 - np.sum(np.float32(x).astype(float) ** 2)}
+    found = minimize(rosen, [0, 0], constraints=disc)
+    exact = disc | {"fun": lambda x: 1 - x @ x}
+    assert found.success
+    close(found.fun, scipy.optimize.minimize(rosen, [0, 0], constraints=exact, tol=1e-12).fun, 1e-5)
 
 
 def test_a_wrong_jac_is_not_excused_as_noise():

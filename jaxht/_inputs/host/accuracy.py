@@ -6,6 +6,7 @@ from jaxht._inputs.host.differences import SIGNIFICANT
 from jaxht._inputs.host.functions import HostFunction
 
 MATTERS = 1e-3  # of a step: at a minimum, about the solve's tolerance on x
+BLURRED = 1e-10  # of a constraint's terms: a solve in float64 aims as near as this to its limit
 
 
 def corrects_slopes(hosts: list[HostFunction], x: np.ndarray) -> bool:
@@ -28,3 +29,11 @@ def slope_error(host: HostFunction, x: np.ndarray, weights: np.ndarray) -> np.nd
     errors = host.differences.noise / host.differences.steps[:, None]
     errors += abs(curvatures * np.spacing(x)[:, None])
     return SIGNIFICANT * np.sum(errors * abs(weights), 1)
+
+
+def is_blurred(host: HostFunction, x: np.ndarray) -> bool:
+    """Whether a constraint has too much noise for a solve to tell how near its limit is."""
+    assert host.differences
+    value, jacobian, _ = host.linearised(x)
+    terms = abs(value) + abs(jacobian) @ abs(x)
+    return bool(np.any((host.differences.noise > BLURRED * terms) & (terms > 0)))
