@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxht._inputs import checks, complex_residuals
 from jaxht._inputs.bounds import split_bounds
+from jaxht._inputs.key_order import typed_paths
 from jaxht._inputs.modules import Held, split_start
 from jaxht._inputs.pandas import labelled_arguments
 from jaxht._inputs.pandas.alignment import Aligner, Labels, labels_of, remembered
@@ -66,6 +67,7 @@ def canonicalise(
         for name, function in given.functions.items()
     }
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
+    start = given.x0
     stated = [
         s._replace(args=map_nested(without_wrapping, s.args)) for s in statements(constraints)
     ]
@@ -75,7 +77,9 @@ def canonicalise(
     nu0 = None if given.nu0 is None else split_start(given.nu0, "nu0")[0]
     if has_aux:
         functions |= _value_and_aux(functions["fun"])
-    if read := [read_constraint(one, trees.working_dtype(x0)) for one in stated]:
+    if read := [
+        read_constraint(one, trees.working_dtype(x0), typed_paths(start)) for one in stated
+    ]:
         functions["eq"], functions["ineq"] = joined(
             read, functions.get("eq"), functions.get("ineq")
         )
