@@ -1,36 +1,25 @@
-"""The threads of SciPy's OpenBLAS, whose LAPACK jaxlib calls on a CPU.
+"""The threads of SciPy's BLAS, whose LAPACK jaxlib calls on a CPU.
 
 Once woken they spin for a tenth of a second, on cores that chunks of a batch are using.
 """
 
 import contextlib
-import ctypes
 import functools
-from collections.abc import Iterator
+import importlib.util
 from typing import Any
 
 
 @functools.cache
-def _controls() -> tuple[Any, Any] | None:
-    """The getter and the setter of their number; None for another BLAS, or on Windows."""
-    from scipy.linalg import cython_lapack
+def _pools() -> Any:
+    import scipy.linalg  # noqa: F401, which loads the library
+    from threadpoolctl import ThreadpoolController
 
-    library = ctypes.CDLL(cython_lapack.__file__)
-    for prefix in ("scipy_openblas", "openblas"):
-        if hasattr(library, f"{prefix}_set_num_threads"):
-            return library[f"{prefix}_get_num_threads"], library[f"{prefix}_set_num_threads"]
-    return None
+    return ThreadpoolController().select(user_api="blas")
 
 
-@contextlib.contextmanager
-def single_threaded() -> Iterator[None]:
-    """Of callers that overlap, only the first finds more than one thread, and restores them."""
-    get_count, set_count = _controls() or (lambda: 1, lambda _: None)
-    before = get_count()
-    if before > 1:
-        set_count(1)
-    try:
-        yield
-    finally:
-        if before > 1:
-            set_count(before)
+def single_threaded() -> contextlib.AbstractContextManager[Any]:
+    """With the `fast` extra. Of callers that overlap, only the first finds threads to restore."""
+    if importlib.util.find_spec("threadpoolctl") is None:
+        return contextlib.nullcontext()
+    counts = [pool["num_threads"] for pool in _pools().info() if pool["num_threads"] > 1]
+    return _pools().select(num_threads=counts).limit(limits=1)
