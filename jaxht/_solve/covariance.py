@@ -114,17 +114,20 @@ def _inverse(is_root: bool, matrix: Array, rows: Array, tangents: _Tangents) -> 
     if is_root:
         columns = concatenate([(matrix @ basis).T, idle], axis=1)
         _, values, vectors = svd(triangular_factor(columns))
-        directions, least = basis @ vectors.T, LOST * tangents.error * jnp.maximum(values[0], 1)
-        is_resolved, deviations = values > least, 1 / jnp.maximum(values, least)
+        directions, rounding = basis @ vectors.T, tangents.error * jnp.maximum(values[0], 1)
     else:
         values, vectors = eigh(basis.T @ matrix @ basis + idle)
-        directions, least = basis @ vectors, LOST * tangents.error * jnp.maximum(values[-1], 1)
-        is_resolved, deviations = values > least, lax.rsqrt(jnp.maximum(values, least))
-    directions *= deviations[None, :]
-    known = jnp.where(is_resolved[None, :], directions, 0)
-    # Rounding gives every variable a share of a lost direction, but too small to outweigh the rest.
-    lost = Jacobian(directions - known).row_norms()
-    is_unsettled = lost > jnp.maximum(Jacobian(known).row_norms(), 1 / LOST)
+        directions, rounding = basis @ vectors, tangents.error * jnp.maximum(values[-1], 1)
+    is_resolved = values > LOST * rounding
+    inverses = jnp.where(is_resolved, 1 / values, 0)[None, :]
+    known = directions * (inverses if is_root else jnp.sqrt(inverses))
+    lost = jnp.where(is_resolved[None, :], 0, directions)
+    # A lost direction may be as flat as it likes, so any share of it unsettles a variable, unless
+    # rounding explains that share. A root's is first cleared of the factorisation's own rounding.
+    if is_root:
+        lost -= known @ ((matrix @ known).T @ (matrix @ lost))
+    explained = rounding * jnp.maximum(Jacobian(directions * inverses).row_norms(), 1)
+    is_unsettled = Jacobian(lost).row_norms() > (1 if is_root else LOST) * explained
     rank = jnp.sum(is_resolved, dtype=jnp.int32) - jnp.sum(~is_tangent, dtype=jnp.int32)
     return _Inverse(known @ known.T, known, is_unsettled, rank)
 

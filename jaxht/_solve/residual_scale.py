@@ -3,7 +3,8 @@
 For a robust loss with slope ψ, Huber's estimate has W = ψ′/mean ψ′ and s = rms ψ/mean ψ′. Where few
 residuals are within `f_scale`, ψ′ is noise, and the fit has chosen its point to make that large. So
 we take secants of ψ in its place, over the shift h of all residuals at which their summed ψ becomes
-significant. That is the interval of a score test; h → 0 as the data grow.
+significant both ways. That is the longer arm of a score test's interval, which spans the gap to the
+next value if the data are rounded; h → 0 as the data grow.
 """
 
 from collections.abc import Callable
@@ -38,14 +39,16 @@ def weights_and_scale(fit: Fit, residuals: Array, is_datum: Array, k: Array) -> 
     shares *= m / jnp.where(m > k, jnp.sum(shares), 1)
     # Where ψ falls the objective has other minima, and a longer shift must be tried. The factor
     # is ours, and is what gives the simulated coverage.
-    is_falling = jax.jvp(psi, (u,), (jnp.ones_like(u),))[1] < 0
+    rounding = float(jnp.finfo(u.dtype).eps) ** 0.5 * weights  # of Huber's ψ′ where it is zero
+    is_falling = jax.jvp(psi, (u,), (jnp.ones_like(u),))[1] < -rounding
     rising = jnp.sum(jnp.where(is_falling, 0, shares)) / m
     deviation = _norm(psi(u)) * jnp.sqrt(m / freedom)
     least = float(jnp.finfo(u.dtype).tiny) ** 0.75  # so that a perfect fit still has secants
     score = SIGNIFICANT / rising * jnp.maximum(deviation, least)
 
     def excess(shift: Array) -> Array:
-        return shares @ (psi(u + shift) - psi(u - shift)) / 2 / score - 1
+        up, down = shares @ (psi(u + shift) - psi(u)), shares @ (psi(u) - psi(u - shift))
+        return jnp.minimum(up, down) / score - 1
 
     widest = lax.stop_gradient(trees.max_abs(u) + SATURATED)
     shift = lax.custom_root(

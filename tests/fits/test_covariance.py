@@ -162,6 +162,34 @@ def test_unsettled_parameters_leave_the_others_their_errors(noise, loose):
     close(fit.covariance[1:3, 1:3], peer[1:, 1:], 1e-8)
 
 
+@pytest.mark.parametrize(("offset", "loss"), [(2_460_000, "linear"), (1e7, "linear"), (2e4, None)])
+def test_a_direction_that_is_nearly_lost_makes_no_error_too_small(offset, loss):
+    days = np.arange(60)
+    design = np.float32(np.c_[np.ones(60), offset + days, days / 30 + 4 * NOISE[::-1]])
+    seen = np.float32(days / 30 + 2 * NOISE)
+    centred = np.c_[np.ones(60), days, design[:, 2]]  # the same model, whose OLS is well posed
+    right = np.sqrt(np.linalg.inv(centred.T @ centred)[2, 2])
+    start = np.zeros(3, np.float32)
+    if loss:
+        right *= np.sqrt(np.linalg.lstsq(centred, seen)[1].item() / 57)
+        fit = least_squares(lambda p: design @ p - seen, start, covariance=True)
+    else:
+        fit = jaxht.minimize(lambda p: jnp.sum((design @ p) ** 2) / 2, start, covariance=True)
+    assert fit.success and float(fit.standard_errors[2]) > 0.99 * right
+
+
+def test_intervals_cover_the_centre_of_rounded_data():
+    """Huber's centre of the whole distribution is where its mean ψ vanishes."""
+    values = np.arange(-8, 9)
+    chances = np.diff(scipy.stats.norm.cdf(np.arange(-8.5, 9), loc=0.3))
+    centre = scipy.optimize.brentq(lambda c: chances @ np.clip(values - c, -0.1, 0.1), -1, 1)
+    seen = np.round(np.random.default_rng(3).normal(0.3, size=(1000, 40)))
+    found = jaxht.minimize_batch(
+        lambda c, y: c - y, seen.mean(1), seen, loss="huber", f_scale=0.1, covariance=True
+    )
+    assert np.mean(abs(found.x - centre) < 2.02 * found.standard_errors) > 0.93
+
+
 def test_without_a_degree_of_freedom_or_a_solution_there_is_no_error():
     assert np.isinf(least_squares(lambda p: p - 1, [0.0, 0], covariance=True).standard_errors).all()
     stopped = least_squares(lambda p: curve(p) - SEEN, np.ones(3), max_steps=1, covariance=True)
