@@ -51,12 +51,15 @@ class Constraints(NamedTuple):
     def read(
         cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str = "coordinate"
     ) -> "Constraints | None":
+        if isinstance(eq, Array) or isinstance(ineq, Array):  # it was called as a schedule
+            raise TypeError(
+                "eq and ineq must be functions. With optax.inject_hyperparams, name them in "
+                "static_args."
+            )
         names = keywords_of(eq) + keywords_of(ineq)
-        eq, ineq = (
-            None if function is None else checks.named_constraint(name, function)
-            for name, function in (("eq", eq), ("ineq", ineq))
-        )
-        if eq is not None or ineq is not None:
+        eq = None if eq is None else checks.named_constraint("eq", eq)
+        ineq = None if ineq is None else checks.named_constraint("ineq", ineq)
+        if eq or ineq:
             return cls(eq, ineq, args, bounds, gain, names)
         if not isinstance(args, tuple) or args:
             raise ValueError("constraint_args needs eq or ineq")

@@ -36,6 +36,9 @@ FARTHEST_AIM = 0.25
 # projections change the active constraints more often than this. Elsewhere the count says nothing
 # of the length: at the tip of a cone it is the same for every N.
 MOST_SET_CHANGES = 3
+# Multipliers 1/eps to this power times the move are left from a spike in the gradient. Their
+# rounding would hide every later move, so the projection starts without them.
+STALE = 0.5
 AMPLE = 256  # times the secant, which a move that mostly follows the constraints can understate
 
 
@@ -254,6 +257,11 @@ class ReducedProblem:
         if self.gain == "scalar":  # that gain shortens the whole move, and clips nothing
             lower, upper = (jnp.where(lower < upper, far, lower) for far in (-jnp.inf, jnp.inf))
         move = -self.feasible.inverse_metric * self.part.of(descent)
+        size = trees.max_abs(move / jnp.sqrt(self.feasible.inverse_metric))
+        is_stale = (
+            trees.max_abs(guess * at.norms) * float(jnp.finfo(move.dtype).eps) ** STALE > size
+        )
+        guess = jnp.where(is_stale, 0, guess)
         if not self.keeps_digits:
             enough = jnp.maximum(rounding, SHARE_OF_AIM * aim)
             unprojected = ProjectionProblem(

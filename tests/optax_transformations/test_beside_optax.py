@@ -285,3 +285,25 @@ def test_states_restore_by_their_tree_structure(name, rows):
     if name == "accelerated":
         state = state._replace(gradient=jnp.zeros_like(x))
     chex.assert_trees_all_equal_shapes_and_dtypes(opt.update(x, state, x), (x, state))
+
+
+def test_a_spike_in_the_gradient_is_forgotten():
+    opt, target = make("high_order", **SIMPLEX), np.float32([1, 0.5, -1])
+
+    @jax.jit
+    def step(x, state, spike):
+        updates, state = opt.update(2 * (x - target) * spike, state, x)
+        return optax.apply_updates(x, updates), state
+
+    for spike in (1e7, 1e20):
+        x = jnp.full(3, 1 / 3, jnp.float32)
+        state = opt.init(x)
+        for count in range(100):
+            x, state = step(x, state, spike if count == 5 else 1.0)
+        close(x, on_simplex(target), 1e-4)
+
+
+def test_a_constraint_that_was_taken_for_a_schedule_gets_a_hint():
+    opt = optax.inject_hyperparams(jaxht.high_order_tuner)(1.0, 0.5, normaliser=3.0, **SIMPLEX)
+    with pytest.raises(TypeError, match="static_args"):
+        opt.init(jnp.ones(3))
