@@ -83,13 +83,11 @@ def sweep(
     >>> grid.steps.shape, grid.best()
     ((2, 2, 2), (1.0, 1.0))
     """
-    variables, _ = split_start(as_arrays(starts), "starts")
+    variables, gains = split_start(as_arrays(starts), "starts")[0], (gamma, beta)
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(variables)}
     if len(counts) != 1 or () in counts:
         raise ValueError("starts must stack the starts along a leading axis of every leaf")
-    gamma, beta = (
-        [g] if np.isscalar(g) or getattr(g, "ndim", 1) == 0 else g for g in (gamma, beta)
-    )
+    gamma, beta = ([g] if np.isscalar(g) or getattr(g, "ndim", 1) == 0 else g for g in gains)
     checks.check_gamma(gamma, ndim=1)
     checks.check_beta(beta, ndim=1)
     gamma, beta = (jnp.asarray(g, trees.working_dtype(variables)) for g in (gamma, beta))
@@ -105,19 +103,9 @@ def sweep(
         raise ValueError("nu0 must hold one point for each start")
     inputs = inputs._replace(gamma=gamma, beta=beta)
     of_starts = strides_of(inputs, {"x0": 0, "nu0": 0, "args": forms.args_axes(None, 0)})
-    strides = tuple(
-        of_start + shape[2] * (of_beta + shape[1] * of_gamma)
-        for of_start, of_beta, of_gamma in zip(
-            of_starts,
-            strides_of(inputs, {"beta": 0}),
-            strides_of(inputs, {"gamma": 0}),
-            strict=True,
-        )
-    )
-    flat = solve_batch(
-        Batch.of(request, inputs, strides, math.prod(shape)), chunk_size, devices, progress, watch
-    )
+    of_betas, of_gammas = (np.array(strides_of(inputs, {name: 0})) for name in ("beta", "gamma"))
+    strides = tuple((of_starts + shape[2] * (of_betas + shape[1] * of_gammas)).tolist())
+    batch = Batch.of(request, inputs, strides, math.prod(shape))
+    flat = solve_batch(batch, chunk_size, devices, progress, watch)
     grid = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
-    return SweepResult(
-        **vars(forms.in_users_form(grid, is_start_mapped=True)), gamma=gamma, beta=beta
-    )
+    return forms.in_users_form(SweepResult(**vars(grid), gamma=gamma, beta=beta), True)

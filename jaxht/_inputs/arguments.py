@@ -70,9 +70,7 @@ class Request(NamedTuple):
 
     def call(self, name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
         fixed = iter(self.fixed_args)
-        args = jax.tree.map(
-            lambda a: next(fixed) if a is None else a, data, is_leaf=lambda a: a is None
-        )
+        args = jax.tree.map(lambda a: next(fixed) if a is None else a, data, is_leaf=_is_none)
         return getattr(self, name)(x, *args)
 
 
@@ -245,23 +243,30 @@ def _strongly_typed(value: Any, dtype: Any) -> Any:
 
 def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Arrays and floats are data; integers and other objects reach the functions as they are."""
-    leaves, structure = jax.tree.flatten(args, is_leaf=lambda leaf: leaf is None)
-    data, fixed = list[Any](), []
-    for leaf in leaves:
-        is_table = isinstance(leaf, StandIn)
-        is_weak = type(leaf) is float or (
-            not is_table
-            and getattr(leaf, "weak_type", False)
-            and jnp.issubdtype(leaf.dtype, jnp.floating)
-        )
-        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        if type(leaf) is float and dtype == jnp.result_type(float):
-            data.append(np.asarray(leaf))  # rounded once `rounding` has seen it
-        elif is_weak or (is_array and not is_table):
-            data.append(_strongly_typed(leaf, dtype) if is_weak else without_wrapping(leaf))
-        elif not is_table and hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
-            raise TypeError(f"args holds a {type(leaf).__name__}: convert it to an array")
-        else:
-            data.append(None)
-            fixed.append(leaf)
-    return jax.tree.unflatten(structure, data), tuple(fixed)
+
+    def read(name: str, leaf: Any) -> Any:
+        if isinstance(leaf, StandIn):
+            return None
+        if type(leaf) is float:  # rounded only once `rounding` has seen it
+            return np.asarray(leaf, None if dtype == jnp.result_type(float) else dtype)
+        if getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.floating):
+            return _strongly_typed(leaf, dtype)
+        if isinstance(leaf, np.ma.MaskedArray):
+            raise TypeError(f"{name} is a masked array: pass only the entries that are not masked")
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "mMOSU":
+            hint = ", as in (t - t[0]) / np.timedelta64(1, 's')" * (leaf.dtype.kind in "mM")
+            raise TypeError(f"{name} holds {leaf.dtype}: convert it to numbers{hint}")
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return without_wrapping(leaf)
+        if hasattr(type(leaf), "__array__") and type(leaf).__hash__ is None:
+            raise TypeError(f"{name} is a {type(leaf).__name__}: convert it to an array")
+        return None
+
+    leaves = checks.named_leaves(args, _is_none)
+    data = [read(*pair) for pair in leaves]
+    fixed = tuple(leaf for (_, leaf), datum in zip(leaves, data, strict=True) if datum is None)
+    return jax.tree.structure(args, _is_none).unflatten(data), fixed
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None

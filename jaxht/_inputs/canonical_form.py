@@ -4,23 +4,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxht._inputs import checks, complex_residuals
+from jaxht._inputs import checks, complex_residuals, scipy_constraints
 from jaxht._inputs.bounds import split_bounds
 from jaxht._inputs.key_order import typed_paths
-from jaxht._inputs.modules import Held, split_start
+from jaxht._inputs.modules import Held, HeldArgs, split_start
 from jaxht._inputs.pandas import labelled_arguments
 from jaxht._inputs.pandas.alignment import Aligner, Labels, labels_of, remembered
 from jaxht._inputs.pandas.tables import as_arrays, has_tables, map_nested
 from jaxht._inputs.rounding import without_wrapping
-from jaxht._inputs.scipy_constraints import (
-    Constraint,
-    Statement,
-    by_constraint,
-    by_row,
-    joined,
-    read_constraint,
-    statements,
-)
+from jaxht._inputs.scipy_constraints import Constraint, Statement, by_constraint, by_row
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.result import Multipliers, Result
@@ -41,12 +33,13 @@ class Forms(NamedTuple):
     labels: Labels
     held: Held | None
     constraints: list[Constraint]
+    typed: list[str]  # the leaves of x0, in the order in which the user wrote them
 
     def args_axes(self, of_args: Any, of_start: Any) -> Any:
         """A batch's axes for the canonical `args`."""
-        return (of_start, of_args) if self.held else of_args
+        return HeldArgs(of_start, of_args) if self.held else of_args
 
-    def in_users_form(self, result: Result, is_start_mapped: bool = False) -> Result:
+    def in_users_form(self, result: Any, is_start_mapped: bool = False) -> Any:
         changes: dict[str, Any] = {"_labels": self.labels} if self.labels else {}
         if self.held:
             held = self.held.in_batch(result.status.shape, is_start_mapped)
@@ -55,7 +48,11 @@ class Forms(NamedTuple):
             changes["residuals"] = complex_residuals.joined(result.residuals)
         if self.constraints:
             changes["multipliers"] = by_constraint(self.constraints, result.multipliers)
-        return dataclasses.replace(result, **changes) if changes else result
+        result = dataclasses.replace(result, **changes) if changes else result
+        # For a warm start. As a field, it would give results of either order unlike structures.
+        if self.typed != sorted(self.typed):
+            vars(result)["_typed"] = self.typed
+        return result
 
 
 def canonicalise(
@@ -67,30 +64,24 @@ def canonicalise(
         for name, function in given.functions.items()
     }
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
-    start = given.x0
-    stated = [
-        s._replace(args=map_nested(without_wrapping, s.args)) for s in statements(constraints)
-    ]
+    is_warm = isinstance(given.x0, Result)
+    typed = getattr(given.x0, "_typed", []) if is_warm else typed_paths(given.x0)
+    stated = scipy_constraints.statements(constraints)
+    stated = [one._replace(args=map_nested(without_wrapping, one.args)) for one in stated]
     given, stated, labels = _without_tables(given, stated, in_axes)
-    functions = given.functions
-    (x0, held), args, multipliers = split_start(given.x0, "x0"), given.args, given.multipliers
-    nu0 = None if given.nu0 is None else split_start(given.nu0, "nu0")[0]
+    functions, x0, args, bounds, nu0, warm = given
+    x0, held = split_start(x0, "x0")
+    nu0 = None if nu0 is None else split_start(nu0, "nu0")[0]
     if has_aux:
         functions |= _value_and_aux(functions["fun"])
-    if read := [
-        read_constraint(one, trees.working_dtype(x0), typed_paths(start)) for one in stated
-    ]:
-        functions["eq"], functions["ineq"] = joined(
-            read, functions.get("eq"), functions.get("ineq")
-        )
-    if multipliers is not None:
-        multipliers = (
-            by_row(read, multipliers) if "eq" in functions or "ineq" in functions else None
-        )
+    read = [scipy_constraints.read_constraint(s, trees.working_dtype(x0), typed) for s in stated]
+    if read:
+        functions |= scipy_constraints.joined(read, functions)
+    warm = by_row(read, warm) if warm and {"eq", "ineq"} & functions.keys() else None
     if held:
         functions = {name: held.wrapped(function) for name, function in functions.items()}
-        args = held.leaves, args
-    return Given(functions, x0, args, given.bounds, nu0, multipliers), Forms(labels, held, read)
+        args = HeldArgs(held.leaves, args)
+    return Given(functions, x0, args, bounds, nu0, warm), Forms(labels, held, read, typed)
 
 
 def _without_tables(
@@ -102,9 +93,7 @@ def _without_tables(
         labels = remembered(start._labels, start.x)
         given = given._replace(x0=start.x, multipliers=start.multipliers)
     functions, x0, args, bounds, nu0, multipliers = given
-    if not has_tables((x0, args, bounds, nu0)) and not any(
-        map(labelled_arguments.tables_of, stated)
-    ):
+    if not has_tables((x0, args, bounds, nu0, list(map(labelled_arguments.tables_of, stated)))):
         return given, stated, labels
     start_axis, args_axes, bounds_axes = in_axes
     labels = labels or labels_of(x0)

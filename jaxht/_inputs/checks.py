@@ -31,7 +31,7 @@ def named(name: str, function: Any, gets: str = _X_AND_ARGS) -> Callable[..., An
 
     def call(*args: Any, **keywords: Any) -> Any:
         try:
-            return function(*args, **keywords)
+            return returned(name, function(*args, **keywords))
         except OverflowError as error:
             raise OverflowError(
                 f"{name} uses a number, from args or elsewhere, that is too large: {error}. "
@@ -50,6 +50,21 @@ def named(name: str, function: Any, gets: str = _X_AND_ARGS) -> Callable[..., An
     return call
 
 
+def returned(name: str, output: Any) -> Any:
+    if output is None:
+        raise TypeError(f"{name} returns None. Is a return missing?")
+    return output
+
+
+def named_leaves(args: Any, is_leaf: Any = None) -> list[tuple[str, Any]]:
+    """Beside a module's fixed leaves, `args` is a named tuple whose fields are the names."""
+    prefix, pairs = (
+        "" if hasattr(args, "_fields") else "args",
+        jax.tree.leaves_with_path(args, is_leaf),
+    )
+    return [((prefix + jax.tree_util.keystr(path)).lstrip("."), leaf) for path, leaf in pairs]
+
+
 def _accepts(function: Callable[..., Any], args: Any, keywords: Any) -> bool:
     try:
         inspect.signature(function).bind(*args, **keywords)
@@ -66,11 +81,8 @@ def named_rows(name: str, function: Any, has_aux: bool = False) -> Callable[...,
         output = function(x, *args)
         rows = output[0] if has_aux and isinstance(output, tuple | list) and output else output
         # A tree that is mapped from x has None wherever x has.
-        if rows is None or (_holds_none(rows) and not _holds_none(x)):
-            raise TypeError(
-                f"{name} returns None{'' if rows is None else ' among its values'}. "
-                "Is a return missing? To return nothing, use an empty list."
-            )
+        if _holds_none(returned(name, rows)) and not _holds_none(x):
+            raise TypeError(f"{name} returns None among its values. Leave it out, or use [].")
         return output
 
     return call

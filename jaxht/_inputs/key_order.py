@@ -1,6 +1,7 @@
-"""JAX flattens a dict by its sorted keys, but a matrix may be written for the order typed."""
+"""JAX flattens a dict by its sorted keys, but a constraint may be written in the order typed."""
 
 import collections
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,18 +12,15 @@ import scipy.sparse
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 
-KeyPath = tuple[Hashable, ...]
 
-
-def typed_paths(tree: PyTree) -> list[KeyPath]:
+def typed_paths(tree: PyTree) -> list[str]:
     """Those of its leaves, with each dict in the order of its insertion."""
-    paths: list[KeyPath] = []
+    paths: list[str] = []
     for path, node in jax.tree.leaves_with_path(tree, lambda n: _sorts(n) or trees.is_numbers(n)):
+        ends = [""]
         if _sorts(node):
-            for key, child in node.items():
-                paths += [(*path, jax.tree_util.DictKey(key), *rest) for rest in typed_paths(child)]
-        else:
-            paths.append(path)
+            ends = [f"[{key!r}]{end}" for key, child in node.items() for end in typed_paths(child)]
+        paths += [jax.tree_util.keystr(path) + end for end in ends]
     return paths
 
 
@@ -30,27 +28,34 @@ def _sorts(node: Any) -> bool:
     return type(node) in (dict, collections.defaultdict)
 
 
-def check_column_order(
-    name: str, matrix: Any, limits: tuple[Any, Any], leaves: dict[Any, Any], typed: list[KeyPath]
-) -> None:
-    """Refuse a constraint that has another meaning in the typed order than in that of `leaves`.
+def _typed_places(tree: PyTree, typed: list[str]) -> np.ndarray | None:
+    """Where the flattened tree has its entries, in the typed order; None if that is JAX's."""
+    pairs = jax.tree.leaves_with_path(tree, trees.is_numbers)
+    sizes = {jax.tree_util.keystr(path): np.size(leaf) for path, leaf in pairs}
+    typed = [path for path in typed if path in sizes]
+    if len(typed) < len(sizes) or typed == list(sizes):
+        return None
+    ends = np.cumsum(list(sizes.values()))
+    places = dict(zip(sizes, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+    return np.concatenate([places[path] for path in typed])
 
-    To follow the typed order would be wrong in a warm start or under `jit`, which both lose it.
+
+def check_order(name: str, matrix: Any, limits: Any, tree: PyTree, typed: list[str]) -> None:
+    """Refuse limits on `matrix @ tree`, or on the tree, that mean another thing in the typed order.
+
+    To follow the typed order would be wrong under `jit`, which loses it.
     """
-    typed = [path for path in typed if path in leaves]
-    if len(typed) < len(leaves) or typed == list(leaves):  # a warm start's paths are a Result's
+    if (moved := _typed_places(tree, typed)) is None:
         return
-    ends = np.cumsum([np.size(leaf) for leaf in leaves.values()])
-    places = dict(zip(leaves, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-    moved = np.concatenate([places[path] for path in typed])
-    if trees.is_traced(matrix) or _rows(matrix, limits, moved) != _rows(
-        matrix, limits, sorted(moved)
-    ):
-        names = ", ".join("x" + jax.tree_util.keystr(path) for path in leaves)
+    what = f"limits of {name} meet its values" if matrix is None else f"columns of {name} meet x"
+    matrix = scipy.sparse.identity(moved.size) if matrix is None else matrix
+    rows = functools.partial(_rows, matrix, limits)
+    if trees.is_traced(matrix) or rows(moved) != rows(np.sort(moved)):
+        keys = ", ".join(jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree))
         raise ValueError(
-            f"The columns of {name} meet x in JAX's order, which sorts a dict's keys: {names}. "
-            "x0 has another order. Write x0 and the columns in the sorted order, or make x0 a "
-            "collections.OrderedDict, whose order JAX keeps."
+            f"The {what} in JAX's order, which sorts a dict's keys: {keys}. They were typed in "
+            "another order. Write both in the sorted order, or use a collections.OrderedDict, "
+            "whose order JAX keeps."
         )
 
 

@@ -10,6 +10,13 @@ from jaxht._jax import trees
 from jaxht._jax.trees import PyTree, is_numbers
 
 
+class HeldArgs(NamedTuple):
+    """The fixed leaves travel beside `args`, so that their arrays are data and can be batched."""
+
+    x0: Any
+    args: Any
+
+
 class Held(NamedTuple):
     """The leaves that stay fixed. The variables are the same tree, with None in their places."""
 
@@ -22,7 +29,6 @@ class Held(NamedTuple):
         return self.structure.unflatten([next(others if flag else own) for flag in self.is_held])
 
     def wrapped(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The leaves travel beside `args`, so that their arrays are data and can be batched."""
         return lambda x, held, args: function(self.joined(x, held), *args)
 
     def in_batch(self, shape: tuple[int, ...], is_mapped: bool) -> list[Any]:

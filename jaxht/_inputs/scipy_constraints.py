@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxht._inputs import checks
-from jaxht._inputs.key_order import KeyPath, check_column_order
+from jaxht._inputs.key_order import check_order, typed_paths
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import is_valid
@@ -71,23 +71,18 @@ def _picked(values: Any, mask: np.ndarray) -> Any:
 
 def _over(values: Array, limit: Any) -> Array:
     """A traced limit always has a row, which is slack if the limit turns out to be infinite."""
-    return (
-        jnp.where(limit == -np.inf, 1, values - limit) if trees.is_traced(limit) else values - limit
-    )
+    slack = values - limit
+    return jnp.where(limit == -np.inf, 1, slack) if trees.is_traced(limit) else slack
 
 
-def joined(
-    constraints: Sequence[Constraint], eq: Function | None, ineq: Function | None
-) -> tuple[Function, Function]:
-    """Each returns the user's own rows, and a list of the constraints'."""
+def joined(constraints: Sequence[Constraint], own: dict[str, Function]) -> dict[str, Function]:
+    """An `eq` and an `ineq` that return the user's own rows, and a list of the constraints'."""
 
-    def with_own(own: Function | None, rows: Function) -> Function:
-        return lambda x, *args: (
-            None if own is None else own(x, *args),
-            [rows(constraint, x) for constraint in constraints],
-        )
+    def call(name: str, rows: Function, x: PyTree, *args: Any) -> Any:
+        return own[name](x, *args) if name in own else None, [rows(one, x) for one in constraints]
 
-    return with_own(eq, Constraint.equalities), with_own(ineq, Constraint.inequalities)
+    own, kinds = dict(own), {"eq": Constraint.equalities, "ineq": Constraint.inequalities}
+    return {name: functools.partial(call, name, rows) for name, rows in kinds.items()}
 
 
 def by_constraint(constraints: Sequence[Constraint], found: Multipliers) -> Multipliers:
@@ -103,9 +98,8 @@ def by_row(constraints: Sequence[Constraint], warm: Multipliers) -> Multipliers 
     if len(given) != len(constraints) or not all(map(Constraint.fits, constraints, given)):
         return None
     rows = list(map(Constraint.of_rows, constraints, given))
-    return Multipliers(
-        warm.bounds, (warm.eq, [r[0] for r in rows]), (warm.ineq, [r[1:] for r in rows])
-    )
+    equal, limited = [row[0] for row in rows], [row[1:] for row in rows]
+    return Multipliers(warm.bounds, (warm.eq, equal), (warm.ineq, limited))
 
 
 class Statement(NamedTuple):
@@ -142,7 +136,7 @@ def _statement(name: str, given: Any) -> Statement:
     )
 
 
-def read_constraint(statement: Statement, dtype: Any, typed: list[KeyPath]) -> Constraint:
+def read_constraint(statement: Statement, dtype: Any, typed: list[str]) -> Constraint:
     """`typed` has the leaves of x0 in the order in which the user wrote them."""
     name, limits, function, args, *_ = statement
     function = function or functools.partial(_product, statement, dtype, typed)
@@ -155,6 +149,8 @@ def read_constraint(statement: Statement, dtype: Any, typed: list[KeyPath]) -> C
         flat = trees.flatten(output, dtype)
         if masks[0].shape not in ((), flat.shape):
             raise ValueError(f"{name} has {flat.size} values, but {masks[0].size} limits")
+        for order in (typed_paths(output), typed):  # a dict that is mapped from x comes sorted
+            check_order(name, None, (lower, upper), output, order)
         return flat
 
     with np.errstate(over="ignore"):
@@ -175,13 +171,13 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Statement:
     return Statement(name, limits, function, tuple(args), jac=given.get("jac"))
 
 
-def _product(statement: Statement, dtype: Any, typed: list[KeyPath], x: PyTree) -> Array:
+def _product(statement: Statement, dtype: Any, typed: list[str], x: PyTree) -> Array:
     name, matrix = statement.name, statement.matrix
-    leaves = {path: leaf for path, leaf in jax.tree.leaves_with_path(x) if trees.is_inexact(leaf)}
-    vector = trees.flatten(list(leaves.values()), dtype)
+    x = jax.tree.map(lambda leaf: leaf if trees.is_inexact(leaf) else None, x)
+    vector = trees.flatten(x, dtype)
     if matrix.shape[1] != vector.size:
         raise ValueError(f"{name} has {matrix.shape[1]} columns, but x has {vector.size} entries")
-    check_column_order(name, matrix, statement.limits, leaves, typed)
+    check_order(name, matrix, statement.limits, x, typed)
     if not scipy.sparse.issparse(matrix):
         return jnp.matmul(matrix.astype(dtype), vector)
     entries = matrix.tocoo()
@@ -209,6 +205,5 @@ def _masks(name: str, lower: Any, upper: Any, is_one_object: bool) -> tuple[np.n
     if not np.all(is_valid(low, high)):
         raise ValueError(f"{name} must have lb <= ub, with an infinity for no limit, and no NaN")
     is_equal = (low == high) | is_one_object
-    return tuple(
-        map(np.asarray, (is_equal, ~is_equal & (low > -np.inf), ~is_equal & (high < np.inf)))
-    )
+    masks = is_equal, ~is_equal & (low > -np.inf), ~is_equal & (high < np.inf)
+    return tuple(map(np.asarray, masks))

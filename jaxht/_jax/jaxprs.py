@@ -14,6 +14,7 @@ from jax.extend import core, linear_util
 from jax.interpreters import partial_eval
 
 from jaxht._jax.loops import axes_of
+from jaxht._jax.primitives import enable_x64
 
 Equation = Any
 Jaxpr = Any
@@ -177,9 +178,23 @@ def has_shape(jaxpr: Jaxpr, holds: Callable[[tuple[int, ...]], bool]) -> bool:
     )
 
 
-def used_by(section: Section) -> set[Any]:
-    """The variables that its equations read."""
-    return {atom for e in section.eqns for atom in e.invars if not is_literal(atom)}
+def is_arithmetic(equation: Equation) -> bool:
+    """Whether it has no body, and runs no code of the user's."""
+    is_call = equation.primitive.name in ("pure_callback", "ffi_call") or inner_jaxprs(equation)
+    return not equation.effects and not is_call
+
+
+def computed(equation: Equation, inputs: Sequence[Any], dtypes: dict[Any, Any]) -> list[np.ndarray]:
+    """Its results now, even inside a trace, with each dtype replaced as `dtypes` says."""
+
+    def replaced(value: Any) -> Any:
+        return dtypes.get(value, value) if isinstance(value, np.dtype) else value
+
+    pairs = zip(inputs, equation.invars, strict=True)
+    arrays = [np.asarray(value, replaced(atom.aval.dtype)) for value, atom in pairs]
+    equation = equation.replace(params={k: replaced(v) for k, v in equation.params.items()})
+    with jax.ensure_compile_time_eval(), enable_x64(), jax.debug_nans(False), jax.debug_infs(False):
+        return list(map(np.asarray, bind(equation, arrays)))
 
 
 def is_harmless(jaxpr: Jaxpr) -> bool:

@@ -104,7 +104,7 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
         if name != "aux":
             again = functools.partial(trace_each, [call], example.x0, example.args)
             broadcasts.check_broadcasts(own, jaxpr, len(jax.tree.leaves(example.x0)), again)
-            rounding.check_args(own, jaxpr, *map(jax.tree.leaves, (inputs.args, example.args)))
+            rounding.check_args(own, jaxpr, inputs.args, example.args)
         traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
     if request.settings.method is None and request.settings.hessian != "exact":
         traced |= _joint(lifter, dict(zip(names, sections, strict=True)))

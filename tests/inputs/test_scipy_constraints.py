@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import close
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxht
 from jaxht._inputs.arguments import read_arguments
@@ -75,9 +75,21 @@ def test_an_order_that_jax_keeps_is_the_order_of_the_columns(x0):
     close(equalities(x0, LinearConstraint([[100, 10, 1]], 0, 0)), 123)
 
 
-def test_a_batch_is_refused_too_and_a_warm_start_is_not():
+def test_a_batch_is_refused_too_and_a_warm_start_is_as_its_first_start():
     first = LinearConstraint([[1, 0]], 1, 1)
     with pytest.raises(ValueError, match="order"):
         jaxht.minimize_batch(squares, {"b": np.ones(3), "a": np.ones(3)}, constraints=first)
     result = jaxht.minimize(squares, {"a": 0.0, "b": 0.0}, constraints=first)
     close(equalities(result, first), 0)
+    unsorted = jaxht.minimize(squares, {"b": 0.0, "a": 0.0})
+    for warm in (unsorted, jaxht.minimize(squares, unsorted)):
+        with pytest.raises(ValueError, match="order"):
+            equalities(warm, first)
+
+
+@pytest.mark.parametrize("values", [lambda x: {"b": 1 * x["b"], "a": 1 * x["a"]}, lambda x: x])
+def test_flat_limits_on_a_dict_are_refused_only_if_its_order_matters(values):
+    x0 = {"b": 5.0, "a": 7.0}
+    with pytest.raises(ValueError, match=r"limits of constraints.*order"):
+        equalities(x0, NonlinearConstraint(values, [1, 2], [1, 2]))
+    close(equalities(x0, NonlinearConstraint(values, [1, 1], [1, 1])), [6, 4])
