@@ -28,7 +28,7 @@ def scipy_method(
     Options:
         maxiter, maxfun, maxfev: Limits on the steps and on the evaluations of `fun`.
         tol, gtol: `minimize`'s `tol`. If rounding puts it out of reach, the default one counts.
-        eps, finite_diff_rel_step: The least step of a difference.
+        eps, finite_diff_rel_step: The least step of a difference, until the end is checked.
         disp, verbose, return_all: As in SciPy.
 
     Returns:

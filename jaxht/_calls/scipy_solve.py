@@ -30,7 +30,8 @@ class ScipySolve:
         self, functions: Functions, options: ScipyOptions, watch: Callable[[Any], Any] | None
     ) -> None:
         self._functions, self._options, self._watch = functions, options, watch
-        self._first_value = functions.objective.value(functions.x0).item()
+        self._first_value = self._value = functions.objective.value(functions.x0).item()
+        functions.objective.most_calls = options.max_evaluations
         self._origin = functions.find_origin()
         self._is_single = any(host.is_single for host in functions.hosts)
         self._steps = self._evaluations = 0  # the second only of a compiled objective
@@ -49,6 +50,10 @@ class ScipySolve:
             is_better = stalled.fun <= result.fun and stalled.violation <= result.violation
             if result.success and is_better:
                 result = _with_verdict(stalled, result)
+        host, is_free = self._functions.objective, not self._functions.constraints
+        is_doubted = result.success and is_free and host in self._functions.differenced
+        if is_doubted and accuracy.is_on_a_ledge(host, self._x(result), self._first_value):
+            self._stop = Status.STALLED.value, "fun is flat around x, but lower elsewhere."
         return self._finished(result)
 
     def _confirmed(self, first: Result) -> Result:
@@ -62,11 +67,8 @@ class ScipySolve:
             return first
         result = self._run(first)
         # No slope vanishes at a kink. There, success stands if nothing much lower is to be had.
-        if (
-            first.success
-            and result.status == Status.STALLED
-            and first.fun - result.fun <= negligible
-        ):
+        has_stalled = result.status == Status.STALLED
+        if first.success and has_stalled and first.fun - result.fun <= negligible:
             return _with_verdict(result, first)
         return result
 
@@ -102,6 +104,8 @@ class ScipySolve:
     def _run_once(self, earlier: Result | None, tol: Any) -> Result:
         caller, most = CallersThread(), self._options.max_steps
         problem = self._functions.problem(self._origin, caller.call)
+        problem["max_steps"] = None if most is None else most - self._steps
+        problem["verbose"] = self._options.verbose
         x = self._path[-1] - self._origin if earlier is None else earlier.x
         start: Any = np.asarray(x, np.float32 if self._is_single else np.float64)
         if earlier is not None:
@@ -115,15 +119,7 @@ class ScipySolve:
 
         def run() -> Result:
             with enable_x64(is_wide):
-                result = minimize(
-                    x0=start,
-                    tol=tol,
-                    max_steps=None if most is None else most - self._steps,
-                    verbose=self._options.verbose,
-                    callback=after_step,
-                    **problem,
-                )
-                return jax.device_get(result)
+                return jax.device_get(minimize(x0=start, tol=tol, callback=after_step, **problem))
 
         result = caller.serve(run)
         self._evaluations += self._compiled_evaluations(result)
@@ -146,6 +142,7 @@ class ScipySolve:
             return True
         self._steps += 1
         self._path.append(x)
+        self._value = float(result.fun)
         self._remember(x)
         found = self._converted(result, self._compiled_evaluations(result))
         try:
@@ -153,44 +150,37 @@ class ScipySolve:
                 self._watch(found)
         except StopIteration:
             self._stop = STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
-        else:
-            if found.nfev >= self._options.max_evaluations:
-                self._stop = Status.MAX_STEPS.value, "The evaluations allowed ran out."
-        return self._stop is not None
+        self._functions.objective.is_spent |= found.nfev >= self._options.max_evaluations
+        return self._stop is not None or self._functions.objective.is_spent
 
     def _converted(self, result: Result, evaluations: int = 0) -> OptimizeResult:
         """`evaluations` are those of a run that has not ended."""
-        objective, evaluations = self._functions.objective, self._evaluations + evaluations
-        return OptimizeResult(
-            x=self._x(result),
-            fun=float(result.fun),
-            nit=self._steps,
-            nfev=objective.calls + evaluations,
-            njev=objective.jacobians + evaluations,
-            maxcv=float(result.violation),
-            constr_violation=float(result.violation),
-            optimality=float(result.optimality),
-        )
+        errors = {"optimality": float(result.optimality), "maxcv": float(result.violation)}
+        errors["constr_violation"] = errors["maxcv"]
+        counts = self._counts(evaluations)
+        return OptimizeResult(x=self._x(result), fun=float(result.fun), **counts, **errors)
+
+    def _counts(self, evaluations: int = 0) -> dict[str, int]:
+        host, more = self._functions.objective, self._evaluations + evaluations
+        return {"nit": self._steps, "nfev": host.calls + more, "njev": host.jacobians + more}
 
     def _finished(self, result: Result) -> OptimizeResult:
-        x, status, message = self._x(result), int(result.status), result.message
-        if status == Status.INTERRUPTED and self._stop:
-            status, message = self._stop
-        more: dict[str, Any] = {"jac": self._functions.gradient(x).copy()}
-        if not self._functions.constraints:
-            is_measured = result.success and x.size <= curvature.MEASURED_AT_MOST
-            hessian = self._functions.hessian(x) if is_measured else None
-            more["hess_inv"] = curvature.inverse_hessian(hessian, self._points, x.size)
+        functions, found = self._functions, self._converted(result)
+        status, message = self._stop or (int(result.status), result.message)
+        if functions.objective.is_spent and not self._stop:
+            status, message = Status.MAX_STEPS.value, "The evaluations allowed ran out."
+            found.update(x=self._path[-1], fun=self._value)
+        x, success = found.x, status == Status.SUCCESS
+        is_kept = functions.objective.is_spent and self._points  # it may be out of reach now
+        found.jac = (self._points[-1][1] if is_kept else functions.gradient(x)).copy()
+        if not functions.constraints:
+            is_measured = success and x.size <= curvature.MEASURED_AT_MOST
+            hessian = functions.hessian(x) if is_measured else None
+            found.hess_inv = curvature.inverse_hessian(hessian, self._points, x.size)
         if self._options.return_all:
-            more["allvecs"] = list(self._path)
-        found = self._converted(result)
-        found.update(
-            success=bool(result.success),
-            status=status,
-            message=message,
-            v=_multipliers(result),
-            **more,
-        )
+            found.allvecs = list(self._path)
+        found.update(self._counts(), success=success, status=status, message=message)
+        found.v = _multipliers(result)
         return found
 
 

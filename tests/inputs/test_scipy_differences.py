@@ -103,6 +103,26 @@ def test_the_users_step_is_the_least(options):
     close(found.jac, 3 + 0.01**2, 1e-9)
 
 
+def test_a_long_step_of_the_users_does_not_move_the_minimum():
+    found = minimize(rosen, [0, 0], options={"eps": 0.01})
+    assert found.success
+    close(found.x, 1)
+
+
+@pytest.mark.parametrize(
+    ("function", "x0"),
+    [
+        (lambda x: np.sum((x.round() - [30, 40]) ** 2), [0, 0]),
+        (lambda x: 1 - np.exp(-np.sum((x - [3, 4]) ** 2)), [-1, 0]),
+        (lambda x: np.sum(np.maximum(1 - x, 0) ** 3), [2, 3]),
+    ],
+    ids=["staircase", "plateau", "flat minimum"],
+)
+def test_flat_ground_is_a_success_only_at_the_bottom(function, x0):
+    found = minimize(function, x0)
+    assert found.success == (found.fun < 1e-8)  # each has the minimum 0
+
+
 @pytest.mark.parametrize("jac", [None, lambda x: np.sinh(x - NOW - 0.3)])
 def test_an_offset_is_no_scale(jac):
     found = minimize(lambda x: sum(map(math.cosh, x - NOW - 0.3)), [NOW, NOW + 2], jac=jac)

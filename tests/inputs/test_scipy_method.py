@@ -178,13 +178,21 @@ def test_options(capsys):
     solve = functools.partial(minimize, numpy_valley, [0, 0])
     short = solve(options={"maxiter": 3.0, "ftol": 1e-9, "disp": True})
     assert short.nit == 3 and short.status == 1 and "MAX_STEPS" in capsys.readouterr().out
-    assert 20 <= solve(options={"maxfun": 20}).nfev < 50
     assert solve(tol=1e-2).nit < solve(tol=1e-8).nit
     assert minimize(lambda x: 1e9 * math.cosh(x[0] - math.pi), [0], tol=1e-30).success
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Unknown solver options: maxitr"):
         solve(options={"maxitr": 3})
     with pytest.raises(ValueError, match="the jac of fun has shape"):
         solve(jac=lambda x: np.ones(3))
+
+
+@pytest.mark.parametrize(("jac", "most"), [(None, 20), (None, 100), (rosen_der, 10)])
+def test_the_limit_on_evaluations_is_kept(jac, most):
+    calls = []
+    options = {"maxfev": most}
+    found = minimize(lambda x: calls.append(x) or rosen(x), [0, 0], jac=jac, options=options)
+    assert len(calls) == found.nfev == most and found.status == 1 and not found.success
+    close([found.fun, *found.jac], [rosen(found.x), *rosen_der(found.x)])
 
 
 def test_the_tutorials_larger_problem_with_its_hessian():
@@ -217,6 +225,15 @@ def test_hess_inv_is_the_inverse_hessian_in_each_of_its_uses(fun, jac):
     for found in (inverse, inverse.todense(), inverse @ np.eye(2), inverse.matmat(np.eye(2))):
         close(found, right, 1e-4)
     assert type(2 * inverse) is np.ndarray and isinstance(inverse.sum(), float)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("seed", range(3))
+def test_hess_inv_of_an_ill_conditioned_likelihood_is_fishers(seed):
+    design = np.c_[np.ones(40), np.arange(1990, 2030)]
+    counts = np.random.default_rng(seed).poisson(np.exp(design @ [-37.2, 0.02]))
+    found = minimize(lambda p: np.sum(np.exp(design @ p) - counts * (design @ p)), [0, 0])
+    close(found.hess_inv / np.linalg.inv(design.T * np.exp(design @ found.x) @ design), 1, 1e-3)
 
 
 def test_hess_inv_stays_positive_where_the_hessian_is_not():

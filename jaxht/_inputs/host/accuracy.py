@@ -7,6 +7,7 @@ from jaxht._inputs.host.functions import HostFunction
 
 MATTERS = 1e-3  # of a step: at a minimum, about the solve's tolerance on x
 BLURRED = 1e-10  # of a constraint's terms: a solve in float64 aims as near as this to its limit
+BEYOND = -0.8, -0.2, 0.2, 0.8  # of x or 1: past the longest difference, and short of a sign change
 
 
 def corrects_slopes(hosts: list[HostFunction], x: np.ndarray) -> bool:
@@ -14,12 +15,21 @@ def corrects_slopes(hosts: list[HostFunction], x: np.ndarray) -> bool:
     has_changed = False
     for host in hosts:
         assert host.differences
-        host.differences.smooths_kinks = False
+        host.differences.smooths = False
         before, now = host.linearised(x).parabolas, host.linearised(x, afresh=True).parabolas
         for old, new in zip(before, now, strict=True):
             allowed = MATTERS * new.signal + SIGNIFICANT * host.differences.noise
             has_changed |= bool(np.any(abs((new.slope - old.slope) * new.offset) > allowed))
     return has_changed
+
+
+def is_on_a_ledge(host: HostFunction, x: np.ndarray, first_value: float) -> bool:
+    """Whether the differences saw no change at all, though there is lower ground farther off."""
+    (value,), _, parabolas = host.linearised(x)
+    flat = [index for index, parabola in enumerate(parabolas) if not parabola.signal.any()]
+    moves = (share * max(abs(x[i]), 1) * (np.arange(x.size) == i) for i in flat for share in BEYOND)
+    has_climbed = len(flat) == x.size and first_value < value
+    return has_climbed or any(host.evaluate(np.clip(x + move, *host.box)) < value for move in moves)
 
 
 def slope_error(host: HostFunction, x: np.ndarray, weights: np.ndarray) -> np.ndarray:

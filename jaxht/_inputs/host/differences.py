@@ -64,8 +64,8 @@ class Differences:
         self._function, self._box, self._least = call, box, least
         self.steps, self.noise = np.zeros(box.lower.size), np.zeros(1)
         # Steps that shrank toward a kink would stall a solve short of it. Those that keep about
-        # their first length give the slope of a smoothed function.
-        self.smooths_kinks, self._widest = True, np.zeros(box.lower.size)
+        # their first length, or the user's, give the slope of a smoothed function.
+        self.smooths, self._widest = True, np.zeros(box.lower.size)
         self._sizes = np.zeros(1)  # when σ was measured
         self._choices: dict[int, _Choice] = {}
 
@@ -76,13 +76,11 @@ class Differences:
             return [Parabola(0, *[np.nan * value] * 3)] * x.size
         width = np.nan_to_num(self._box.upper - self._box.lower, posinf=0)
         longest = LONGEST * np.maximum(np.maximum(abs(x), 1), width)
-        shortest = np.maximum(SHORTEST * abs(x), self._least(x))
+        shortest = np.maximum(SHORTEST * abs(x), self._least(x) * self.smooths)
         axes = [_Axis(self._function, self._box, x, value, index) for index in range(x.size)]
         choices = {} if afresh else self._choices
         found = {i: axes[i].parabola(max(self.steps[i], shortest[i])) for i in choices}
-        stale = {
-            i for i in range(x.size) if i not in found or choices[i].is_stale(found[i], longest[i])
-        }
+        stale = set(range(x.size)) - {i for i in found if choices[i].holds(found[i], longest[i])}
         if stale or _differ(_sizes(value, found), self._sizes, SIZE_CHANGE):
             first = np.maximum(first_steps(x), shortest)
             spacing = np.maximum(first, self.steps / RESPACING)
@@ -92,7 +90,7 @@ class Differences:
             stale |= {i for i in found if _differ(self.noise, choices[i].noise, NOISE_CHANGE)}
             for i in sorted(stale):
                 trial = max(self.steps[i], first[i])
-                at_kink = min(self._widest[i], max(first[i], FIRST_SHARE)) * self.smooths_kinks
+                at_kink = min(self._widest[i], max(first[i], FIRST_SHARE)) * self.smooths
                 limits = shortest[i], at_kink, longest[i]
                 self.steps[i] = axes[i].best_step(trial, *limits, self.noise)
                 found[i] = axes[i].parabola(self.steps[i])
@@ -108,12 +106,12 @@ class _Choice(NamedTuple):
     noise: np.ndarray
     is_longest: bool
 
-    def is_stale(self, now: Parabola, longest: float) -> bool:
+    def holds(self, now: Parabola, longest: float) -> bool:
         then, floor = self.parabola, SIGNIFICANT * self.noise
         if self.is_longest and longest > GROWTH * abs(then.offset):
-            return True
+            return False
         new, old = (abs(one.curvature * now.offset * now.offset) + floor for one in (now, then))
-        return _differ(new, old, CURVATURE_CHANGE)
+        return not _differ(new, old, CURVATURE_CHANGE)
 
 
 def _sizes(value: np.ndarray, found: dict[int, Parabola]) -> np.ndarray:

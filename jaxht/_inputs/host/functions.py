@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from jaxht._inputs import checks
 from jaxht._inputs.host.differences import Differences, Parabola, first_steps
 from jaxht._inputs.host.noise import generic, toward_room
 from jaxht._problem.box import Box
@@ -44,15 +45,18 @@ class HostFunction:
     ) -> None:
         self.name, self.box, self.calls, self.jacobians = name, box, 0, 0
         self.function = lambda x: function(x, *args)
-        self._jac, self._args = jac, args
+        self._jac, self.most_calls, self.is_spent = lambda x: jac(x, *args), np.inf, False
         self.differences = None if callable(jac) else Differences(self.evaluate, box, least_steps)
         self._kept: dict[bytes, Linearised] = {}
         self.size: int = self.evaluate(x0).size
         self.is_single = self._is_single_precision(x0)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
+        if self.calls >= self.most_calls:  # the solver backs off from NaN, and ends
+            self.is_spent = True
+            return np.full(self.size, np.nan)
         self.calls += 1
-        leaves = jax.tree.leaves(self.function(x.copy()))
+        leaves = jax.tree.leaves(checks.returned(self.name, self.function(x.copy())))
         self.returns_jax = any(isinstance(leaf, Array) for leaf in leaves)
         arrays = [np.ravel(leaf) for leaf in leaves]
         self._returns_single = any(array.dtype == np.float32 for array in arrays)
@@ -81,7 +85,8 @@ class HostFunction:
                 parabolas = self.differences.parabolas(x, value, afresh)
                 matrix = np.stack([parabola.slope for parabola in parabolas], axis=1)
             else:
-                matrix = self._as_matrix(self._jac(x.copy(), *self._args), (value.size, x.size))
+                given = np.nan * np.outer(value, x) if self.is_spent else self._jac(x.copy())
+                matrix = self._as_matrix(given, (value.size, x.size))
             new = x.tobytes(), Linearised(value, matrix, parabolas)
             self._kept = dict([*self._kept.items(), new][-KEPT_JACOBIANS:])
         return self._kept[x.tobytes()]

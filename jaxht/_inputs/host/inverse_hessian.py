@@ -8,12 +8,14 @@ import numpy as np
 import scipy.optimize
 
 from jaxht._inputs.host.differences import Differences, Parabola
+from jaxht._inputs.host.functions import ROOM
 from jaxht._inputs.host.noise import EPS, Function
 from jaxht._problem.box import Box
 
 MEASURED_AT_MOST = 50  # variables; measuring takes n²/2 values or about 4n gradients
 DENSE_AT_MOST = 500  # variables, or 2 MB
 MEMORY = 30  # steps
+ILL = 1e-2  # a scaled curvature that magnifies the errors of the entries a hundredfold
 
 
 class DenseInverse(np.ndarray):
@@ -60,6 +62,31 @@ def hessian_from_gradients(gradient: Function, x: np.ndarray, box: Box) -> np.nd
 
 
 def hessian_from_values(
+    function: Function, x: np.ndarray, value: np.ndarray, box: Box, axes: list[Parabola]
+) -> np.ndarray:
+    """Along the axes a flat direction is a difference of large curvatures, and mostly their error.
+
+    So an ill-conditioned Hessian is measured again along its own eigenvectors.
+    """
+    hessian, room = _along(function, x, value, box, axes), np.minimum(x - box.lower, box.upper - x)
+    diagonal, has_room = np.diag(hessian), np.all(room > [ROOM * abs(a.offset) for a in axes])
+    if not (has_room and np.isfinite(hessian).all() and np.all(diagonal > 0)):
+        return hessian
+    values, vectors = np.linalg.eigh(hessian / np.sqrt(np.outer(diagonal, diagonal)))
+    if values[0] > ILL:
+        return hessian
+    moves, reach = vectors / np.sqrt(diagonal)[:, None], np.minimum(room, np.maximum(abs(x), 1))
+    moves /= 2 * np.max(abs(moves) / reach[:, None], 0)  # so that any two stay within reach
+
+    def turned(u: np.ndarray) -> np.ndarray:
+        return function(np.clip(x + moves @ u, *box))
+
+    origin, cube, back = 0 * x, Box(0 * x - 1, 0 * x + 1), np.linalg.inv(moves)
+    axes = Differences(turned, cube).parabolas(origin, value)
+    return back.T @ _along(turned, origin, value, cube, axes) @ back
+
+
+def _along(
     function: Function, x: np.ndarray, value: np.ndarray, box: Box, axes: list[Parabola]
 ) -> np.ndarray:
     """The gradient's parabolas give the diagonal, and each other entry takes one more value."""
