@@ -53,7 +53,5 @@ def least_squares(
     """
     if loss is None:
         raise ValueError("loss must be a name such as 'linear', not None")
-    return solve_one(
-        residuals, x0, args, bounds, eq, ineq, method, tol, max_steps,
-        loss=loss, f_scale=f_scale, covariance=covariance, **options,
-    )  # fmt: skip
+    given = residuals, x0, args, bounds, eq, ineq, method, tol, max_steps
+    return solve_one(*given, loss=loss, f_scale=f_scale, covariance=covariance, **options)

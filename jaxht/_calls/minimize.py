@@ -103,10 +103,4 @@ def minimize(
     >>> bool(result.success), [round(float(share), 3) for share in result.x]
     (True, [0.75, 0.25, 0.0])
     """
-    return solve_one(
-        fun, x0, args, bounds, eq, ineq, method, tol, max_steps,
-        gamma=gamma, beta=beta, normaliser=normaliser, gain=gain, nu0=nu0,
-        feasibility_tol=feasibility_tol, history=history,
-        constraints=constraints, has_aux=has_aux, verbose=verbose, hessian=hessian,
-        callback=callback, max_seconds=max_seconds, covariance=covariance,
-    )  # fmt: skip
+    return solve_one(**locals())

@@ -56,18 +56,15 @@ def minimize_batch(
     if isinstance(bounds_axes, tuple):
         bounds_axes = Box(*bounds_axes)
     watch = read_watch(options.pop("callback", None), options.pop("max_seconds", None))
-    request, inputs, forms = read_arguments(
-        fun, x0, args, bounds, in_axes=(start_axis, args_axes, bounds_axes), **options
-    )
+    options["in_axes"] = start_axis, args_axes, bounds_axes
+    request, inputs, forms = read_arguments(fun, x0, args, bounds, **options)
     axes = {"args": forms.args_axes(args_axes, start_axis), "box": bounds_axes}
     strides = strides_of(inputs, axes | dict.fromkeys(("x0", "nu0", "multipliers"), start_axis))
     leaves = jax.tree.leaves(inputs)
     counts = {len(leaf) for leaf, stride in zip(leaves, strides, strict=True) if stride}
     if len(counts) != 1 or 0 in counts:
-        raise ValueError(
-            f"in_axes={in_axes} must select leading axes of one length, not {sorted(counts)}"
-        )
+        lengths = sorted(counts)
+        raise ValueError(f"in_axes={in_axes} must select leading axes of one length, not {lengths}")
     batch = Batch.of(request, inputs, strides, counts.pop())
-    return forms.in_users_form(
-        solve_batch(batch, chunk_size, devices, progress, watch), start_axis == 0
-    )
+    result = solve_batch(batch, chunk_size, devices, progress, watch)
+    return forms.in_users_form(result, start_axis == 0)

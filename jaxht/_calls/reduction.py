@@ -77,9 +77,7 @@ class Reduction:
             return
         jacobian = jax.jacrev(self._flat_h)(x, *args)
         if trees.is_traced(jacobian):
-            raise ValueError(
-                "x0 and args must be concrete: build the Reduction outside jit or vmap"
-            )
+            raise ValueError("x0 and args must be concrete: build a Reduction outside jit or vmap")
         if not np.isfinite(jacobian).all():
             raise ValueError("x0 must be a point where h has a finite Jacobian")
         if independent is None:
@@ -94,7 +92,8 @@ class Reduction:
         if basis is None or not np.all(basis.independent):
             raise ValueError(f"independent must leave {rank} variables that h determines at x0")
         self._partition = Partition(basis.pivots, jnp.asarray(self.dependent), basis.independent)
-        if self._has_one_matrix(args):
+        is_data = all(isinstance(a, Array | np.ndarray | float) for a in jax.tree.leaves(args))
+        if is_data and has_constant_jacobian(self._flat_h, x, *args):
             self._factors = jax.scipy.linalg.lu_factor(self._partition.block(jacobian))
 
     def _set_positions(self, independent: Sequence[int]) -> None:
@@ -107,10 +106,6 @@ class Reduction:
     @precision.exact_unless_set()
     def _flat_h(self, x: Array, *args: Any) -> Array:
         return trees.flatten(named("h", self._h)(self._layout.unflatten(x), *args), x.dtype)
-
-    def _has_one_matrix(self, args: tuple[Any, ...]) -> bool:
-        is_data = (isinstance(a, Array | np.ndarray | float) for a in jax.tree.leaves(args))
-        return all(is_data) and has_constant_jacobian(self._flat_h, self._x0, *args)
 
     def reduce(self, x: PyTree) -> Array:
         """The independent variables θ of x, as a vector. It serves for bounds like x too."""
@@ -133,9 +128,8 @@ class Reduction:
             for _ in range(2):  # the second pass removes the rounding of the first
                 residual = self._flat_h(x, *args)[self._partition.rows]
                 x = x.at[self.dependent].add(-jax.scipy.linalg.lu_solve(self._factors, residual))
-            x *= jnp.where(trees.max_abs(self._flat_h(x, *args)) <= self._tol, 1, jnp.nan).astype(
-                x.dtype
-            )
+            is_met = trees.max_abs(self._flat_h(x, *args)) <= self._tol
+            x *= jnp.where(is_met, 1, jnp.nan).astype(x.dtype)
         else:
             x = complete(lambda w: self._flat_h(w, *args), x, start, self._partition, self._tol)
         return self._layout.unflatten(x)

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxht._inputs import checks
+from jaxht._inputs.scipy_constraints import Statement
+
 
 def scipy_method(
     fun: Callable[..., Any],
@@ -50,5 +53,9 @@ def scipy_method(
     x0 = np.array(x0, np.float64, ndmin=1)
     given, box = scipy_call.ScipyOptions.read(options), scipy_call.read_box(bounds, x0)
     watch = None if callback is None else scipy_call.read_callback(callback)
-    functions = Functions(fun, jac, args, constraints, x0, box, given)
+    checks.named("fun", fun)
+    if jac is True:  # which SciPy's call has already split
+        fun, jac = (lambda *inputs, k=k, pair=fun: pair(*inputs)[k] for k in (0, 1))
+    objective = Statement("fun", (), fun, args if isinstance(args, tuple) else (args,), jac=jac)
+    functions = Functions(objective, constraints, x0, box, lambda x: given.least_steps(x0, x))
     return ScipySolve(functions, given, watch).solve()

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,9 +25,7 @@ NEGLIGIBLE = 1e-5  # of what the solve has gained: about the change over a smoot
 class ScipySolve:
     """`minimize` runs on a thread of its own, and all else on the caller's."""
 
-    def __init__(
-        self, functions: Functions, options: ScipyOptions, watch: Callable[[Any], Any] | None
-    ) -> None:
+    def __init__(self, functions: Functions, options: ScipyOptions, watch: Any) -> None:
         self._functions, self._options, self._watch = functions, options, watch
         self._first_value = self._value = functions.objective.value(functions.x0).item()
         functions.objective.most_calls = options.max_evaluations
@@ -79,16 +76,14 @@ class ScipySolve:
         pairs = zip(hosts, [np.ones(1), *_multipliers(result)], strict=True)
         weights = {host: y for host, y in pairs if host in functions.differenced}
         error = sum(accuracy.slope_error(host, x, y) for host, y in weights.items())
-        return bool(result.optimality <= np.max(error)) or any(
-            accuracy.is_blurred(host, x) for host in weights if host is not functions.objective
-        )
+        is_blurred = (accuracy.is_blurred(host, x) for host in weights if host is not hosts[0])
+        return bool(result.optimality <= np.max(error)) or any(is_blurred)
 
     def _run(self, earlier: Result | None) -> Result:
         """If the user's tolerance is out of reach, the default one counts."""
         result = self._run_soundly(earlier, self._options.tol)
-        if self._options.tol is not None and result.status == Status.STALLED:
-            return self._run_soundly(result, None)
-        return result
+        is_out_of_reach = self._options.tol is not None and result.status == Status.STALLED
+        return self._run_soundly(result, None) if is_out_of_reach else result
 
     def _run_soundly(self, earlier: Result | None, tol: Any) -> Result:
         """It starts again from the last sound iterate whenever a trace proves wrong."""

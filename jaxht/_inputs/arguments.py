@@ -46,11 +46,11 @@ class Inputs(NamedTuple):
 class Settings(NamedTuple):
     """The options that are compiled in."""
 
-    has_bounds: bool
-    method: str | None
-    gain: str
-    curvature: str | None  # a normaliser given by name
-    history: int
+    has_bounds: bool = False
+    method: str | None = None
+    gain: str = "coordinate"
+    curvature: str | None = None  # a normaliser given by name
+    history: int = 0
     verbose: bool = False
     hessian: str | None = None
     loss: str | None = None  # with one, `fun` returns residuals
@@ -61,11 +61,11 @@ class Request(NamedTuple):
     """The arguments that are not data."""
 
     fun: Callable[..., Any]
-    eq: Callable[..., Any] | None
-    ineq: Callable[..., Any] | None
-    normaliser: Callable[..., Any] | None
-    fixed_args: tuple[Any, ...]
     settings: Settings
+    fixed_args: tuple[Any, ...] = ()
+    eq: Callable[..., Any] | None = None
+    ineq: Callable[..., Any] | None = None
+    normaliser: Callable[..., Any] | None = None
     aux: Callable[..., Any] | None = None
 
     def call(self, name: str, x: PyTree, data: tuple[Any, ...]) -> PyTree:
@@ -107,11 +107,16 @@ def read_arguments(
     if unknown:
         raise TypeError(f"{next(iter(unknown))} is not an option of minimize or least_squares")
     _check_method(method, gamma=gamma, beta=beta, normaliser=normaliser, nu0=nu0, gain=gain)
-    _check_hessian(hessian, method)
-    _check_loss(loss, f_scale)
-    checks.check_flag("covariance", covariance)
-    checks.check_flag("has_aux", has_aux)
-    checks.check_flag("verbose", verbose)
+    checks.check_choice("hessian", hessian, HESSIANS)
+    if hessian is not None and method is not None:
+        raise ValueError(f"hessian needs method=None; method={method!r} does not use one")
+    checks.check_choice("loss", loss, (*LOSSES, None))
+    if f_scale is not None and loss is None:
+        raise ValueError("f_scale needs a loss")
+    f_scale = 1 if f_scale is None else f_scale
+    for name, flag in {"covariance": covariance, "has_aux": has_aux, "verbose": verbose}.items():
+        if not isinstance(flag, int | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}")
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
     fun = checks.named_rows("residuals", fun, has_aux) if loss else fun
     functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
@@ -124,46 +129,36 @@ def read_arguments(
         raise ValueError("x0 contains NaN or an infinity")
     dtype = trees.working_dtype(x0)
 
-    if max_steps is None:
-        is_newton = method is None and ("eq" in functions or "ineq" in functions)
-        max_steps = 1000 if is_newton else 10_000
-    else:
-        checks.check_number("max_steps", max_steps, lambda n: (n >= 0) & (n % 1 == 0), "a count")
-    if tol is not None:
-        checks.check_number("tol", tol, lambda t: t >= 0, "zero or more")
-    if feasibility_tol is not None:
-        checks.check_number("feasibility_tol", feasibility_tol, is_positive, "positive")
-
-    def number(value: Any, dtype: Any = dtype) -> Any:
+    def number(name: str, value: Any, holds: Any = None, wanted: str = "") -> Any:
+        if value is not None and holds:
+            checks.check_number(name, value, holds, wanted)
         return None if value is None else _strongly_typed(value, dtype)
 
+    if max_steps is None:
+        max_steps = 1000 if method is None and {"eq", "ineq"} & functions.keys() else 10_000
+    checks.check_number("max_steps", max_steps, lambda n: (n >= 0) & (n % 1 == 0), "a count")
+    most_steps = max_steps if trees.is_traced(max_steps) else min(max_steps, 2**31 - 1)
     data, fixed_args = split_args(args, dtype)
-    is_constant = not (callable(normaliser) or isinstance(normaliser, str))
-    has_bounds = any(side is not None for side in bounds)
+    has_bounds, rows = any(side is not None for side in bounds), _history_rows(history, max_steps)
     curvature = normaliser if isinstance(normaliser, str) else None
-    rows = _history_rows(history, max_steps)
     settings = Settings(
         has_bounds, method, gain, curvature, rows, bool(verbose), hessian, loss, bool(covariance)
     )
-    absent: dict[str, Any] = dict.fromkeys(("eq", "ineq", "normaliser"))
-    request = Request(**absent | functions, fixed_args=fixed_args, settings=settings)
     inputs = Inputs(
         x0=x0,
         args=data,
         box=read_bounds(bounds, x0),
-        tol=number(tol),
-        feasibility_tol=number(feasibility_tol),
-        max_steps=number(
-            max_steps if trees.is_traced(max_steps) else min(max_steps, 2**31 - 1), np.int32
-        ),
-        gamma=number(gamma),
-        beta=number(beta),
-        normaliser=number(normaliser) if is_constant else None,
+        tol=number("tol", tol, lambda t: t >= 0, "zero or more"),
+        feasibility_tol=number("feasibility_tol", feasibility_tol, is_positive, "positive"),
+        max_steps=_strongly_typed(most_steps, np.int32),
+        gamma=number("gamma", gamma),
+        beta=number("beta", beta),
+        normaliser=number("normaliser", None if callable(normaliser) or curvature else normaliser),
         nu0=nu0,
         multipliers=multipliers,
-        f_scale=loss and number(1 if f_scale is None else f_scale),
+        f_scale=loss and number("f_scale", f_scale, is_positive, "positive and finite"),
     )
-    return request, inputs, forms
+    return Request(fixed_args=fixed_args, settings=settings, **functions), inputs, forms
 
 
 def refuse_scipy_keywords(keywords: dict[str, Any]) -> None:
@@ -192,11 +187,7 @@ def refuse_time_limit(watch: Watch) -> None:
 
 
 def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
-    if not isinstance(method, str | None) or method not in METHODS:
-        raise ValueError(
-            f"method must be one of {METHODS}, not {method!r}. For any of SciPy's, use None. "
-            f"{_FOR_SCIPY}"
-        )
+    checks.check_choice("method", method, METHODS, f". For any of SciPy's, use None. {_FOR_SCIPY}")
     checks.check_gain(gain)
     if method != "high_order_tuner":
         given = [name for name, value in tuner_options.items() if value is not None]
@@ -208,22 +199,6 @@ def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
     checks.check_gamma(tuner_options["gamma"])
     checks.check_beta(tuner_options["beta"])
     checks.check_normaliser(tuner_options["normaliser"], ("hessian", "lanczos"))
-
-
-def _check_hessian(hessian: Any, method: str | None) -> None:
-    if not isinstance(hessian, str | None) or hessian not in HESSIANS:
-        raise ValueError(f"hessian must be one of {HESSIANS}, not {hessian!r}")
-    if hessian is not None and method is not None:
-        raise ValueError(f"hessian needs method=None; method={method!r} does not use one")
-
-
-def _check_loss(loss: Any, f_scale: Any) -> None:
-    if not isinstance(loss, str | None) or loss not in (None, *LOSSES):
-        raise ValueError(f"loss must be one of {tuple(LOSSES)}, not {loss!r}")
-    if f_scale is not None:
-        if loss is None:
-            raise ValueError("f_scale needs a loss")
-        checks.check_number("f_scale", f_scale, is_positive, "positive and finite")
 
 
 def _history_rows(history: Any, max_steps: Any) -> int:
@@ -265,7 +240,7 @@ def split_args(args: tuple[Any, ...], dtype: Any) -> tuple[tuple[Any, ...], tupl
     leaves = checks.named_leaves(args, _is_none)
     data = [read(*pair) for pair in leaves]
     fixed = tuple(leaf for (_, leaf), datum in zip(leaves, data, strict=True) if datum is None)
-    return jax.tree.structure(args, _is_none).unflatten(data), fixed
+    return jax.tree.unflatten(jax.tree.structure(args, _is_none), data), fixed
 
 
 def _is_none(leaf: Any) -> bool:

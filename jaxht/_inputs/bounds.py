@@ -1,7 +1,7 @@
 """Reading a user's bounds, and rounding so that their dtypes stay inside them exactly."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import jax
@@ -17,10 +17,8 @@ from jaxht._problem.box import Box, is_valid
 
 def split_bounds(bounds: Any) -> Box:
     """The two sides of `bounds`. Two (min, max) pairs are refused, since they look like sides."""
-    if bounds is None:
-        return Box(None, None)
-    if isinstance(bounds, Box):
-        return bounds
+    if bounds is None or isinstance(bounds, Box):
+        return bounds or Box(None, None)
     is_matrix = getattr(bounds, "ndim", 0) == 2 and bounds.shape[1] == 2
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [bounds.lb, bounds.ub]
@@ -40,11 +38,6 @@ def split_bounds(bounds: Any) -> Box:
     return Box(*(side[0] if _is_single(side) else side for side in sides))
 
 
-def replayable(bounds: Any) -> Any:
-    """Bounds that can be read at every update."""
-    return split_bounds(bounds) if isinstance(bounds, Iterator) else bounds
-
-
 def _sides_of_pairs(bounds: Any) -> list[Any]:
     pairs = [tuple(p) if _is_ordered(p) else () for p in bounds] if _is_ordered(bounds) else []
     if not pairs or not all(len(pair) == 2 and all(map(_is_limit, pair)) for pair in pairs):
@@ -52,10 +45,8 @@ def _sides_of_pairs(bounds: Any) -> list[Any]:
             "bounds must be a tuple (lower, upper), or an iterable of (min, max) pairs that has "
             "not been used up"
         )
-    sides = [
-        [limit.reshape(()) if getattr(limit, "ndim", 0) else limit for limit in side]
-        for side in zip(*pairs, strict=True)
-    ]
+    flat = [[v.reshape(()) if getattr(v, "ndim", 0) else v for v in pair] for pair in pairs]
+    sides = list(map(list, zip(*flat, strict=True)))
     if is_table(bounds):  # a Series of pairs keeps its labels
         return [type(bounds)(side, bounds.index, dtype=object) for side in sides]
     return sides
@@ -74,9 +65,7 @@ def _is_limit(value: Any) -> bool:
 
 def _is_single(side: Any) -> bool:
     """A table is left as it is, for its label to be checked."""
-    if isinstance(side, list):
-        return len(side) == 1
-    return np.shape(side) == (1,) and not is_table(side)
+    return not is_table(side) and ((len(side),) if type(side) is list else np.shape(side)) == (1,)
 
 
 def _may_be_two_pairs(bounds: Any) -> bool:
@@ -94,8 +83,7 @@ def _may_be_two_pairs(bounds: Any) -> bool:
     if not all(map(is_numbers, bounds)):
         return False
     limits = np.array(bounds, float)  # with NaN for None
-    sides_fix_one = np.any(limits[0] == limits[1])
-    return bool(sides_fix_one and not np.any(limits[:, 0] >= limits[:, 1]))
+    return bool(np.any(limits[0] == limits[1]) and not np.any(limits[:, 0] >= limits[:, 1]))
 
 
 def read_bounds(bounds: Any, point: PyTree) -> Box:
@@ -122,9 +110,9 @@ def broadcast_box(box: Box, point: PyTree) -> Box:
         try:
             return jnp.broadcast_to(side, jnp.shape(leaf))
         except (TypeError, ValueError):
-            raise ValueError(
-                f"bounds of shape {jnp.shape(side)} do not fit variables of shape {jnp.shape(leaf)}"
-            ) from None
+            given, wanted = jnp.shape(side), jnp.shape(leaf)
+            message = f"bounds of shape {given} do not fit variables of shape {wanted}"
+            raise ValueError(message) from None
 
     return Box(*(jax.tree.map(broadcast, side, point) for side in box))
 
@@ -153,10 +141,14 @@ def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
     try:
         np.broadcast_shapes(lower.shape, upper.shape)
     except ValueError:
-        raise ValueError(
-            f"bounds differ in shape: lower is {lower.shape} and upper is {upper.shape}"
-        ) from None
-    _check_order(lower, upper)
+        message = f"bounds differ in shape: lower is {lower.shape} and upper is {upper.shape}"
+        raise ValueError(message) from None
+    least = -np.inf if is_traced(lower) else np.asarray(lower, np.float64)
+    most = np.inf if is_traced(upper) else np.asarray(upper, np.float64)
+    if np.isnan(least).any() or np.isnan(most).any():
+        raise ValueError("bounds contain NaN; use None or an infinity for no bound")
+    if not np.all(is_valid(least, most)):
+        raise ValueError("bounds leave no room: each lower bound must be at most its upper bound")
     low, high = _cast_toward(lower, dtype, np.inf), _cast_toward(upper, dtype, -np.inf)
     if low is lower and high is upper:
         return low, high
@@ -171,17 +163,6 @@ def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
     return xp.where(crossed, nearest, low), xp.where(crossed, nearest, high)
 
 
-def _check_order(lower: Any, upper: Any) -> None:
-    lower, upper = (
-        unknown if is_traced(side) else np.asarray(side, np.float64)
-        for side, unknown in ((lower, -np.inf), (upper, np.inf))
-    )
-    if np.isnan(lower).any() or np.isnan(upper).any():
-        raise ValueError("bounds contain NaN; use None or an infinity for no bound")
-    if not np.all(is_valid(lower, upper)):
-        raise ValueError("bounds leave no room: each lower bound must be at most its upper bound")
-
-
 def _cast_toward(side: Any, dtype: np.dtype, direction: float) -> Any:
     if side.dtype == dtype and not getattr(side, "weak_type", False):
         return side
@@ -189,8 +170,7 @@ def _cast_toward(side: Any, dtype: np.dtype, direction: float) -> Any:
         exact = np.asarray(side, np.float64)
         with np.errstate(over="ignore"):
             rounded = exact.astype(dtype)
-        widened = rounded.astype(np.float64)
-        outside = widened < exact if direction > 0 else widened > exact
+        outside = (np.less if direction > 0 else np.greater)(rounded.astype(np.float64), exact)
         return np.where(outside, np.nextafter(rounded, np.asarray(direction, dtype)), rounded)
     wide = jnp.result_type(float)
     given, nearest = side.astype(wide), jnp.asarray(side, dtype)

@@ -44,7 +44,7 @@ class Forms(NamedTuple):
         if self.held:
             held = self.held.in_batch(result.status.shape, is_start_mapped)
             changes["x"] = self.held.joined(result.x, held)
-        if complex_residuals.has_parts(result.residuals):
+        if result.residuals is not None:
             changes["residuals"] = complex_residuals.joined(result.residuals)
         if self.constraints:
             changes["multipliers"] = by_constraint(self.constraints, result.multipliers)
@@ -59,10 +59,8 @@ def canonicalise(
     given: Given, constraints: Any, has_aux: bool, in_axes: Any
 ) -> tuple[Given, Forms]:
     """In this form x0 holds only float arrays, and `eq` and `ineq` are all the constraints."""
-    functions = {
-        name: (checks.named_constraint if name in ("eq", "ineq") else checks.named)(name, function)
-        for name, function in given.functions.items()
-    }
+    wrap = dict.fromkeys(("eq", "ineq"), checks.named_constraint)
+    functions = {name: wrap.get(name, checks.named)(name, f) for name, f in given.functions.items()}
     given = given._replace(functions=functions, bounds=split_bounds(given.bounds))
     is_warm = isinstance(given.x0, Result)
     typed = getattr(given.x0, "_typed", []) if is_warm else typed_paths(given.x0)

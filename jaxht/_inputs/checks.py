@@ -17,10 +17,6 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_WAY_OUT = (
-    "Write it with jax.numpy in place of NumPy or math, and with jnp.where in place of if, min and "
-    "max. Wrap other code in jax.pure_callback, with a jax.custom_vjp for its gradient."
-)
 _X_AND_ARGS = "x, then each entry of its args if that is a tuple"
 
 
@@ -45,7 +41,11 @@ def named(name: str, function: Any, gets: str = _X_AND_ARGS) -> Callable[..., An
                     error.add_note(f"{name} gets {gets}.")
                 raise
             own = getattr(function, "__name__", type(function).__name__)
-            raise TypeError(f"{name} ({own}) cannot be traced by JAX. {_WAY_OUT}") from cause
+            raise TypeError(
+                f"{name} ({own}) cannot be traced by JAX. Write it with jax.numpy in place of "
+                "NumPy or math, and with jnp.where in place of if, min and max. Wrap other code in "
+                "jax.pure_callback, with a jax.custom_vjp for its gradient."
+            ) from cause
 
     return call
 
@@ -58,10 +58,7 @@ def returned(name: str, output: Any) -> Any:
 
 def named_leaves(args: Any, is_leaf: Any = None) -> list[tuple[str, Any]]:
     """Beside a module's fixed leaves, `args` is a named tuple whose fields are the names."""
-    prefix, pairs = (
-        "" if hasattr(args, "_fields") else "args",
-        jax.tree.leaves_with_path(args, is_leaf),
-    )
+    prefix, pairs = "args" * (not hasattr(args, "x0")), jax.tree.leaves_with_path(args, is_leaf)
     return [((prefix + jax.tree_util.keystr(path)).lstrip("."), leaf) for path, leaf in pairs]
 
 
@@ -118,9 +115,9 @@ def check_real(name: str, output: Any) -> None:
         raise TypeError(f"{name} returns complex numbers; it must be real")
 
 
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, int | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+def check_choice(name: str, value: Any, choices: tuple[Any, ...], hint: str = "") -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}{hint}")
 
 
 def check_number(name: str, value: Any, holds: Any, wanted: str, ndim: int = 0) -> None:
@@ -150,15 +147,11 @@ def check_scheduled(check: Callable[[Any], None], gain: Any) -> None:
 
 
 def check_gain(gain: Any) -> None:
-    if gain not in ("coordinate", "scalar"):
-        raise ValueError(f"gain must be 'coordinate' or 'scalar', not {gain!r}")
+    check_choice("gain", gain, ("coordinate", "scalar"))
 
 
 def check_normaliser(normaliser: Any, names: tuple[str, ...]) -> None:
     if isinstance(normaliser, str):
-        if normaliser not in names:
-            raise ValueError(
-                f"normaliser must be a number, a function or one of {names}, not {normaliser!r}"
-            )
+        check_choice("normaliser", normaliser, names, ". It may also be a number or a function.")
     elif normaliser is not None and not callable(normaliser):
         check_number("normaliser", normaliser, is_positive, "positive and finite")

@@ -14,10 +14,6 @@ class _Parts(NamedTuple):
     imag: Any
 
 
-def _is_parts(node: Any) -> bool:
-    return isinstance(node, _Parts)
-
-
 def as_real(residuals: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def split(leaf: Any) -> Any:
         return _Parts(jnp.real(leaf), jnp.imag(leaf)) if jnp.iscomplexobj(leaf) else leaf
@@ -25,13 +21,7 @@ def as_real(residuals: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return lambda *given: jax.tree.map(split, residuals(*given))
 
 
-def has_parts(residuals: PyTree) -> bool:
-    return any(map(_is_parts, jax.tree.leaves(residuals, _is_parts)))
-
-
 def joined(residuals: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda node: jax.lax.complex(*node) if _is_parts(node) else node,
-        residuals,
-        is_leaf=_is_parts,
-    )
+    nodes, structure = jax.tree.flatten(residuals, lambda node: isinstance(node, _Parts))
+    leaves = [jax.lax.complex(*node) if isinstance(node, _Parts) else node for node in nodes]
+    return jax.tree.unflatten(structure, leaves)

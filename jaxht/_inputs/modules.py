@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxht._jax import trees
@@ -33,13 +34,11 @@ class Held(NamedTuple):
 
     def in_batch(self, shape: tuple[int, ...], is_mapped: bool) -> list[Any]:
         """The leaves, with the leading axes that the variables of a batch have."""
-
-        def spread(leaf: Any) -> Any:
-            if not shape or not isinstance(leaf, jax.Array | np.ndarray):
-                return leaf
-            return jax.numpy.broadcast_to(leaf, shape + leaf.shape[is_mapped:])
-
-        return list(map(spread, self.leaves))
+        arrays: Any = (jax.Array, np.ndarray) if shape else ()
+        return [
+            jnp.broadcast_to(a, shape + a.shape[is_mapped:]) if isinstance(a, arrays) else a
+            for a in self.leaves
+        ]
 
 
 def split_start(start: PyTree, name: str) -> tuple[PyTree, Held | None]:

@@ -62,22 +62,22 @@ def check_args(name: str, section: Section, args: PyTree, example: PyTree) -> No
 
     def rule(equation: Equation, operands: list[Any]) -> Sequence[Any]:
         results: list[Any] = [None] * len(equation.outvars)
+        unfollowed = operands
         if all(operands) and jaxprs.is_arithmetic(equation):
             with contextlib.suppress(TypeError, ValueError, NameError):  # keys, bits, collectives
-                results = _at_both_widths(equation, operands)
-        if not all(data and data.names for data in results):
-            check(operands)
+                results, unfollowed = _at_both_widths(equation, operands)
+        check(unfollowed)
         check(results, _has_overflowed)
         return results
 
     pairs = zip(named_leaves(args), jax.tree.leaves(example), strict=True)
     leaves = [(path, leaf, leaf.ndim > one.ndim) for (path, leaf), one in pairs]
     mapped = [leaf for _, leaf, is_mapped in leaves if is_mapped and _is_narrowed(leaf)]
+    if not any(_is_narrowed(leaf) for _, leaf, _ in leaves):
+        return
     with np.errstate(all="ignore"):
         for row in {row for leaf in mapped for row in _most_at_risk(leaf)} or {0}:
-            data = [
-                _read(path, leaf[row] if is_mapped else leaf) for path, leaf, is_mapped in leaves
-            ]
+            data = [_read(path, a[row] if is_mapped else a) for path, a, is_mapped in leaves]
             if any(one and one.names for one in data):
                 inputs = [None] * (len(section.invars) - len(data)) + data
                 check(jaxprs.propagate(section, inputs, rule, lambda value: _read("", value)))
@@ -96,14 +96,15 @@ def _read(name: str, leaf: Any) -> _Data | None:
     return None if is_traced(leaf) else _Data(leaf)
 
 
-def _most_at_risk(batch: np.ndarray) -> list[int]:
+def _most_at_risk(batch: np.ndarray) -> list[Any]:
     """The problems with the largest values, and with the most clustered."""
     rows = np.nan_to_num(batch.reshape(len(batch), -1), posinf=0, neginf=0)
     sizes, spreads = abs(rows).max(1), np.ptp(rows, 1)
     return [sizes.argmax(), np.where(spreads > NOISE * sizes, sizes / spreads, 0).argmax()]
 
 
-def _at_both_widths(equation: Equation, operands: list[_Data]) -> list[_Data]:
+def _at_both_widths(equation: Equation, operands: list[_Data]) -> tuple[list[_Data], list[_Data]]:
+    """Its results; and its operands, if what they have lost is followed no further."""
     narrow = jaxprs.computed(equation, [data.narrow for data in operands], {})
     name = equation.primitive.name
     names = frozenset().union(*(data.names for data in operands))
@@ -111,12 +112,12 @@ def _at_both_widths(equation: Equation, operands: list[_Data]) -> list[_Data]:
     size = max(map(_size, floats), default=0)
     is_arbitrary = name in _ARBITRARY or narrow[0].dtype.kind != "f" or narrow[0].size == 1
     if not names or (floats and size < LARGE and is_arbitrary):
-        return list(map(_Data, narrow))
+        return list(map(_Data, narrow)), operands
     wide = jaxprs.computed(equation, [d.wide if d.names else d.narrow for d in operands], _WIDE)
     if floats and name in ("add", "sub"):  # constant data may cancel a rounded copy of themselves
         left = abs(wide[0]) if size >= LARGE else _along(np.ptp, wide[0])
         wide = [np.where(left <= NOISE * size, narrow[0], wide[0])]
-    return [_Data.of(*pair, names) for pair in zip(narrow, wide, strict=True)]
+    return [_Data.of(*pair, names) for pair in zip(narrow, wide, strict=True)], []
 
 
 def _has_overflowed(narrow: np.ndarray, wide: np.ndarray) -> bool:

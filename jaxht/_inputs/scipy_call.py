@@ -36,25 +36,25 @@ class ScipyOptions(NamedTuple):
         given = {name: value for name, value in given.items() if value is not None}
         tol = given.pop("tol", None)
         is_loud = given.pop("disp", 0), given.pop("verbose", 0), given.pop("iprint", 0) > 1
+        if (most := given.pop("maxiter", None)) is not None:
+            checks.check_number("maxiter", most, lambda n: n >= 0, "zero or more")
         options = cls(
             tol=given.pop("gtol", tol),
-            max_steps=given.pop("maxiter", None),
+            max_steps=None if most is None else int(min(most, 2**31 - 1)),
             max_evaluations=min(given.pop("maxfun", np.inf), given.pop("maxfev", np.inf)),
             absolute_step=given.pop("eps", 0.0),
             relative_step=given.pop("finite_diff_rel_step", 0.0),
             verbose=any(is_loud),
             return_all=bool(given.pop("return_all", False)),
         )
-        if options.max_steps is not None:
-            checks.check_number("maxiter", options.max_steps, lambda n: n >= 0, "zero or more")
-            options = options._replace(max_steps=int(min(options.max_steps, 2**31 - 1)))
         if unknown := ", ".join(sorted(set(given) - _WITHOUT_EFFECT)):
             category = scipy.optimize.OptimizeWarning
             warnings.warn(f"Unknown solver options: {unknown}", category, stacklevel=4)
         return options
 
-    def least_steps(self, typical: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def least_steps(self, x0: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Of differences. A relative one does not vanish as x goes to zero."""
+        typical = np.where(x0 == 0, 1, np.minimum(abs(x0), 1))
         return np.maximum(self.absolute_step, self.relative_step * np.maximum(abs(x), typical))
 
 
@@ -76,10 +76,8 @@ def read_callback(callback: Any) -> Callable[[Any], Any]:
         return lambda found: callback(found.x)
     if set(parameters) == {"intermediate_result"}:
         return lambda found: callback(intermediate_result=found)
-    is_needed = [
-        p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters.values()
-    ]
-    if sum(is_needed) < 2:
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    if sum(p.default is p.empty for p in positional) < 2:
         return lambda found: callback(found.x)
 
     def as_for_trust_constr(found: Any) -> None:

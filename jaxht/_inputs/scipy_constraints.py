@@ -64,9 +64,7 @@ class Constraint(NamedTuple):
 
 
 def _picked(values: Any, mask: np.ndarray) -> Any:
-    if not mask.any():
-        return None
-    return values if mask.all() else values[..., np.flatnonzero(mask)]
+    return None if not mask.any() else values if mask.all() else values[..., np.flatnonzero(mask)]
 
 
 def _over(values: Array, limit: Any) -> Array:
@@ -106,7 +104,7 @@ class Statement(NamedTuple):
     """A constraint in any of SciPy's forms: `limits` on `function(x, *args)`, or `matrix @ x`."""
 
     name: str
-    limits: tuple[Any, Any]
+    limits: tuple[Any, ...]
     function: Any = None
     args: tuple[Any, ...] = ()
     matrix: Any = None
@@ -114,10 +112,8 @@ class Statement(NamedTuple):
 
 
 def statements(given: Any) -> list[Statement]:
-    if given is None:
-        return []
     if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
-        return [_statement("constraints", given)]
+        return [] if given is None else [_statement("constraints", given)]
     return [_statement(f"constraints[{index}]", one) for index, one in enumerate(given)]
 
 
@@ -198,10 +194,8 @@ def _masks(name: str, lower: Any, upper: Any, is_one_object: bool) -> tuple[np.n
     if () not in (lower.shape, upper.shape) and lower.shape != upper.shape:
         raise ValueError(f"{name} has {lower.size} lower limits, but {upper.size} upper ones")
     most = np.finfo(float).max
-    low, high = np.broadcast_arrays(
-        np.full(lower.shape, -most) if trees.is_traced(lower) else lower,
-        np.full(upper.shape, most) if trees.is_traced(upper) else upper,
-    )
+    low = np.full(lower.shape, -most) if trees.is_traced(lower) else lower
+    high = np.full(upper.shape, most) if trees.is_traced(upper) else upper
     if not np.all(is_valid(low, high)):
         raise ValueError(f"{name} must have lb <= ub, with an infinity for no limit, and no NaN")
     is_equal = (low == high) | is_one_object

@@ -1,17 +1,14 @@
 """The functions of SciPy's call, each called back or compiled, as a problem for `minimize`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.optimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from jaxht._inputs import checks
 from jaxht._inputs.host.functions import Callback, HostFunction, generic_move
 from jaxht._inputs.host.inverse_hessian import hessian_from_gradients, hessian_from_values
 from jaxht._inputs.host.tracing import Trace, trace_of
-from jaxht._inputs.scipy_call import ScipyOptions
 from jaxht._inputs.scipy_constraints import Statement, statements
 from jaxht._problem.box import Box
 
@@ -22,39 +19,23 @@ class Functions:
     """The objective and the constraints, as they are for NumPy and as a solve gets them."""
 
     def __init__(
-        self,
-        fun: Any,
-        jac: Any,
-        args: Any,
-        constraints: Any,
-        x0: np.ndarray,
-        box: Box,
-        options: ScipyOptions,
+        self, objective: Statement, constraints: Any, x0: np.ndarray, box: Box, least_steps: Any
     ) -> None:
         if not np.isfinite(x0).all():
             raise ValueError("x0 contains NaN or an infinity")
-        self.x0, self.box = np.clip(x0, *box), box
-        self._least_steps = functools.partial(
-            options.least_steps, np.where(x0 == 0, 1, np.minimum(abs(x0), 1))
-        )
+        self.x0, self.box, self._least_steps = np.clip(x0, *box), box, least_steps
         self.hosts: list[HostFunction] = []
         self.traces: dict[HostFunction, Trace] = {}
-        checks.named("fun", fun)
-        if jac is True:  # which SciPy's call has already split
-            pair = fun
-            fun, jac = (lambda *given, k=k: pair(*given)[k] for k in (0, 1))
-        self.objective = self._read("fun", fun, jac, args if isinstance(args, tuple) else (args,))
+        self.objective = self._read(objective)
         if self.objective.size != 1:
             raise ValueError(f"fun must return one number, not {self.objective.size}")
         self.constraints = [
-            one._replace(function=self._read(one.name, one.function, one.jac, one.args), args=())
-            if one.function
-            else one
+            one._replace(function=one.function and self._read(one), args=())
             for one in statements(constraints)
         ]
 
-    def _read(self, name: str, function: Any, jac: Any, args: tuple[Any, ...]) -> HostFunction:
-        host = HostFunction(name, function, jac, args, self.x0, self.box, self._least_steps)
+    def _read(self, given: Statement) -> HostFunction:
+        host = HostFunction(given, self.x0, self.box, self._least_steps)
         self.hosts.append(host)
         if trace := trace_of(host, self.x0):
             self.traces[host] = trace
@@ -76,13 +57,9 @@ class Functions:
 
     def drops_a_trace(self, x: np.ndarray, fun: Any) -> bool:
         """One that differs from its function at x, where the solve has the objective `fun`."""
-        count = len(self.traces)
-        self.traces = {
-            host: trace
-            for host, trace in self.traces.items()
-            if trace.agrees_at(x, fun if host is self.objective else trace(x))
-        }
-        return len(self.traces) < count
+        values = {h: fun if h is self.objective else trace(x) for h, trace in self.traces.items()}
+        self.traces = {h: one for h, one in self.traces.items() if one.agrees_at(x, values[h])}
+        return len(self.traces) < len(values)
 
     def find_origin(self) -> np.ndarray:
         """x0 where it is an offset, as a date is, and else zero.
@@ -109,11 +86,9 @@ class Functions:
 
         def constraint(one: Statement) -> Any:
             if one.function:
-                return scipy.optimize.NonlinearConstraint(for_jax(one.function), *one.limits)
+                return NonlinearConstraint(for_jax(one.function), *one.limits)
             shift = one.matrix @ origin if origin.any() else 0
-            return scipy.optimize.LinearConstraint(
-                one.matrix, *(side - shift for side in one.limits)
-            )
+            return LinearConstraint(one.matrix, *(side - shift for side in one.limits))
 
         has_bounds = np.isfinite(self.box).any()
         return {

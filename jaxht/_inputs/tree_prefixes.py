@@ -22,6 +22,7 @@ def spread(side: Any, point: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
         return [side]
     (sides, side_node), (points, point_node) = _children(side), _children(point)
     names = [_name(key) for key in points]
+    parts = None
     if isinstance(side, list | tuple) and isinstance(point, list | tuple):
         parts = list(side) if len(side) == len(point) else None
     elif side_node == point_node and not jax.tree_util.all_leaves([side]):
@@ -31,26 +32,20 @@ def spread(side: Any, point: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
     elif isinstance(side, list) and all(isinstance(name, int) for name in names):
         # NNX keeps a list of layers as a dict, without those that have no parameters.
         parts = _by_name({i: part for i, part in enumerate(side) if part is not None}, names, path)
-    else:
-        parts = None
     if parts is None:
         raise ValueError(
             f"bounds{path_text(path)} have structure {jax.tree.structure(side)}, "
             f"but the variables have {jax.tree.structure(point)}. None will do for no bound."
         )
-    return [
-        entry
-        for part, (key, child) in zip(parts, points.items(), strict=True)
-        for entry in spread(part, child, path + key)
-    ]
+    pairs = zip(parts, points.items(), strict=True)
+    return [entry for part, (key, child) in pairs for entry in spread(part, child, path + key)]
 
 
 def _by_name(side: Mapping[Any, Any], names: list[Any], path: tuple[Any, ...]) -> list[Any]:
     """A key that is left out has no bound."""
     if unknown := [key for key in side if key not in names]:
-        raise ValueError(
-            f"bounds{path_text(path)} have the key {unknown[0]!r}, which is not among {names}"
-        )
+        name = f"bounds{path_text(path)}"
+        raise ValueError(f"{name} have the key {unknown[0]!r}, which is not among {names}")
     return [side.get(name) for name in names]
 
 

@@ -7,23 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxht._inputs.bounds import replayable
 from jaxht._inputs.pandas.labelled_arguments import check_one_order
 from jaxht._jax import trees
 from jaxht._jax.replicas import Replicas
 from jaxht._jax.trees import PyTree
-from jaxht._optax import states
 from jaxht._optax.chain import check_rise, check_sign
 from jaxht._optax.constraints import Constraints
 from jaxht._optax.keywords import given_grad
-from jaxht._optax.parameters import (
-    Parameters,
-    check_bounds,
-    copy_into_box,
-    first_nu,
-    is_finite,
-    without_halves,
-)
+from jaxht._optax.parameters import Parameters, checked_bounds, first_nu, is_finite, without_halves
+from jaxht._optax.states import AcceleratedTunerState, ConstrainedAcceleratedTunerState
 from jaxht._optax.steps import Trial, first_fields, steps_for
 from jaxht._problem.box import cap_blocked
 from jaxht._problem.problem import Point
@@ -58,27 +50,22 @@ def accelerated_tuner(
     >>> print(w.round(3))
     [1.  0.5]
     """
-    bounds = replayable(bounds)
-    check_bounds(bounds)
-
-    constraints = Constraints.read(eq, ineq, constraint_args, bounds)
-    new_state: Any = (
-        states.ConstrainedAcceleratedTunerState if constraints else states.AcceleratedTunerState
-    )
+    bounds = checked_bounds(bounds)
+    constraints = Constraints.read(eq, ineq, constraint_args, bounds, "coordinate")
+    new_state: Any = ConstrainedAcceleratedTunerState if constraints else AcceleratedTunerState
 
     def init(params: PyTree) -> Any:
         check_one_order(bounds, params)
         dtype = trees.working_dtype(params)
-        theta, nu = copy_into_box(params, params, bounds), first_nu(params, params, bounds)
+        nu = first_nu(params, params, bounds)
+        theta = jax.tree.map(jnp.copy, trees.cast_like(nu, params))
         gradient = jax.tree.map(jnp.zeros_like, without_halves(theta))
         beta, normaliser = jnp.ones((), dtype), jnp.ones((), dtype)
         value = jnp.full((), jnp.inf, dtype)
         own = jnp.int32(0), theta, value, gradient, nu, beta, normaliser, jnp.bool_(True)
         return new_state(*own, *first_fields(params, constraints))
 
-    def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
-    ) -> tuple[PyTree, Any]:
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         parameters = Parameters.of(params, bounds)
         if parameters is None:
             return updates, state
@@ -100,16 +87,11 @@ def accelerated_tuner(
 
         proposal, point, momentum, y = steps.accelerate(trial, y)
         updates = parameters.updates(proposal, updates, state.nu, is_lost)
-        own = (
-            optax.safe_increment(state.count),
-            trees.cast_like(point.x, params),
-            point.value,
-            parameters.stored(point.gradient, state.gradient),
-            parameters.stored(momentum.nu, state.nu),
-            jnp.where(trial.new.is_finite, momentum.beta, jnp.nan),
-            momentum.normaliser,
-            momentum.is_probing,
-        )
+        count, theta = optax.safe_increment(state.count), trees.cast_like(point.x, params)
+        gradient = parameters.stored(point.gradient, state.gradient)
+        nu = parameters.stored(momentum.nu, state.nu)
+        beta = jnp.where(trial.new.is_finite, momentum.beta, jnp.nan)
+        own = count, theta, point.value, gradient, *momentum._replace(nu=nu, beta=beta)
         return updates, new_state(*own, *steps.fields(updates, y))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -123,9 +105,8 @@ def _trial(parameters: Parameters, state: Any, gradient: PyTree, value: Any) -> 
     kept = Point(parameters.inside(state.theta), state.value, parameters.widen(state.gradient))
     # A trial that was not finite has left NaN for the user to see, and ended in a restart.
     beta = jnp.where(jnp.isnan(state.beta), accelerated.BETA_AFTER_RESTART, state.beta)
-    momentum = accelerated.Momentum(
-        parameters.inside(state.nu), beta, state.normaliser, state.is_probing
-    )
+    nu = parameters.inside(state.nu)
+    momentum = accelerated.Momentum(nu, beta, state.normaliser, state.is_probing)
     # An earlier link, such as weight decay, makes these the gradients of another function.
     has_values = jnp.bool_(False) if value is None else ~accelerated.is_at_odds(kept, new)
 
@@ -133,9 +114,6 @@ def _trial(parameters: Parameters, state: Any, gradient: PyTree, value: Any) -> 
     # forgotten: its infinite value makes the next point a start again.
     was_inside, is_first = parameters.is_inside(), state.value == jnp.inf
     usable = trees.finite_or_zero(parameters.pushed_off(theta, gradient))
-    start = Point(
-        theta,
-        jnp.where(new.is_finite & was_inside, new.value, jnp.inf),
-        trees.select(was_inside, usable, jax.tree.map(jnp.zeros_like, theta)),
-    )
+    usable = trees.select(was_inside, usable, jax.tree.map(jnp.zeros_like, theta))
+    start = Point(theta, jnp.where(new.is_finite & was_inside, new.value, jnp.inf), usable)
     return Trial(kept, new, start, momentum, is_first, has_values)

@@ -28,9 +28,8 @@ class Chain(NamedTuple):
     def between(cls, own: PyTree, given: PyTree) -> "Chain":
         eps = float(jnp.finfo(trees.working_dtype(own)).eps)
         # Entries that are not finite count as large, so a link that mends them is noticed.
-        own, given = jax.tree.map(
-            lambda g: jnp.nan_to_num(g, nan=1, posinf=1, neginf=-1), (own, given)
-        )
+        pair = own, given
+        own, given = jax.tree.map(lambda g: jnp.nan_to_num(g, nan=1, posinf=1, neginf=-1), pair)
         difference = trees.max_abs(jax.tree.map(jnp.subtract, given, own))
         is_frozen = jax.tree.map(lambda raw, new: (new == 0) & (raw != 0), own, given)
         return cls(difference > eps**SAME_GRADIENT * trees.max_abs(own), is_frozen)

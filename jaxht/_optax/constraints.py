@@ -6,7 +6,7 @@ once and still sees every change.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,14 +48,11 @@ class Constraints(NamedTuple):
     names: list[str]  # of the functions' arguments after the parameters
 
     @classmethod
-    def read(
-        cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str = "coordinate"
-    ) -> "Constraints | None":
-        if isinstance(eq, Array) or isinstance(ineq, Array):  # it was called as a schedule
-            raise TypeError(
-                "eq and ineq must be functions. With optax.inject_hyperparams, name them in "
-                "static_args."
-            )
+    def read(cls, eq: Any, ineq: Any, args: Any, bounds: Any, gain: str) -> "Constraints | None":
+        for name, function in (("eq", eq), ("ineq", ineq)):
+            if isinstance(function, Array):  # what it returned, when it was taken for a schedule
+                hint = "With optax.inject_hyperparams, name it in static_args."
+                raise TypeError(f"{name} must be a function, not an array. {hint}")
         names = keywords_of(eq) + keywords_of(ineq)
         eq = None if eq is None else checks.named_constraint("eq", eq)
         ineq = None if ineq is None else checks.named_constraint("ineq", ineq)
@@ -73,8 +70,8 @@ class Constraints(NamedTuple):
         data, fixed = split_args(args, dtype)
         # In half precision the constraints' own rounding would hide a violation.
         given, params = params, without_halves(params)
-        settings = Settings(self.bounds is not None, "high_order_tuner", self.gain, None, 0)
-        request = Request(lambda *_: 0.0, self.eq, self.ineq, None, fixed, settings)
+        settings = Settings(self.bounds is not None, "high_order_tuner", self.gain)
+        request = Request(lambda *_: 0.0, settings, fixed, self.eq, self.ineq)
         part = Part.at(params, _touched(request, gathered(params), data) or [0])
 
         def of_part(function: Any) -> Any:
@@ -91,15 +88,10 @@ class Constraints(NamedTuple):
         if not recipe.constraint_count:  # one constraint that always holds
             return self._replace(eq=lambda *_: 0.0).traced(given, args)
         recipe = with_sparsity(recipe, traced, traced)
-        plan = _Plan(
-            _GatheredPart.at(jax.eval_shape(lambda: trees.cast(params, dtype)), part.places),
-            part.layout,
-            Layout.of(given).eps,
-        )
-        traced = traced._replace(x0=None)
-        return TracedConstraints(
-            recipe, plan, traced, _constant(recipe, plan, traced) if jaxprs.is_staging() else None
-        )
+        whole = _GatheredPart.at(jax.eval_shape(lambda: trees.cast(params, dtype)), part.places)
+        plan, traced = _Plan(whole, part.layout, Layout.of(given).eps), traced._replace(x0=None)
+        constant = _constant(recipe, plan, traced) if jaxprs.is_staging() else None
+        return TracedConstraints(recipe, plan, traced, constant)
 
 
 def _touched(request: Request, params: PyTree, data: tuple[Any, ...]) -> list[int]:
@@ -109,9 +101,8 @@ def _touched(request: Request, params: PyTree, data: tuple[Any, ...]) -> list[in
         closed = jax.make_jaxpr(lambda p: [request.call(name, p, data) for name in names])(params)
     except Exception as error:
         if is_masked(params):
-            raise ValueError(
-                "Under optax.masked, eq and ineq get only the unmasked parameters."
-            ) from error
+            message = "Under optax.masked, eq and ineq get only the unmasked parameters."
+            raise ValueError(message) from error
         if isinstance(error, TypeError) and "positional argument" in str(error):
             raise TypeError(
                 "eq and ineq are called as (params, *constraint_args), with "
@@ -143,9 +134,7 @@ class TracedConstraints(NamedTuple):
     inputs: Inputs
     constant: LinearFactor | None
 
-    def run(
-        self, step: Callable[..., Any], box: Box | None, *arrays: Any, **static: Hashable
-    ) -> Any:
+    def run(self, step: Callable[..., Any], box: Box | None, *arrays: Any, **static: Any) -> Any:
         """`step(reduced, *arrays, **static)`, compiled."""
         program = program_for(_build, self.recipe, self.plan, step, tuple(static.items()))
         return program(self.inputs, self.constant, box, arrays)
@@ -157,9 +146,8 @@ def _build(recipe: Recipe, plan: _Plan, step: Callable[..., Any], static: Any) -
     def run(inputs: Inputs, constant: LinearFactor | None, box: Box | None, arrays: Any) -> Any:
         with on_mesh_of((inputs, arrays)):
             feasible = _feasible_set(recipe, plan, inputs, constant)
-            reduced = ReducedProblem(
-                feasible, plan.part, box, plan.eps, jnp.bool_(True), recipe.settings.gain, False
-            )
+            due, gain = jnp.bool_(True), recipe.settings.gain
+            reduced = ReducedProblem(feasible, plan.part, box, plan.eps, due, gain, False)
             return step(reduced, *arrays, **dict(static))
 
     @run.defjvp
@@ -178,15 +166,12 @@ def _staged(recipe: Recipe, plan: _Plan, inputs: Inputs, name: str) -> Staged:
     return Staged.of(function, like, getattr(recipe.sparsity, name, None))
 
 
-def _feasible_set(
-    recipe: Recipe, plan: _Plan, inputs: Inputs, constant: LinearFactor | None = None
-) -> FeasibleSet:
+def _feasible_set(recipe: Recipe, plan: _Plan, inputs: Inputs, constant: Any = None) -> FeasibleSet:
     like = plan.layout.split(jnp.zeros(plan.layout.size))
     box = Box(*map(plan.part.layout.flatten, broadcast_box(inputs.box, like)))
     fun, eq, ineq = (_staged(recipe, plan, inputs, name) for name in ("fun", "eq", "ineq"))
-    problem = Problem(
-        fun, eq, ineq, box, recipe.settings.has_bounds, plan.layout.eps, recipe.sparsity
-    )
+    has_bounds = recipe.settings.has_bounds
+    problem = Problem(fun, eq, ineq, box, has_bounds, plan.layout.eps, recipe.sparsity)
 
     def compact(given: list[Array], flat: Array) -> Array:
         return jnp.asarray(given[0], flat.dtype) if len(given) == 1 and not given[0].ndim else flat
@@ -239,8 +224,7 @@ class TracedLoss:
     @classmethod
     def of(cls, loss: Callable[[PyTree], Array], params: PyTree) -> "TracedLoss":
         inputs = Inputs(trees.cast_like(params, params), (), Box(None, None))
-        settings = Settings(False, None, "coordinate", None, 0)
-        recipe, inputs = trace(Request(loss, None, None, None, (), settings), inputs, inputs)
+        recipe, inputs = trace(Request(loss, Settings()), inputs, inputs)
         return cls(inputs.constants, recipe)
 
     def __call__(self, params: PyTree) -> Array:

@@ -11,17 +11,16 @@ import optax
 from jax import lax
 
 from jaxht._inputs import checks
-from jaxht._inputs.bounds import replayable
 from jaxht._inputs.pandas.labelled_arguments import check_one_order
 from jaxht._jax import precision, trees
 from jaxht._jax.replicas import Replicas
 from jaxht._jax.trees import PyTree
-from jaxht._optax import states
 from jaxht._optax.chain import Chain, check_sign
 from jaxht._optax.constraints import Constraints
 from jaxht._optax.keywords import bind_loss, given_grad, given_normaliser, is_curvature
-from jaxht._optax.parameters import Parameters, check_bounds, first_nu, is_finite, shaped_like
-from jaxht._optax.steps import first_fields, steps_for
+from jaxht._optax.parameters import Parameters, checked_bounds, first_nu, is_finite, shaped_like
+from jaxht._optax.states import ConstrainedHighOrderTunerState, HighOrderTunerState
+from jaxht._optax.steps import Rates, first_fields, steps_for
 from jaxht._tuner import gains
 
 # Times this step's rate. A gradient that jumps must not meet the rate of the calm step before it.
@@ -94,14 +93,9 @@ def high_order_tuner(
     checks.check_scheduled(checks.check_beta, beta)
     checks.check_gain(gain)
     checks.check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
-    bounds = replayable(bounds)
-    check_bounds(bounds)
-
+    bounds = checked_bounds(bounds)
     constraints = Constraints.read(eq, ineq, constraint_args, bounds, gain)
-    new_state: Any = (
-        states.ConstrainedHighOrderTunerState if constraints else states.HighOrderTunerState
-    )
-
+    new_state: Any = ConstrainedHighOrderTunerState if constraints else HighOrderTunerState
     # Otherwise `value_fn` keeps the caller's precision, so that its gradient matches theirs.
     needs_exact = constraints or is_curvature(normaliser)
     products = precision.exact_unless_set if needs_exact else contextlib.nullcontext
@@ -113,26 +107,19 @@ def high_order_tuner(
         own = jnp.int32(0), nu, jnp.ones((), dtype), jnp.zeros((), dtype)
         return new_state(*own, *first_fields(params, constraints))
 
-    def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
-    ) -> tuple[PyTree, Any]:
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
         parameters = Parameters.of(params, bounds)
         if parameters is None:
             return updates, state
         with products():
             return step(parameters, updates, state, extra)
 
-    def step(
-        parameters: Parameters, given: PyTree, state: Any, extra: dict[str, Any]
-    ) -> tuple[PyTree, Any]:
+    def step(parameters: Parameters, given: PyTree, state: Any, extra: Any) -> tuple[PyTree, Any]:
         steps, y = steps_for(parameters, constraints, gain, state, extra)
         params, replicas = parameters.as_precise_as(given), Replicas.of((parameters.params, given))
         loss = bind_loss(extra, params, replicas)
-        theta, nu, gradient = (
-            parameters.inside(params),
-            parameters.inside(state.nu),
-            parameters.widen(given),
-        )
+        theta, nu = parameters.inside(params), parameters.inside(state.nu)
+        gradient = parameters.widen(given)
         if nu0 is None:  # weights may have been loaded since `init`
             nu = trees.select(state.count == 0, theta, nu)
 
@@ -155,12 +142,11 @@ def high_order_tuner(
         gradient = parameters.pushed_off(theta, gradient)
         has_gradient, gradient = is_finite(gradient), trees.finite_or_zero(gradient)
 
-        now_gamma, now_beta = (
-            parameters.widen(g(state.count) if callable(g) else g) for g in (gamma, beta)
-        )
+        scheduled = (g(state.count) if callable(g) else g for g in (gamma, beta))
+        now_gamma, now_beta = map(parameters.widen, scheduled)
         n = given_normaliser(normaliser, loss, trees.cast_like(theta, params), extra, replicas)
         if n is None:
-            n = replicas.mean(steps.normaliser(loss, params, theta, gradient, y, normaliser))
+            n = replicas.mean(steps.normaliser(loss, normaliser, params, theta, gradient, y))
         n = parameters.widen(n)
         is_usable = gains.are_usable(now_gamma, now_beta) & gains.is_positive(n)
         rate, now_beta = jnp.where(is_usable, now_gamma / n, 0), jnp.where(is_usable, now_beta, 0)
@@ -168,7 +154,7 @@ def high_order_tuner(
         pending = state.pending_rate
         if loss is not None:
             pending = jnp.minimum(pending, MOST_PENDING * rate)
-        theta, nu, y = steps.next_theta(theta, nu, gradient, pending, rate, now_beta, y)
+        theta, nu, y = steps.next_theta(theta, nu, gradient, Rates(pending, rate, now_beta), y)
         if loss is not None:
             second = parameters.pushed_off(theta, replicas.mean(gradient_at(theta)))
             # The next call brings this gradient by way of the chain, which may guard against NaN.

@@ -31,8 +31,7 @@ def keywords_of(function: Any) -> list[str]:
 
 def _with_named(function: Callable[..., Array], extra: dict[str, Any]) -> Loss:
     """Bind the keywords of `extra` that `function` names after its first argument."""
-    names = keywords_of(function)
-    return functools.partial(function, **{name: extra[name] for name in names if name in extra})
+    return functools.partial(function, **{k: extra[k] for k in keywords_of(function) if k in extra})
 
 
 def bind_loss(extra: dict[str, Any], params: PyTree, replicas: Replicas) -> Loss | None:

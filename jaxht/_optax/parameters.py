@@ -1,18 +1,13 @@
 """A user's parameters and bounds, as one optax update sees them."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._inputs.bounds import (
-    after_update,
-    broadcast_box,
-    read_bounds,
-    split_bounds,
-    update_into,
-)
+from jaxht._inputs.bounds import after_update, broadcast_box, read_bounds, split_bounds, update_into
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box, cap_blocked, clip
@@ -35,10 +30,8 @@ class Parameters(NamedTuple):
             if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
                 raise TypeError(f"params must be real floats, not {jnp.result_type(leaf)}")
         dtype = trees.working_dtype(params)
-        if bounds is None:
-            return cls(params, None, dtype)
-        box = broadcast_box(read_bounds(bounds, params), params)
-        return cls(params, trees.cast(box, dtype), dtype)
+        box = None if bounds is None else broadcast_box(read_bounds(bounds, params), params)
+        return cls(trees.cast_like(params, params), trees.cast(box, dtype), dtype)
 
     def widen(self, tree: PyTree) -> PyTree:
         return trees.cast(tree, self.dtype)
@@ -64,25 +57,21 @@ class Parameters(NamedTuple):
 
     def as_precise_as(self, gradient: PyTree) -> PyTree:
         """The parameters, with half precision widened where the gradient has more."""
-        return jax.tree.map(
-            lambda p, g: _at_least(p, jnp.float32) if jnp.result_type(g).itemsize > 2 else p,
-            trees.cast_like(self.params, self.params),
-            gradient,
-        )
+
+        def widened(param: Array, slope: Array) -> Array:
+            return _at_least(param, jnp.float32) if jnp.result_type(slope).itemsize > 2 else param
+
+        return jax.tree.map(widened, self.params, gradient)
 
     def updates(self, target: PyTree, gradient: PyTree, nu: PyTree, is_lost: Array) -> PyTree:
         """In the gradient's precision, as optax's wrappers expect, or in ν's if that is more."""
-        like = jax.tree.map(_at_least, self.as_precise_as(gradient), nu)
-        params = trees.cast_like(self.params, self.params)
+        params, like = self.params, jax.tree.map(_at_least, self.as_precise_as(gradient), nu)
         if self.box is None:
             updates = trees.cast_like(jax.tree.map(jnp.subtract, target, self.widen(params)), like)
         else:
             dtypes = jax.tree.map(jnp.result_type, like)
             updates = jax.tree.map(update_into, params, target, *self.box, dtypes)
         return jax.tree.map(lambda update: jnp.where(is_lost, jnp.nan, update), updates)
-
-    def after(self, updates: PyTree) -> PyTree:
-        return jax.tree.map(after_update, trees.cast_like(self.params, self.params), updates)
 
     def stored(self, nu: PyTree, old: PyTree) -> PyTree:
         return trees.cast_like(nu, jax.tree.map(_at_least, self.params, old))
@@ -101,19 +90,18 @@ def is_finite(tree: PyTree) -> Array:
     return jnp.isfinite(trees.total(jax.tree.map(lambda leaf: 0 * leaf, tree)))
 
 
-def check_bounds(bounds: Any) -> None:
-    """Raise now for what can be seen without the parameters."""
+def checked_bounds(bounds: Any) -> Any:
+    """Bounds that can be read at every update. What is wrong without the parameters raises now."""
     sides = split_bounds(bounds)
     if all(side is None or jax.tree_util.all_leaves([side]) for side in sides):
-        read_bounds(bounds, 0.0)
+        read_bounds(sides, 0.0)
+    return sides if isinstance(bounds, Iterator) else bounds
 
 
 def shaped_like(nu0: PyTree, params: PyTree) -> PyTree:
     def fill(value: Any, part: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda p: jnp.zeros_like(p) + jnp.broadcast_to(trees.cast_like(value, p), jnp.shape(p)),
-            part,
-        )
+        zeros = jax.tree.map(jnp.zeros_like, part)
+        return jax.tree.map(lambda z: z + jnp.broadcast_to(value, z.shape).astype(z.dtype), zeros)
 
     if not jax.tree.leaves(params):
         return params
@@ -123,17 +111,13 @@ def shaped_like(nu0: PyTree, params: PyTree) -> PyTree:
         raise ValueError(f"nu0 does not match the parameters: {error}") from None
 
 
-def copy_into_box(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
-    """A copy, because state that shared a buffer with the parameters could not be donated."""
-    parameters = Parameters.of(params, bounds)
-    inside = point if parameters is None else trees.cast_like(parameters.inside(point), params)
-    return jax.tree.map(jnp.copy, inside)
-
-
 def first_nu(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
     """Its dtype is also the updates'. That is the widest where no other reaches the box."""
-    nu, parameters = copy_into_box(point, params, bounds), Parameters.of(params, bounds)
-    if parameters is None or parameters.box is None or trees.is_traced((parameters[:2], nu)):
+    if (parameters := Parameters.of(params, bounds)) is None:
+        return point
+    # A copy, because state that shared a buffer with the parameters could not be donated.
+    nu = jax.tree.map(jnp.copy, trees.cast_like(parameters.inside(point), params))
+    if parameters.box is None or trees.is_traced((parameters[:2], nu)):
         return nu
 
     def reaching(leaf: Array, param: Array, lower: Array, upper: Array) -> Array:
@@ -142,4 +126,4 @@ def first_nu(point: PyTree, params: PyTree, bounds: Any) -> PyTree:
         is_outside = (landing.astype(lower.dtype) < lower) | (landing.astype(lower.dtype) > upper)
         return leaf.astype(float) if is_outside.any() else leaf
 
-    return jax.tree.map(reaching, nu, trees.cast_like(params, params), *parameters.box)
+    return jax.tree.map(reaching, nu, parameters.params, *parameters.box)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._inputs.bounds import after_update
 from jaxht._jax import trees
 from jaxht._jax.trees import Layout, PyTree
 from jaxht._optax.constraints import Constraints, TracedConstraints, TracedLoss
@@ -23,6 +24,12 @@ from jaxht._tuner.normalisers import curvature_normaliser
 from jaxht._tuner.reduced_problem import ReducedProblem, TrialOutcome
 
 BEYOND_REACH = 2  # times the longest that a step can have been, to leave room for a retraction
+
+
+class Rates(NamedTuple):
+    pending: Array  # the last step's γ/N, if ν still awaits this gradient
+    rate: Array
+    beta: Array
 
 
 class Trial(NamedTuple):
@@ -63,23 +70,12 @@ class BoxUpdate(NamedTuple):
     parameters: Parameters
     gain: str
 
-    def normaliser(
-        self, loss: Loss, like: PyTree, theta: PyTree, gradient: PyTree, y: None, kind: Any
-    ) -> Array:
+    def normaliser(self, loss: Loss, kind: Any, like: PyTree, theta: PyTree, *_: Any) -> Array:
         return curvature_normaliser(loss, trees.cast_like(theta, like), kind)[0]
 
-    def next_theta(
-        self,
-        theta: PyTree,
-        nu: PyTree,
-        gradient: PyTree,
-        pending: Array,
-        rate: Array,
-        beta: Array,
-        y: None,
-    ) -> tuple[PyTree, PyTree, None]:
-        nu = self.next_nu(theta, nu, gradient, pending, y)
-        return next_theta(theta, nu, gradient, rate, beta, self.parameters.box, self.gain)[0], nu, y
+    def next_theta(self, theta: PyTree, nu: PyTree, gradient: PyTree, rates: Rates, y: None) -> Any:
+        nu, box = self.next_nu(theta, nu, gradient, rates.pending, y), self.parameters.box
+        return next_theta(theta, nu, gradient, rates.rate, rates.beta, box, self.gain)[0], nu, y
 
     def next_nu(self, theta: PyTree, nu: PyTree, gradient: PyTree, rate: Array, y: None) -> PyTree:
         return next_nu(nu, gradient, rate, self.parameters.box, self.gain)[0]
@@ -106,17 +102,11 @@ class ConstrainedUpdate(NamedTuple):
     parameters: Parameters
     constraints: TracedConstraints
 
-    def normaliser(
-        self, loss: Loss, like: PyTree, theta: PyTree, gradient: PyTree, y: Array, kind: Any
-    ) -> Array:
-        traced, constraints = TracedLoss.of(loss, like), self.constraints
+    def normaliser(self, loss: Loss, kind: Any, like: PyTree, *given: Any) -> Array:
+        traced, own = TracedLoss.of(loss, like), self.constraints
         if traced.recipe.holds_tracers:
-            constraints = constraints._replace(
-                recipe=dataclasses.replace(constraints.recipe, holds_tracers=True)
-            )
-        return constraints.run(
-            _normaliser, self.parameters.box, traced, theta, gradient, y, kind=kind
-        )
+            own = own._replace(recipe=dataclasses.replace(own.recipe, holds_tracers=True))
+        return own.run(_normaliser, self.parameters.box, traced, *given, kind=kind)
 
     def next_theta(self, *given: Any) -> tuple[PyTree, PyTree, Array]:
         return self.constraints.run(_next_theta, self.parameters.box, *given)
@@ -131,22 +121,15 @@ class ConstrainedUpdate(NamedTuple):
         allowed = default_tolerances(self.constraints.plan.eps)[2]
         return self.parameters.is_inside() & (state.violation <= allowed)
 
-    def first_fields(self) -> tuple[Array, ...]:
-        """What the state holds beyond that of a box."""
-        return jnp.zeros(
-            self.constraints.recipe.constraint_count, self.parameters.dtype
-        ), self._violation(self.parameters.params)
-
     def fields(self, updates: PyTree, y: Array) -> tuple[Array, ...]:
-        return y, self._violation(self.parameters.after(updates))
+        """What the state holds beyond that of a box."""
+        return y, self.violation(jax.tree.map(after_update, self.parameters.params, updates))
 
-    def _violation(self, params: PyTree) -> Array:
+    def violation(self, params: PyTree) -> Array:
         return self.constraints.run(_violation, None, self.parameters.inside(params))
 
 
-def steps_for(
-    parameters: Parameters, constraints: Constraints | None, gain: str, state: Any, extra: Any
-) -> tuple[Any, Any]:
+def steps_for(parameters: Parameters, constraints: Any, gain: str, state: Any, extra: Any) -> Any:
     """The steps for this update, and the multipliers to start from."""
     if constraints is None:
         return BoxUpdate(parameters, gain), None
@@ -164,17 +147,10 @@ def _normaliser(
 
 
 def _next_theta(
-    reduced: ReducedProblem,
-    theta: PyTree,
-    nu: PyTree,
-    gradient: PyTree,
-    pending: Array,
-    rate: Array,
-    beta: Array,
-    y: Array,
+    reduced: ReducedProblem, theta: PyTree, nu: PyTree, gradient: PyTree, rates: Rates, y: Array
 ) -> tuple[PyTree, PyTree, Array]:
-    nu, _, found = reduced.next_nu(reduced.linearised_at(theta), nu, gradient, pending, y)
-    return reduced.next_theta(found.at, theta, nu, gradient, rate, beta, y)[:3]
+    nu, _, found = reduced.next_nu(reduced.linearised_at(theta), nu, gradient, rates.pending, y)
+    return reduced.next_theta(found.at, theta, nu, gradient, rates.rate, rates.beta, y)[:3]
 
 
 def _next_nu(reduced: ReducedProblem, theta: PyTree, *given: Any) -> PyTree:
@@ -193,18 +169,12 @@ def _accelerate(
     moves_on = outcome.descends | (outcome.is_shifted & outcome.is_finite)
     fresh = accelerated.at_rest(start, reduced.box)
     least = accelerated.MOST_CHANGE * trial.least_normaliser()
-    point, momentum, outcome = trees.select(
-        is_start,
-        (
-            start,
-            fresh._replace(normaliser=jnp.maximum(fresh.normaliser, least)),
-            TrialOutcome.none(jax.tree.map(jnp.zeros_like, start.x), y),
-        ),
-        (trees.select(moves_on, new, kept), momentum, outcome),
-    )
-    taken, momentum, _ = reduced.accelerate(
-        reduced.linearised_at(point.x), point, momentum, outcome, y, 1.0
-    )
+    fresh = fresh._replace(normaliser=jnp.maximum(fresh.normaliser, least))
+    first = start, fresh, TrialOutcome.none(jax.tree.map(jnp.zeros_like, start.x), y)
+    later = trees.select(moves_on, new, kept), momentum, outcome
+    point, momentum, outcome = trees.select(is_start, first, later)
+    at = reduced.linearised_at(point.x)
+    taken, momentum, _ = reduced.accelerate(at, point, momentum, outcome, y, 1.0)
     return taken.theta, point, momentum, taken.multipliers
 
 
@@ -219,4 +189,6 @@ def first_fields(params: PyTree, constraints: Constraints | None) -> tuple[Any, 
     parameters = Parameters.of(params, constraints.bounds)
     if parameters is None:
         return jnp.zeros(0), jnp.zeros(())
-    return ConstrainedUpdate(parameters, constraints.traced(params)).first_fields()
+    traced = constraints.traced(params)
+    y = jnp.zeros(traced.recipe.constraint_count, parameters.dtype)
+    return y, ConstrainedUpdate(parameters, traced).violation(params)

@@ -103,7 +103,7 @@ def test_they_are_refused_in_any_problem_of_a_batch_and_under_jit(float32):
         (lambda p, t: p[0] * (t - t[0]), (pd.Series(NOW + T),)),
         (lambda p, y, total: p[0] * y / total, (np.full(3, NOW + 1), NOW + 0.1)),
         (lambda p, y: p[0] - y, (1e6 + 1e5 * np.random.default_rng(0).random((100_000, 2)),)),
-        (lambda p, d: p[0] * d[:, 1] - d[:, 2], (np.c_[SECONDS, T, T],)),
+        (lambda p, d: p[0] * d[:, 1] - d[:, 2], (np.c_[SECONDS, np.arange(20), T],)),
         (lambda p, y: p - y / 3e8, (1e9 * np.array([0.1 + 0.2, 0.3]),)),
         (lambda p, pressure: p[0] * pressure / 2e5, (2e5 + 0.1 * NOISE[0],)),
         (lambda p, d: (d - d.mean(0)) @ p, (np.c_[np.full(20, 0.1), T],)),

@@ -13,7 +13,7 @@ import scipy.optimize
 from helpers import close
 
 import jaxht
-from jaxht._inputs.scipy_call import ScipyOptions
+from jaxht._inputs.scipy_constraints import Statement
 from jaxht._inputs.scipy_functions import Functions
 from jaxht._jax.primitives import enable_x64
 from jaxht._problem.box import Box
@@ -29,7 +29,8 @@ def bowl(x):
 
 def is_compiled(fun, jac=None, args=()):
     box = Box(np.full(2, -np.inf), np.full(2, np.inf))
-    return bool(Functions(fun, jac, args, (), np.zeros(2), box, ScipyOptions.read({})).traces)
+    objective = Statement("fun", (), fun, args, jac=jac)
+    return bool(Functions(objective, (), np.zeros(2), box, np.zeros_like).traces)
 
 
 @pytest.mark.portable
@@ -216,7 +217,7 @@ def test_stop_iteration_from_the_objective_is_no_request_to_stop():
         minimize(lambda x: bowl(x) + 0 * next(values), [0, 0])
 
 
-@pytest.mark.parametrize("fun", [lambda x: x, lambda x: None, lambda x: np.ones(1 + (x[0] != 0))])
+@pytest.mark.parametrize("fun", [lambda x: x, lambda x: [], lambda x: np.ones(1 + (x[0] != 0))])
 def test_an_objective_must_return_one_number(fun):
     with pytest.raises(ValueError, match=r"^fun.*number"):
         minimize(fun, [0, 0])

@@ -7,12 +7,11 @@ difference stands out from the noise, and a step is then kept from point to poin
 which it is chosen again are ours.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxht._inputs.host.noise import EPS, PLACES, RESPACING, Function, noise_near
+from jaxht._inputs.host.noise import EPS, PLACES, RESPACING, Function, Vector, noise_near
 from jaxht._problem.box import Box
 
 # The first trial is ∛eps of x, but a large x may be an offset and say nothing of the function.
@@ -51,17 +50,9 @@ class Parabola(NamedTuple):
 class Differences:
     """Two calls for each variable, and a few more when its step is chosen. None leaves the box."""
 
-    def __init__(
-        self, function: Function, box: Box, least: Callable[[np.ndarray], Any] = np.zeros_like
-    ) -> None:
+    def __init__(self, function: Function, box: Box, least: Function = np.zeros_like) -> None:
         """`least` gives the shortest steps that the user allows at a point."""
-        errors = np.geterr()
-
-        def call(x: np.ndarray) -> np.ndarray:
-            with np.errstate(**errors):
-                return function(x)
-
-        self._function, self._box, self._least = call, box, least
+        self._function, self._box, self._least = np.errstate(**np.geterr())(function), box, least
         self.steps, self.noise = np.zeros(box.lower.size), np.zeros(1)
         # Steps that shrank toward a kink would stall a solve short of it. Those that keep about
         # their first length, or the user's, give the slope of a smoothed function.
@@ -92,7 +83,7 @@ class Differences:
                 trial = max(self.steps[i], first[i])
                 at_kink = min(self._widest[i], max(first[i], FIRST_SHARE)) * self.smooths
                 limits = shortest[i], at_kink, longest[i]
-                self.steps[i] = axes[i].best_step(trial, *limits, self.noise)
+                self.steps[i] = axes[i].best_step(trial, limits, self.noise)
                 found[i] = axes[i].parabola(self.steps[i])
                 self._choices[i] = _Choice(found[i], self.noise, self.steps[i] >= longest[i])
             self._sizes, self._widest = _sizes(value, found), np.maximum(self._widest, self.steps)
@@ -127,9 +118,7 @@ def _differ(one: np.ndarray, other: np.ndarray, factor: float) -> bool:
 class _Axis:
     """The function as one variable moves from x."""
 
-    def __init__(
-        self, function: Function, box: Box, x: np.ndarray, value: np.ndarray, index: int
-    ) -> None:
+    def __init__(self, function: Function, box: Box, x: Vector, value: Vector, index: int) -> None:
         self._function, self._box, self._x, self._index = function, box, x, index
         self._values = {x[index]: value}
         self._limits = box.lower[index], box.upper[index]
@@ -178,10 +167,9 @@ class _Axis:
         is_kink = is_central and NEAR < ratio < np.inf and np.any(truncation > KINK * signal)
         return (np.inf if np.isnan(ratio) else ratio), bool(is_kink)
 
-    def best_step(
-        self, step: float, shortest: float, at_kink: float, longest: float, noise: np.ndarray
-    ) -> float:
+    def best_step(self, step: float, limits: tuple[float, float, float], noise: Vector) -> float:
         """Trials start at `step`. One that spans a kink shrinks no further than `at_kink`."""
+        shortest, at_kink, longest = limits
         width = self._limits[1] - self._limits[0]
         if width <= 4 * shortest:
             return step
@@ -193,7 +181,9 @@ class _Axis:
             flat = flat if signal.any() else step
             if flat and (has_shrunk or ratio > SIGNIFICANT):
                 # Either x is on a plateau, or this variable is rounded more than the others.
-                own = self._noise(flat, longest)
+                axis = np.arange(self._x.size) == self._index
+                spacings = flat * axis, longest / 4 * axis
+                own = noise_near(self._function, self._x, self._box, *spacings)
                 if has_shrunk and np.all(own <= NOISE_CHANGE * noise):
                     break
                 noise, shortest, flat, has_shrunk = np.maximum(noise, own), flat, 0.0, False
@@ -215,7 +205,3 @@ class _Axis:
             else:
                 shortest, step = step, min(GROWTH * step, longest)
         return step
-
-    def _noise(self, spacing: float, widest: float) -> np.ndarray:
-        axis = np.arange(self._x.size) == self._index
-        return noise_near(self._function, self._x, self._box, spacing * axis, widest / 4 * axis)

@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from jaxht._inputs import checks
 from jaxht._inputs.host.differences import Differences, Parabola, first_steps
-from jaxht._inputs.host.noise import generic, toward_room
+from jaxht._inputs.host.noise import Function, generic, toward_room
+from jaxht._inputs.scipy_constraints import Statement
 from jaxht._problem.box import Box
 
 KEPT_JACOBIANS = 2  # a line search may go one trial past the point that it accepts
@@ -33,20 +34,12 @@ class Linearised(NamedTuple):
 class HostFunction:
     """It gets a new float64 array at each call. Without a `jac` it has differences."""
 
-    def __init__(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        jac: Any,
-        args: tuple[Any, ...],
-        x0: np.ndarray,
-        box: Box,
-        least_steps: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        self.name, self.box, self.calls, self.jacobians = name, box, 0, 0
-        self.function = lambda x: function(x, *args)
-        self._jac, self.most_calls, self.is_spent = lambda x: jac(x, *args), np.inf, False
-        self.differences = None if callable(jac) else Differences(self.evaluate, box, least_steps)
+    def __init__(self, given: Statement, x0: np.ndarray, box: Box, least_steps: Any) -> None:
+        self.name, self.box, self.calls, self.jacobians = given.name, box, 0, 0
+        self.most_calls, self.is_spent = np.inf, False
+        self.function = lambda x: given.function(x, *given.args)
+        self._jac, has_jac = lambda x: given.jac(x, *given.args), callable(given.jac)
+        self.differences = None if has_jac else Differences(self.evaluate, box, least_steps)
         self._kept: dict[bytes, Linearised] = {}
         self.size: int = self.evaluate(x0).size
         self.is_single = self._is_single_precision(x0)
@@ -124,12 +117,7 @@ _HANDLES = itertools.count()
 class Callback:
     """A `HostFunction` for JAX, which takes its second derivative for zero."""
 
-    def __init__(
-        self,
-        function: HostFunction,
-        point: Callable[[np.ndarray], np.ndarray],
-        call: Callable[[Callable[[], np.ndarray]], np.ndarray],
-    ) -> None:
+    def __init__(self, function: HostFunction, point: Function, call: Callable[..., Any]) -> None:
         """`point` makes the user's x from the solver's, and `call` runs on the caller's thread."""
         self._function, self._point, self._call = function, point, call
         self._handle = next(_HANDLES)

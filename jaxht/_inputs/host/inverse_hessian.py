@@ -9,9 +9,10 @@ import scipy.optimize
 
 from jaxht._inputs.host.differences import Differences, Parabola
 from jaxht._inputs.host.functions import ROOM
-from jaxht._inputs.host.noise import EPS, Function
+from jaxht._inputs.host.noise import EPS, Function, Vector
 from jaxht._problem.box import Box
 
+Axes = list[Parabola]
 MEASURED_AT_MOST = 50  # variables; measuring takes n²/2 values or about 4n gradients
 DENSE_AT_MOST = 500  # variables, or 2 MB
 MEMORY = 30  # steps
@@ -61,9 +62,7 @@ def hessian_from_gradients(gradient: Function, x: np.ndarray, box: Box) -> np.nd
     return np.array([one.slope for one in Differences(gradient, box).parabolas(x, gradient(x))])
 
 
-def hessian_from_values(
-    function: Function, x: np.ndarray, value: np.ndarray, box: Box, axes: list[Parabola]
-) -> np.ndarray:
+def hessian_from_values(function: Function, x: Vector, value: Vector, box: Box, axes: Axes) -> Any:
     """Along the axes a flat direction is a difference of large curvatures, and mostly their error.
 
     So an ill-conditioned Hessian is measured again along its own eigenvectors.
@@ -86,9 +85,7 @@ def hessian_from_values(
     return back.T @ _along(turned, origin, value, cube, axes) @ back
 
 
-def _along(
-    function: Function, x: np.ndarray, value: np.ndarray, box: Box, axes: list[Parabola]
-) -> np.ndarray:
+def _along(function: Function, x: Vector, value: Vector, box: Box, axes: Axes) -> np.ndarray:
     """The gradient's parabolas give the diagonal, and each other entry takes one more value."""
     hessian = np.diag([axis.curvature[0] for axis in axes])
     for i, j in itertools.combinations(np.flatnonzero([axis.offset for axis in axes]), 2):

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxht._problem.box import Box
 
-Function = Callable[[np.ndarray], np.ndarray]
+Vector = np.ndarray
+Function = Callable[[Vector], Vector]
 
 EPS = float(np.finfo(np.float64).eps)
 PLACES = np.array([0, 17, 41, 58, 83, 97, 126])  # integers, so that no point is rounded
@@ -33,13 +34,8 @@ def toward_room(x: np.ndarray, box: Box) -> np.ndarray:
 
 
 def noise_near(
-    function: Function,
-    x: np.ndarray,
-    box: Box,
-    spacing: np.ndarray,
-    widest: np.ndarray,
-    known: Any = 0,
-) -> np.ndarray:
+    function: Function, x: Vector, box: Box, spacing: Vector, widest: Vector, known: Any = 0
+) -> Vector:
     """Each value's σ, from points in the box that are about this far apart in each variable.
 
     A level near one that is `known` from another point is not suspect.
@@ -65,9 +61,8 @@ def noise_near(
         if (has_changed := is_flat & ~_is_flat(values)).any():
             # Rounded values are flat everywhere. Beyond the edges of a plateau they are not.
             ends = _line(x, box, wider)[[0, -1]] + np.outer([1, -1], spacing / RESPACING)
-            is_rounded = np.all(
-                [function(np.clip(end, *box)) for end in ends] == values[[0, -1]], 0
-            )
+            beside = np.array([function(np.clip(end, *box)) for end in ends])
+            is_rounded = np.all(beside == values[[0, -1]], 0)
             level = np.where(has_changed & is_rounded, ecnoise(values)[0], level)
             is_flat &= ~has_changed
     return np.where(level < np.inf, level, 0)

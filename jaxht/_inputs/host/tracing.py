@@ -64,10 +64,8 @@ class Trace:
 
 
 def _jacobian(function: Any, x: Array) -> Array:
-    if x.size == 1:
-        is_forward = modes.has_forward_mode(function, x)
-    else:
-        is_forward = not modes.has_reverse_mode(function, x)
+    forward, reverse = modes.has_forward_mode, modes.has_reverse_mode
+    is_forward = forward(function, x) if x.size == 1 else not reverse(function, x)
     return (jax.jacfwd if is_forward else jax.jacrev)(function)(x)
 
 

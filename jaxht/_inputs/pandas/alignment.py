@@ -17,9 +17,7 @@ _SHOWN = 4  # labels in a message
 
 
 def labels_of(x0: PyTree) -> Labels:
-    return tuple(
-        (path, tuple(map(tuple, leaf.axes))) for path, leaf in _leaves(x0) if is_table(leaf)
-    )
+    return tuple((path, tuple(map(tuple, x.axes))) for path, x in _leaves(x0) if is_table(x))
 
 
 def remembered(labels: Any, x: PyTree) -> Labels:
@@ -37,8 +35,7 @@ def remembered(labels: Any, x: PyTree) -> Labels:
 
 
 def _leaves(tree: PyTree) -> list[tuple[str, Any]]:
-    pairs, _ = jax.tree_util.tree_flatten_with_path(tree)
-    return [(path_text(path), leaf) for path, leaf in pairs]
+    return [(path_text(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
 
 
 class Axis(NamedTuple):
@@ -51,9 +48,8 @@ class Axis(NamedTuple):
         return self.labels.dtype.kind in "iu" and is_counting(self.labels.sort_values())
 
     def has_labels_of(self, other: "Axis") -> bool:
-        if self.is_batch != other.is_batch and self.is_numbering:
-            return False
-        return are_same(self.labels, other.labels)
+        is_unrelated = self.is_batch != other.is_batch and self.is_numbering
+        return not is_unrelated and are_same(self.labels, other.labels)
 
     def reorders(self, other: "Axis") -> bool:
         return not self.labels.equals(other.labels) and self.has_labels_of(other)
@@ -93,24 +89,16 @@ class Aligner:
             array = to_array(table)
             return array.reshape(()) if array.shape == (1,) and not is_batch else array
 
-        leaves = [
-            read(path, leaf, is_batch) if is_table(leaf) else leaf
-            for (path, leaf), is_batch in zip(_leaves(tree), is_mapped, strict=True)
-        ]
+        pairs = zip(_leaves(tree), is_mapped, strict=True)
+        leaves = [read(path, x, is_batch) if is_table(x) else x for (path, x), is_batch in pairs]
         return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
     def data(self, name: str, leaves: list[Any], is_mapped: list[bool]) -> list[Any]:
         """The arguments of one function, with their tables in order."""
-        lengths = {
-            (length, is_batch and number == 0)
-            for leaf, is_batch in zip(leaves, is_mapped, strict=True)
-            if isinstance(leaf, np.ndarray | jax.Array)
-            for number, length in enumerate(leaf.shape)
-        }
-        return [
-            self._aligned(name, leaf, is_batch, lengths) if is_table(leaf) else leaf
-            for leaf, is_batch in zip(leaves, is_mapped, strict=True)
-        ]
+        pairs = list(zip(leaves, is_mapped, strict=True))
+        arrays = [(x, is_batch) for x, is_batch in pairs if isinstance(x, np.ndarray | jax.Array)]
+        lengths = {(n, is_batch and not i) for x, is_batch in arrays for i, n in enumerate(x.shape)}
+        return [self._aligned(name, x, flag, lengths) if is_table(x) else x for x, flag in pairs]
 
     def check_unmoved(self, name: str, table: Any) -> None:
         """For a table that is paired with something that has no labels, so it cannot be moved."""
@@ -123,16 +111,17 @@ class Aligner:
             own = next(filter(axis.has_labels_of, self._own), None)
             if own is None:
                 if any(map(axis.reorders, self._others)):
-                    raise ValueError(
-                        f"{name} has labels that are given elsewhere in another order. {_WAY_OUT}"
-                    )
+                    cause = "has labels that are given elsewhere in another order"
+                    raise ValueError(f"{name} {cause}. {_WAY_OUT}")
                 if not any(map(axis.has_labels_of, self._others)):
                     self._others.append(axis)
             elif axis.reorders(own):
                 if not (axis.labels.is_unique and own.labels.is_unique):
                     raise ValueError(f"{name} repeats labels of x0 in another order. {_WAY_OUT}")
                 has_array = (len(axis.labels), axis.is_batch) in lengths
-                if has_array and self._may_be_unrelated(axis, own):
+                # Shuffled rows are numbered as x0 is by chance, unless the bounds are so too.
+                is_vouched_for = any(axis.labels.equals(other.labels) for other in self._moved)
+                if has_array and is_counting(own.labels) and not is_vouched_for:
                     raise ValueError(
                         f"{name} has the default labels of x0, shuffled, beside a plain array as "
                         f"long, so it may be in the order of either. {_WAY_OUT}"
@@ -140,11 +129,6 @@ class Aligner:
                 self._moved.append(axis)
                 table = table.take(axis.labels.get_indexer(own.labels), axis=number)
         return table
-
-    def _may_be_unrelated(self, axis: Axis, own: Axis) -> bool:
-        """Shuffled rows of data are numbered as x0 is by chance, unless the bounds are so too."""
-        is_vouched_for = any(axis.labels.equals(other.labels) for other in self._moved)
-        return is_counting(own.labels) and not is_vouched_for
 
     def doubt_of(self, name: str, given: Any) -> Callable[[Any], str | None]:
         """Tells why a table, `given` or one made from it, must not be matched by position."""
@@ -225,7 +209,5 @@ def _mismatch(name: str, labels: Any, other: Any) -> str:
     ours, theirs = set(labels), set(other)
     extra = [label for label in labels if label not in theirs][:_SHOWN]
     lacking = [label for label in other if label not in ours][:_SHOWN]
-    return (
-        f"{name} has labels that do not match the others: it has {extra}, and lacks {lacking}. "
-        + _WAY_OUT
-    )
+    cause = f"has labels that do not match the others: it has {extra}, and lacks {lacking}"
+    return f"{name} {cause}. {_WAY_OUT}"

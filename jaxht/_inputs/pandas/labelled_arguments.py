@@ -1,6 +1,5 @@
 """Reading each argument that may hold tables."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -79,8 +78,6 @@ def _nested_leaves(value: Any) -> list[Any]:
 
 
 def tables_of(statement: Statement) -> list[Any]:
-    if "pandas" not in sys.modules:
-        return []
     return list(filter(is_table, [*statement.limits, *_nested_leaves(statement.args)]))
 
 
@@ -89,10 +86,8 @@ def read_statement(aligner: Aligner, statement: Statement) -> Statement:
     for limit in filter(is_table, statement.limits):
         aligner.check_unmoved(f"A limit of {statement.name}", limit)
     name, leaves = f"the args of {statement.name}", _nested_leaves(statement.args)
-    read = (
-        _stand_in(aligner, name, leaf) if is_table(leaf) else leaf
-        for leaf in aligner.data(name, leaves, [False] * len(leaves))
-    )
+    leaves = aligner.data(name, leaves, [False] * len(leaves))
+    read = (_stand_in(aligner, name, leaf) if is_table(leaf) else leaf for leaf in leaves)
     return statement._replace(args=map_nested(lambda _: next(read), statement.args))
 
 
@@ -107,6 +102,6 @@ def check_one_order(bounds: Any, params: PyTree = None, nu0: PyTree = None) -> A
 
 
 def read_loop_args(args: tuple[Any, ...], bounds: Any) -> tuple[Any, ...]:
-    if not has_tables(args):
-        return args
-    return read_args(check_one_order(bounds), "constraint_args", args)[0]
+    if has_tables(args):
+        args, _ = read_args(check_one_order(bounds), "constraint_args", args)
+    return args

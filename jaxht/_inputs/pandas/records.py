@@ -1,7 +1,6 @@
 """One problem's row of a batched DataFrame: traced values under the labels of its columns."""
 
 import functools
-import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxht._inputs.pandas.stand_ins import BINARY, UNARY, Origin, StandIn
+from jaxht._inputs.pandas.stand_ins import Origin, StandIn, define_operators
 from jaxht._inputs.pandas.tables import pandas
 
 # JAX has these methods too, but pandas's pass over missing values.
@@ -40,6 +39,9 @@ class Record:
 
     def __array__(self, *args: Any, **keywords: Any) -> np.ndarray:
         return np.asarray(self._values)  # JAX's own error, which says that it is traced
+
+    def _operate(self, function: Callable[..., Any], *operands: Any) -> Any:
+        return function(*(self._values if one is self else one for one in operands))
 
     def _at(self, places: Any) -> Any:
         if isinstance(places, StandIn):
@@ -95,20 +97,7 @@ class _Indexer:
         return self._look_up(key)
 
 
-def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
-    function = getattr(operator, f"__{name}__")
-
-    def method(self: Record, *other: Any) -> Any:
-        return function(*((*other, self._values) if is_reflected else (self._values, *other)))
-
-    return method
-
-
-for _name in (*BINARY, *UNARY):
-    setattr(Record, f"__{_name}__", _operator(_name))
-for _name in BINARY:
-    setattr(Record, f"__r{_name}__", _operator(_name, is_reflected=True))
-
+define_operators(Record)
 # A function under `jit`, `vmap` or `scan` gets the plain array, as it does for a shared table.
 jax.tree_util.register_pytree_node(
     Record, lambda record: ((record._values,), None), lambda _, leaves: leaves[0]

@@ -13,14 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxht._inputs.pandas.tables import (
-    are_same,
-    is_counting,
-    is_table,
-    map_nested,
-    pandas,
-    to_array,
-)
+from jaxht._inputs.pandas import tables
+from jaxht._inputs.pandas.tables import is_table, map_nested, pandas, to_array
 from jaxht._jax.trees import is_traced
 
 BINARY = "add sub mul truediv floordiv mod pow matmul and or xor lt le gt ge eq ne".split()  # noqa: SIM905
@@ -58,9 +52,8 @@ class Origin(NamedTuple):
         # An index, a dtype or a scalar leads to no table, and is of more use as it is.
         api = pandas().api
         ends = pandas().Index, api.extensions.ExtensionArray, api.extensions.ExtensionDtype
-        is_helper = type(value).__module__.startswith("pandas.") and not (
-            isinstance(value, (*ends, tuple)) or is_table(value) or api.types.is_scalar(value)
-        )
+        is_end = isinstance(value, (*ends, tuple)) or is_table(value) or api.types.is_scalar(value)
+        is_helper = type(value).__module__.startswith("pandas.") and not is_end
         return Helper(value, self) if is_helper else self.stand_in(value)
 
     def ask(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
@@ -153,10 +146,8 @@ class StandIn:
         if name.startswith("_") or name in _OF_ARRAY or self._source is None:
             return super().__getattribute__(name)
         source, origin = self._source, self._origin
-        if name == "values":
-            return np.array(self)
-        if name == "to_numpy":
-            return self._to_numpy
+        if name in ("values", "to_numpy"):
+            return np.array(self) if name == "values" else self._to_numpy
         is_method = callable(getattr(type(source), name, None))
         if name in _CHANGING and (is_method or not hasattr(source, name)):
             origin.refuse_change()
@@ -247,11 +238,17 @@ class StandIn:
             self._refuse()
         return self._origin.answer(found)
 
+    def _operate(self, function: Callable[..., Any], *operands: Any) -> Any:
+        if self._source is None or any(map(_is_of_jax, operands)):
+            return function(*_arrays(operands))
+        combine = self._product if function is operator.matmul else self._elementwise
+        return combine(function, *operands)
+
     def _product(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
         """pandas has no product along different labels. Default ones then match by position."""
         left, right = _sources(args)
-        if is_table(left) and is_table(right) and not are_same(left.axes[-1], right.index):
-            if not is_counting(left.axes[-1]) and not is_counting(right.index):
+        if is_table(left) and is_table(right) and not tables.are_same(left.axes[-1], right.index):
+            if not any(map(tables.is_counting, (left.axes[-1], right.index))):
                 self._origin.refuse_pair()
             return function(*_arrays(args), **keywords)
         return self._origin.ask_either(function, *args, **keywords)
@@ -270,23 +267,21 @@ def _call(name: str, table: Any, /, *args: Any, **keywords: Any) -> Any:
     return getattr(table, name)(*args, **keywords)
 
 
-def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
-    function = getattr(operator, f"__{name}__")
+def define_operators(cls: type) -> None:
+    """Each calls `self._operate(function, *operands)`, with the operands in their written order."""
 
-    def method(self: StandIn, *other: Any) -> Any:
-        operands = (*other, self) if is_reflected else (self, *other)
-        if self._source is None or any(map(_is_of_jax, other)):
-            return function(*_arrays(operands))
-        return (self._product if name == "matmul" else self._elementwise)(function, *operands)
+    def method(name: str, order: int = 1) -> Callable[..., Any]:
+        function = getattr(operator, f"__{name}__")
+        return lambda self, *other: self._operate(function, *(self, *other)[::order])
 
-    return method
+    for name in (*BINARY, *UNARY):
+        setattr(cls, f"__{name}__", method(name))
+    for name in BINARY:
+        setattr(cls, f"__r{name}__", method(name, -1))
+        setattr(cls, f"__i{name}__", method(name))
 
 
-for _name in (*BINARY, *UNARY):
-    setattr(StandIn, f"__{_name}__", _operator(_name))
-for _name in BINARY:
-    setattr(StandIn, f"__r{_name}__", _operator(_name, is_reflected=True))
-    setattr(StandIn, f"__i{_name}__", _operator(_name))
+define_operators(StandIn)
 
 
 class Table(StandIn, np.ndarray):  # type: ignore[misc]
@@ -329,10 +324,9 @@ def _means_positions(table: Any, key: Any) -> bool:
     if key is None or key is Ellipsis:
         return True
     first = labels.get_level_values(0)
-    has_numbers = first.dtype.kind in "iuf" or (
-        first.dtype.kind == "O" and any(isinstance(label, int | np.number) for label in first)
-    )
-    return table.ndim == 1 and (is_counting(labels) or not has_numbers)
+    objects = first if first.dtype.kind == "O" else ()
+    has_numbers = first.dtype.kind in "iuf" or any(isinstance(v, int | np.number) for v in objects)
+    return table.ndim == 1 and (tables.is_counting(labels) or not has_numbers)
 
 
 def _not_found(name: str, key: Any) -> LabelError:
