@@ -1,33 +1,37 @@
-"""Solved counts and false successes on 100,000 planted problems in wild units."""
+"""Solved counts and false statuses on planted problems: in wild units, far out, and programs."""
 
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.problems.planted import DECADES, ROWS, draw, outcomes
+from benchmarks.problems import planted, programs, shifted
 
-COUNT = 100_000
+IN_UNITS, FAR_OUT, PROGRAMS = 12_500, 2000, 1000  # of each kind, in each precision
 
 
 def main() -> None:
-    rows, count = [], COUNT // len(ROWS) // len(DECADES)
-    for dtype, decades in DECADES.items():
-        for seed, kind in enumerate(ROWS, start=1000 * decades):
-            found = outcomes(draw(seed, kind, decades, count), dtype)
-            solved, false = found.is_solved.sum(), found.is_false.sum()
-            worst = found.distances[np.asarray(found.results.success)].max()
-            rows.append(
-                [dtype.__name__, kind, solved, count - solved - false, false, f"{worst:.0e}"]
-            )
-    totals = [sum(row[column] for row in rows) for column in (2, 3, 4)]
-    header = [
-        "Precision",
-        "Constraints",
-        "Solved",
-        "Honest failure",
-        "False success",
-        "Farthest success",
-    ]
-    harness.report("differential", header, [*rows, ["**All**", "", *totals, ""]])
+    rows = []
+    for dtype, decades in planted.DECADES.items():
+        seed = 1000 * decades
+        families = {
+            "Wild units": [
+                planted.outcomes(planted.draw(seed + i, kind, decades, IN_UNITS), dtype)
+                for i, kind in enumerate(planted.ROWS)
+            ],
+            "Far out": [
+                shifted.outcomes(kind, shifted.draw(seed + i, kind, dtype, FAR_OUT))
+                for i, kind in enumerate(shifted.KINDS)
+            ],
+            "Programs": [
+                programs.outcomes(programs.draw(seed + i, kind, PROGRAMS), dtype)
+                for i, kind in enumerate(programs.ROWS)
+            ],
+        }
+        for name, found in families.items():
+            solved, false = np.concatenate([[f.is_solved, f.is_false] for f in found], axis=1)
+            counts = solved.size, solved.sum(), (~solved & ~false).sum(), false.sum()
+            rows.append([name, dtype.__name__, *(f"{count:,}" for count in counts)])
+    header = ["Family", "Precision", "Problems", "Solved", "Honest failure", "False status"]
+    harness.report("differential", header, sorted(rows))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from jaxht._jax.trees import Layout, is_key
 from jaxht._kkt.choice import FEW_PARAMETERS
 from jaxht._linalg import blas
 from jaxht._linalg.lapack import TINY
-from jaxht._newton.box_method import works_in_groups
+from jaxht._newton.box.method import works_in_groups
 from jaxht._problem.result import Result, Status
 from jaxht._problem.run import Run
 from jaxht._tracing.flat_problem import MEMORY_LIMIT

@@ -70,14 +70,11 @@ class FeasibleSet:
         self.box, self._margins = box or problem.box, margins
         self.normal, self._tolerances = choose_normal(problem), tolerances
         anywhere = problem.box.clip(jnp.zeros_like(problem.box.lower))
-        self.inverse_metric = (
-            jnp.ones((), anywhere.dtype) if relative_units is None else relative_units**2
-        )
+        one = jnp.ones((), anywhere.dtype)
+        self.inverse_metric = one if relative_units is None else relative_units**2
         self.is_eq = jnp.arange(problem.eq.size + problem.ineq.size) < problem.eq.size
         self.least_shift = jnp.asarray(self.normal.least_shift(anywhere.dtype), anywhere.dtype)
-        self.is_linear = all(
-            constraints.is_linear(anywhere) for constraints in (problem.eq, problem.ineq)
-        )
+        self.is_linear = all(part.is_linear(anywhere) for part in (problem.eq, problem.ineq))
         if self.is_linear and constant is None:
             self.constant = self._factorised_at(anywhere)
 
@@ -98,10 +95,8 @@ class FeasibleSet:
     def matrix(
         self, jacobian: Any, norms: Array, is_free: Array, in_working_set: Array, shift: Array
     ) -> Matrix:
-        inverse_metric, scales = (
-            jnp.where(is_free, self.inverse_metric, 0),
-            jnp.where(in_working_set, 1 / norms, 0),
-        )
+        inverse_metric = jnp.where(is_free, self.inverse_metric, 0)
+        scales = jnp.where(in_working_set, 1 / norms, 0)
         return Matrix(jacobian, inverse_metric, scales, shift)
 
     def linearised_at(self, x: Array, constraints: Array) -> ConstraintModel:
@@ -120,11 +115,8 @@ class FeasibleSet:
         self, at: ConstraintModel, is_free: Array, in_working_set: Array, shift: Array, due: Array
     ) -> ConstraintModel:
         old, wanted = at.factored, (is_free, in_working_set, shift)
-        fits = (
-            all_of(is_free == old.is_free)
-            & all_of(in_working_set == old.in_working_set)
-            & (shift == old.shift)
-        )
+        fits = all_of(is_free == old.is_free) & all_of(in_working_set == old.in_working_set)
+        fits &= shift == old.shift
 
         def anew(_: Factored) -> Factored:
             matrix = self.matrix(at.jacobian, at.norms, *wanted)

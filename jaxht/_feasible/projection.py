@@ -17,16 +17,15 @@ from jax import Array, lax
 from jaxht._feasible.feasible_set import ConstraintModel, Factored, FeasibleSet
 from jaxht._jax import loops, trees
 from jaxht._jax.reductions import any_of, sum_of
+from jaxht._problem import tuning
 from jaxht._problem.box import Box
 
 ROUNDS = 100  # a cold start may have to change many constraints, a few at a time
 IDLE_ROUNDS = 3  # in a row that neither change the constraints that hold nor halve the error
 TRIALS = 60  # of one search: enough to bracket a kink, and bisect down to rounding
-ARMIJO, WOLFE = 1e-4, 0.9  # the usual constants; the second makes a search cross a kink
 LEAST_CUT, MOST_CUT = 0.5, 1e-3  # of a step that is too long
 REDUCTION = 1e-4  # of the first error, since a tiny move must be as accurate as a large one
 SHARE_OF_AIM = 0.1  # of its error allowed on linear constraints, where many steps' errors add up
-ROUNDING = 4  # in eps of the move M·Jᵀλ
 NEARLY_ROUNDING = 0.5  # as a power of eps; below it, a round must halve the error
 SHIFT_GROWTH = 100  # after a factorisation that failed
 
@@ -101,11 +100,9 @@ class _Projector:
 
     def run(self, due: Array) -> Projection:
         feasible, zero = self.feasible, jnp.int32(0)
-        shift, none = (
-            jnp.maximum(feasible.least_shift, self.unprojected.damping),
-            jnp.zeros_like(feasible.is_eq),
-        )
-        due &= self.is_above(self.start, ROUNDING * self.eps)
+        shift = jnp.maximum(feasible.least_shift, self.unprojected.damping)
+        none = jnp.zeros_like(feasible.is_eq)
+        due &= self.is_above(self.start, tuning.FEW_ULPS * self.eps)
         first = _Round(self.start, self.at.factored, shift, none, due, zero, zero, zero)
         done = loops.while_loop(lambda last: last.goes_on, self.improve, first)
         return Projection(
@@ -125,16 +122,14 @@ class _Projector:
         is_refused = ~feasible.is_eq & (dual.multipliers == 0) & (direction < 0)
         is_barred = (is_refused | last.is_barred) & any_of(is_refused)
         is_far = self.is_above(new, self.eps**NEARLY_ROUNDING)
-        has_changed_set = any_of(self.is_free(new) != is_free) | any_of(
-            self.in_working_set(new, is_barred) != in_working_set
-        )
+        has_changed_set = any_of(self.is_free(new) != is_free)
+        has_changed_set |= any_of(self.in_working_set(new, is_barred) != in_working_set)
         has_halved = trees.max_abs(self.errors(new)) < trees.max_abs(self.errors(dual)) / 2
         idle = jnp.where(has_halved | has_changed_set, 0, last.idle + 1)
-        is_gaining = (has_halved | (is_far & (idle < IDLE_ROUNDS))) & (
-            has_moved | any_of(is_refused)
-        )
+        is_gaining = has_halved | (is_far & (idle < IDLE_ROUNDS))
+        is_gaining &= has_moved | any_of(is_refused)
         is_spoilt = ~jnp.isfinite(sum_of(direction)) & (last.shift < 1)
-        goes_on = self.is_above(new, ROUNDING * self.eps) & (is_gaining | is_spoilt)
+        goes_on = self.is_above(new, tuning.FEW_ULPS * self.eps) & (is_gaining | is_spoilt)
         return _Round(
             dual=new,
             factored=at.factored,
@@ -158,8 +153,8 @@ class _Projector:
             length = last.length
             trial = self.dual_at(jnp.maximum(dual.multipliers + length * direction, least))
             linear, bend = self.change(dual, trial)
-            descends = (linear < 0) & (bend <= (ARMIJO - 1) * linear)
-            is_done = descends & ((length == 1) | (rate_at(trial) >= WOLFE * rate))
+            descends = (linear < 0) & (bend <= (tuning.ARMIJO - 1) * linear)
+            is_done = descends & ((length == 1) | (rate_at(trial) >= tuning.WOLFE * rate))
             short = jnp.where(descends, length, last.short)
             long = jnp.where(descends, last.long, length)
             cut = jnp.clip(trees.finite_or_zero(-linear / (2 * bend)), MOST_CUT, LEAST_CUT)
@@ -181,15 +176,12 @@ class _Projector:
         before, aimed = box.clip(self.unclipped(old.multipliers)), self.unclipped(new.multipliers)
         move = box.clip(aimed) - before
         bend = sum_of(move * (aimed - before - move / 2) / self.feasible.inverse_metric)
-        return sum_of(step * old.slope), bend + self.unprojected.damping * sum_of(
-            (step * self.norms) ** 2
-        ) / 2
+        bend += self.unprojected.damping * sum_of((step * self.norms) ** 2) / 2
+        return sum_of(step * old.slope), bend
 
     def unclipped(self, multipliers: Array) -> Array:
-        return (
-            self.unprojected.target
-            + self.feasible.inverse_metric * self.at.jacobian.transposed_times(multipliers)
-        )
+        forces = self.at.jacobian.transposed_times(multipliers)
+        return self.unprojected.target + self.feasible.inverse_metric * forces
 
     def dual_at(self, multipliers: Array) -> _Dual:
         unprojected = self.unprojected
@@ -199,9 +191,8 @@ class _Projector:
 
     def errors(self, dual: _Dual) -> Array:
         slope = dual.slope / self.norms
-        return jnp.abs(
-            jnp.where(self.feasible.is_eq, slope, jnp.minimum(slope, dual.multipliers * self.norms))
-        )
+        of_ineq = jnp.minimum(slope, dual.multipliers * self.norms)
+        return jnp.abs(jnp.where(self.feasible.is_eq, slope, of_ineq))
 
     def is_above(self, dual: _Dual, share_of_move: float) -> Array:
         noise = share_of_move * trees.max_abs(dual.multipliers * self.norms)
@@ -219,6 +210,5 @@ class _Projector:
         if capacity == in_working_set.size:
             return in_working_set
         stepped = jnp.where(is_eq | (in_working_set & (dual.multipliers > 0)), jnp.inf, stepped)
-        return in_working_set & jnp.zeros_like(in_working_set).at[
-            lax.top_k(stepped, capacity)[1]
-        ].set(True)
+        chosen = lax.top_k(stepped, capacity)[1]
+        return in_working_set & jnp.zeros_like(in_working_set).at[chosen].set(True)

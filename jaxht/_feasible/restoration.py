@@ -18,6 +18,11 @@ from jaxht._termination.scaling import Scaling
 MARGINS = 1e-2, 1e-5, 0  # in units; the first is the push off the bounds that IPOPT gives its start
 
 
+def scale_of(problem: Problem, scaling: Scaling) -> Array:
+    """A variable with little room is moved little, or it would only be pinned to a bound."""
+    return jnp.where(problem.box.width > 0, jnp.minimum(scaling.x, problem.box.width), scaling.x)
+
+
 def restored(
     problem: Problem,
     tolerances: Callable[[Array, Array], Tolerances],
@@ -28,11 +33,8 @@ def restored(
 ) -> Array:
     """A feasible point, or where the search for one ended."""
     margin = jnp.asarray(MARGINS, x.dtype)[jnp.minimum(tries, len(MARGINS) - 1)]
-    box = inset(problem.box, scaling.x, margin)
-    # A variable with little room is moved little, or it would only be pinned to a bound.
-    width = problem.box.upper - problem.box.lower
-    units = jnp.where(width > 0, jnp.minimum(scaling.x, width), scaling.x)
+    box, scale = inset(problem.box, scaling.x, margin, scaling.origin), scale_of(problem, scaling)
     margins = jnp.where(problem.is_equality, 0, margin * scaling.constraints)
-    feasible, x = FeasibleSet(problem, tolerances, units, box=box, margins=margins), box.clip(x)
+    feasible, x = FeasibleSet(problem, tolerances, scale, box=box, margins=margins), box.clip(x)
     at = feasible.linearised_at(x, feasible.constraints(x))
     return retract(feasible, at, x, jnp.zeros_like(feasible.is_eq), due).x

@@ -99,22 +99,19 @@ def _search(
         )
         unprojected = _newton_step(feasible, at, is_active, last.pressure, last.damping)
         multipliers, at, _ = project(feasible, at, unprojected, last.goes_on)
-        move = unprojected.target + feasible.inverse_metric * at.jacobian.transposed_times(
-            multipliers
-        )
+        forces = at.jacobian.transposed_times(multipliers)
+        move = unprojected.target + feasible.inverse_metric * forces
         x = feasible.box.clip(at.x + move)
         constraints = feasible.constraints(x)
         before, after = (feasible.violations(r) / at.norms for r in (at.constraints, constraints))
         size = trees.max_abs(before)
         kept = sum_of((after / size) ** 2) / sum_of((before / size) ** 2)
-        at = trees.select(
-            kept < jnp.where(is_current, 1, SLOW), at._replace(x=x, constraints=constraints), at
-        )
+        is_better = kept < jnp.where(is_current, 1, SLOW)
+        at = trees.select(is_better, at._replace(x=x, constraints=constraints), at)
 
         is_slow, is_free = is_current & ~(kept < SLOW), is_current & (last.pressure == 0)
-        damping = jnp.where(
-            is_free, jnp.where(kept < 1, last.damping / RELIEF, GROWTH * last.damping), last.damping
-        )
+        damping = jnp.where(kept < 1, last.damping / RELIEF, GROWTH * last.damping)
+        damping = jnp.where(is_free, damping, last.damping)
         is_stuck = is_free & (((kept > STUCK) & (kept <= 1)) | (damping > MOST_DAMPING))
         _, aim, most = at.tolerances
         is_done = feasible.is_within(at.constraints, jnp.where(is_slow, most, aim))

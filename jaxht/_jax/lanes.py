@@ -92,7 +92,5 @@ def when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Ca
     axes = varying_axes((condition, value))
     value = varied(value, axes)
     return lax.cond(
-        any_lane(condition),
-        lambda: select_lanes(condition, change(value), value),
-        lambda: value,
+        any_lane(condition), lambda: select_lanes(condition, change(value), value), lambda: value
     )

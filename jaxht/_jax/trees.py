@@ -80,7 +80,13 @@ def geometric_mean(values: Array) -> Array:
 
 
 def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+    def pick(a: Any, b: Any) -> Any:
+        # Most leaves need no promotion, and a solve has hundreds: `where` is far slower to trace.
+        is_alike = isinstance(a, Array) and isinstance(b, Array) and jax.typeof(a) == jax.typeof(b)
+        is_plain = is_alike and not np.ndim(condition)
+        return a if a is b else (jax.lax.select if is_plain else jnp.where)(condition, a, b)
+
+    return jax.tree.map(pick, chosen, other)
 
 
 def finite_or_zero(tree: PyTree) -> PyTree:

@@ -19,12 +19,13 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxht._jax import loops, trees
 from jaxht._jax.indexing import concatenate, sums, take
-from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import count_of, largest_each
+from jaxht._kkt import refinement
 from jaxht._kkt.hessians import SparseHessian
-from jaxht._kkt.interface import DAMPING_GROWTH, DAMPING_TRIES, Damping, System
+from jaxht._kkt.interface import Damping, System, correct_inertia
 from jaxht._linalg.elimination import Elimination
 from jaxht._linalg.ldl import LDL
+from jaxht._problem import tuning
 from jaxht._problem.options import default_tolerances
 from jaxht._sparsity import colouring
 from jaxht._sparsity.patterns import Pattern, Sparsity
@@ -38,9 +39,6 @@ ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
 # Damping of 1/this also cancels negative diagonal entries. A few of them would otherwise call for
 # so much damping that every other variable creeps.
 CANCELLING_RATE = 1e4
-ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
-# Refinement ends at a change of this power of eps, since the next would be about its square.
-SETTLED, REFINEMENTS = 1 / 4, 5
 
 
 class Graph:
@@ -78,13 +76,6 @@ class Factored(NamedTuple):
     factor: Array
     damping: Array
     is_definite: Array
-    tries: Array
-
-
-class _Refined(NamedTuple):
-    x: Array
-    is_moving: Array
-    rounds: Array
 
 
 class Augmented:
@@ -100,13 +91,14 @@ class Augmented:
         if damping:
             metric, first = damping.metric, damping.first
         else:
-            sizes = jnp.where(space.free, jnp.abs(diagonal) * space.lengths**2, 0)
-            metric, first = trees.geometric_mean(sizes) / space.lengths**2, jnp.zeros_like(sizes[0])
+            sizes = jnp.where(space.free, jnp.abs(diagonal) * space.scale**2, 0)
+            metric, first = trees.geometric_mean(sizes) / space.scale**2, jnp.zeros_like(sizes[0])
         # A variable without curvature is scaled as if it had a typical one.
         units = jnp.where(space.free, lax.rsqrt(jnp.abs(diagonal) + (1 + first) * metric), 0)
         norms = space.rows.row_norms(units) if space.rows.row_count else roots[:0]
-        compliance = 0 * norms if system.compliance is None else system.compliance
-        norms = jnp.hypot(norms, jnp.sqrt(compliance)) if system.compliance is not None else norms
+        regularisation = 0 * norms if system.regularisation is None else system.regularisation
+        if system.regularisation is not None:
+            norms = jnp.hypot(norms, jnp.sqrt(regularisation))
         of_rows = jnp.where(norms > 0, 1 / norms, 0)
         self.scales = concatenate([units, of_rows, roots])
         self.metric = metric
@@ -117,23 +109,19 @@ class Augmented:
         first, second = take(self.scales, graph.first), take(self.scales, graph.second)
         self.entries = jnp.where((first > 0) & (second > 0), entries * first * second, 0)
         diagonal = jnp.where(space.free, diagonal * units * units, 1)
-        yielding = -compliance * of_rows * of_rows
+        yielding = -regularisation * of_rows * of_rows
         self.diagonal = concatenate([diagonal, yielding, -jnp.ones_like(roots)])
 
-        concavity = jnp.where(
-            damping.may_cancel if damping else False, jnp.maximum(-diagonal, 0), 0
-        )
+        concavity = jnp.where(damping.may_cancel if damping else False, -diagonal, 0).clip(min=0)
         self.concavity = jnp.pad(concavity, (0, norms.size + roots.size))
 
         rounding = float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
         if roots.size and graph.folds:  # their terms are added up inside the factor, in float64
-            rounding += (
-                float(np.finfo(float).eps)
-                * system.soft.columns_times(units).column_norms(roots) ** 2
-            )
+            terms = system.soft.columns_times(units).column_norms(roots) ** 2
+            rounding += float(np.finfo(float).eps) * terms
         self.row_shift = ROW_SHIFTS[diagonal.dtype.name]
         least = VARIABLE_SHIFT if damping else UNDAMPED_SHIFT
-        shifts = least + ROUNDING_SHIFT * rounding, jnp.full_like(norms, -self.row_shift)
+        shifts = least + tuning.FEW_ULPS * rounding, jnp.full_like(norms, -self.row_shift)
         self.shifts = jnp.pad(concatenate(shifts), (0, roots.size))
 
     def _damped(self, added: Array) -> Array:
@@ -145,49 +133,38 @@ class Augmented:
     def factorised(self, damping: Damping | None, due: Array | bool) -> Factored:
         ldl, zero = self.graph.ldl, jnp.zeros((), self.entries.dtype)
 
-        def with_damping(added: Array, tries: Array) -> Factored:
-            diagonal = self._damped(added) + self.shifts
-            factor = ldl.factorise(self.entries, diagonal)
-            positive = count_of(ldl.pivots(factor) > 0)
-            return Factored(factor, added, positive == self.metric.size, tries + 1)
+        def attempt(added: Array) -> tuple[Array, Array]:
+            factor = ldl.factorise(self.entries, self._damped(added) + self.shifts)
+            return factor, count_of(ldl.pivots(factor) > 0) == self.metric.size
 
         if damping is None:
-            return with_damping(zero, jnp.int32(0))
-
-        def attempt(last: Factored) -> Factored:
-            grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-            return with_damping(jnp.where(last.tries == 0, damping.first, grown), last.tries)
-
-        def has_failed(last: Factored) -> Array:
-            return due & ~last.is_definite & (last.tries < DAMPING_TRIES)
-
-        blank = jnp.zeros(ldl.factor_size(zero.dtype), zero.dtype)
-        start = Factored(blank, zero, jnp.bool_(False), jnp.int32(0))
-        return loops.while_loop(has_failed, attempt, loops.varied_like(start, self.diagonal))
+            factor, is_definite = attempt(zero)
+            return Factored(factor, zero, is_definite)
+        blank = loops.varied_like(jnp.zeros(ldl.factor_size(zero.dtype), zero.dtype), self.diagonal)
+        return Factored(*correct_inertia(attempt, blank, *damping[:2], due))
 
     def solve(self, factored: Factored, rhs: Array, is_rough: Any = False) -> Array:
         """Refinement takes the shifts out again. NaN unless the matrix is definite."""
         graph, diagonal, size = self.graph, self._damped(factored.damping), self.metric.size
-        settled = float(jnp.finfo(rhs.dtype).eps) ** SETTLED
+        # The next correction would be about the square of the last.
+        aim = float(jnp.finfo(rhs.dtype).eps) ** (refinement.AIMED / 2)
         targets, sources = np.r_[graph.first, graph.second], np.r_[graph.second, graph.first]
 
         def left_by(x: Array) -> Array:
             terms = jnp.tile(self.entries, 2) * take(x, sources)
             return rhs - diagonal * x - sums(terms, targets, rhs.size)
 
-        def refine(last: _Refined) -> _Refined:
-            residual = lax.cond(last.rounds == 0, lambda _: rhs, left_by, last.x)
-            change = graph.ldl.solve(factored.factor, residual)
-            sizes = largest_each(jnp.abs(change[:size]), jnp.abs(last.x[:size]))
-            is_moving = last.is_moving & (sizes[0] > settled * sizes[1]) & ~jnp.asarray(is_rough)
-            x = jnp.where(last.is_moving, last.x + change, last.x)
-            return _Refined(x, is_moving, last.rounds + 1)
+        def correction(x: Array, rounds: Array) -> Array:
+            residual = lax.cond(rounds == 0, lambda _: rhs, left_by, x)
+            return graph.ldl.solve(factored.factor, residual)
 
-        def goes_on(last: _Refined) -> Array:
-            return any_lane(last.is_moving) & (last.rounds <= REFINEMENTS)
+        def share(change: Array, x: Array) -> Array:
+            moved, whole = largest_each(jnp.abs(change[:size]), jnp.abs(x[:size]))
+            return moved / whole
 
-        start = _Refined(jnp.zeros_like(rhs), factored.is_definite, jnp.int32(0))
-        return jnp.where(factored.is_definite, loops.while_loop(goes_on, refine, start).x, jnp.nan)
+        aims, zero = jnp.where(is_rough, 1, aim).astype(rhs.dtype), jnp.zeros_like(rhs)
+        solution, _ = refinement.refine(correction, zero, share, aims, factored.is_definite)
+        return jnp.where(factored.is_definite, solution, jnp.nan)
 
 
 def _hessian(graph: Graph, system: System) -> tuple[Array, Array]:

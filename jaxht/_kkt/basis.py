@@ -8,21 +8,20 @@ from jax import Array
 
 from jaxht._jax.lanes import as_shared_as
 from jaxht._kkt.hessians import Hessian, SparseHessian
-from jaxht._kkt.interface import SLIGHT_DAMPING, Factors, Response, System
+from jaxht._kkt.interface import Factors, Response, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._linalg.krylov import Operator
 from jaxht._linalg.lapack import full_pivoted_qr, pivoted_qr, solve_transposed, solve_upper
+from jaxht._problem import tuning
 from jaxht._problem.staged import Staged
 from jaxht._sparsity.colouring import Star
-
-# A unit row within eps**0.75 of the others' span is redundant: above rounding, below any tolerance.
-RANK_EXPONENT = 0.75
 
 
 class RowBasis(NamedTuple):
     """A pivoted QR factorisation of Jᵀ that leaves out redundant rows of J.
 
     The first `rank` columns of `q` span the rows. In a full basis the others span the null space.
+    A row of norm 1 is redundant if it is within eps**`exponent` of the span of the others.
     """
 
     q: Array
@@ -33,7 +32,7 @@ class RowBasis(NamedTuple):
 
     @classmethod
     def of(
-        cls, matrix: Array, *, full: bool = False, exponent: float = RANK_EXPONENT
+        cls, matrix: Array, *, full: bool = False, exponent: float = tuning.NEGLIGIBLE
     ) -> "RowBasis":
         norms = Jacobian(matrix).row_norms()
         scales = 1 / jnp.where(norms > 0, norms, 1)
@@ -71,20 +70,20 @@ class OrthogonalSpace(NamedTuple):
 
     rows: Jacobian
     free: Array
-    lengths: Array
-    basis: RowBasis | None  # of the rows with x in `lengths`; None without rows
+    scale: Array
+    basis: RowBasis | None  # of the rows with x in `scale`; None without rows
 
     @classmethod
-    def of(cls, rows: Jacobian, free: Array, units: Array, *, full: bool) -> "OrthogonalSpace":
+    def of(cls, rows: Jacobian, free: Array, scale: Array, *, full: bool) -> "OrthogonalSpace":
         rows = rows.with_columns(free)
         if not rows.row_count:
-            return cls(rows, free, units, None)
+            return cls(rows, free, scale, None)
         # Lanes that share their rows also share one basis, in units that are typical of them all.
-        logs = jnp.log(units)
-        lengths = jnp.exp(as_shared_as(rows.matrix, logs - jnp.mean(logs)))
-        scaled = rows.columns_times(lengths).matrix
+        logs = jnp.log(scale)
+        shared = jnp.exp(as_shared_as(rows.matrix, logs - jnp.mean(logs)))
+        scaled = rows.columns_times(shared).matrix
         if not full:
-            return cls(rows, free, lengths, RowBasis.of(scaled))
+            return cls(rows, free, shared, RowBasis.of(scaled))
         # No reflection touches zero columns that come last, so no tangent mixes in a held variable.
         free_count = jnp.sum(free, dtype=jnp.int32)
         before = jnp.cumsum(free, dtype=jnp.int32)
@@ -92,27 +91,24 @@ class OrthogonalSpace(NamedTuple):
         places = jnp.where(free, before - 1, free_count + index - before)
         order = index.at[places].set(index, unique_indices=True)
         basis = RowBasis.of(scaled[:, order], full=True)
-        return cls(
-            rows, free, lengths, basis._replace(q=jnp.where(free[:, None], basis.q[places], 0))
-        )
+        q = jnp.where(free[:, None], basis.q[places], 0)
+        return cls(rows, free, shared, basis._replace(q=q))
 
     @property
     def is_independent(self) -> Array:
         none = jnp.zeros(self.rows.row_count, bool)
-        return (
-            none if self.basis is None else none.at[self.basis.pivots].set(self.basis.independent)
-        )
+        return none.at[self.basis.pivots].set(self.basis.independent) if self.basis else none
 
-    def normal_move(self, residual: Array) -> Array:
+    def normal_step(self, residual: Array) -> Array:
         """The shortest v of the free variables with Ev + residual = 0."""
         if self.basis is None:
             return jnp.zeros(self.free.shape, residual.dtype)
-        return jnp.where(self.free, -self.lengths * self.basis.solve(residual), 0)
+        return jnp.where(self.free, -self.scale * self.basis.solve(residual), 0)
 
     def least_squares(self, gradient: Array) -> Array:
         if self.basis is None:
             return gradient[:0]
-        return self.basis.multipliers(jnp.where(self.free, self.lengths * gradient, 0))
+        return self.basis.multipliers(jnp.where(self.free, self.scale * gradient, 0))
 
 
 class DenseJacobianBackend:
@@ -127,13 +123,13 @@ class DenseJacobianBackend:
     def jacobian(self, rows: Staged, x: Array) -> Jacobian:
         return Jacobian(rows.jacobian(x))
 
-    def hessian(self, product: Operator, lengths: Array) -> Hessian:
+    def hessian(self, product: Operator, scale: Array) -> Hessian:
         if self.star:
-            return SparseHessian.of(product, lengths, self.star)
-        return self.whole_hessian.of(product, lengths)
+            return SparseHessian.of(product, scale, self.star)
+        return self.whole_hessian.of(product, scale)
 
-    def tangent_space(self, rows: Jacobian, free: Array, units: Array) -> OrthogonalSpace:
-        return OrthogonalSpace.of(rows, free, units, full=self.is_direct)
+    def tangent_space(self, rows: Jacobian, free: Array, scale: Array) -> OrthogonalSpace:
+        return OrthogonalSpace.of(rows, free, scale, full=self.is_direct)
 
 
 def factors_of(
@@ -146,21 +142,21 @@ def factors_of(
 
     def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
         if not space.rows.row_count:
-            move = solve(gradient)
-            return Response(move, move[:0], system.weights * system.soft.times(move))
-        normal = space.normal_move(residual)
+            step = solve(gradient)
+            return Response(step, step[:0], system.weights * system.soft.times(step))
+        normal = space.normal_step(residual)
         of_normal = damped.times(normal)
-        if system.compliance is not None:
-            complies, penalties = system.is_compliant, residual / system.compliance
-            normal = jnp.where(complies, 0, normal)
-            of_normal = jnp.where(complies, space.rows.transposed_times(penalties), of_normal)
-        move = normal + solve(gradient + of_normal)
+        if system.regularisation is not None:
+            is_soft, penalties = system.is_regularised, residual / system.regularisation
+            normal = jnp.where(is_soft, 0, normal)
+            of_normal = jnp.where(is_soft, space.rows.transposed_times(penalties), of_normal)
+        step = normal + solve(gradient + of_normal)
         # A damped step is not Newton's, and through H large multipliers would feed on themselves.
-        curved = jnp.where(damping < SLIGHT_DAMPING, damped.times(move), flat.times(move))
+        curved = jnp.where(damping < tuning.SLIGHT_DAMPING, damped.times(step), flat.times(step))
         multipliers = space.least_squares(gradient + curved)
-        if system.compliance is not None:
-            yielded = -penalties - space.rows.times(move) / system.compliance
-            multipliers = jnp.where(complies, yielded, multipliers)
-        return Response(move, multipliers, system.weights * system.soft.times(move))
+        if system.regularisation is not None:
+            yielded = -penalties - space.rows.times(step) / system.regularisation
+            multipliers = jnp.where(is_soft, yielded, multipliers)
+        return Response(step, multipliers, system.weights * system.soft.times(step))
 
     return Factors(solve, respond, damping)

@@ -151,8 +151,6 @@ def _cost_without_pattern(size: int, rows: int) -> float:
     is_dense = _is_dense(size, rows, DENSE_AT_MOST)
     if not _fits(size, rows, is_dense):
         return float("inf")
-    return (
-        2 * size**2 * (size + rows)
-        if is_dense
-        else size * PER_KRYLOV_VARIABLE * (1 + rows / KRYLOV_ROWS) ** 2
-    )
+    if is_dense:
+        return 2 * size**2 * (size + rows)
+    return size * PER_KRYLOV_VARIABLE * (1 + rows / KRYLOV_ROWS) ** 2

@@ -7,25 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxht._jax import loops, trees
+from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
 from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import smallest
 from jaxht._kkt.basis import DenseJacobianBackend, factors_of
 from jaxht._kkt.hessians import DenseHessian, RootHessian
-from jaxht._kkt.interface import (
-    DAMPING_GROWTH,
-    DAMPING_TRIES,
-    Damping,
-    Factors,
-    System,
-)
+from jaxht._kkt.interface import Damping, Factors, System, correct_inertia
 from jaxht._linalg.krylov import Operator
 from jaxht._linalg.lapack import cho_solve, cholesky, solve_transposed, triangular_factor
+from jaxht._problem import tuning
 
 ALWAYS_FULL_BASIS = 24  # up to this size a second program saves less than it takes to compile
-ROUNDING_SHIFT = 4  # in eps of each diagonal entry, so that rounding alone asks for no damping
-BALANCING_SHIFT = 64  # the same for a factorisation that need only be rough, but must not fail
 
 
 class Dense(DenseJacobianBackend):
@@ -52,8 +45,8 @@ class _Factored(NamedTuple):
 
     def solve(self, free: Array, gradient: Array) -> Array:
         rhs = jnp.where(free, gradient, 0) if self.tangents is None else self.tangents @ gradient
-        move = -cho_solve(self.factor.reshape(rhs.size, rhs.size).T, rhs)
-        return move if self.tangents is None else move @ self.tangents
+        step = -cho_solve(self.factor.reshape(rhs.size, rhs.size).T, rhs)
+        return step if self.tangents is None else step @ self.tangents
 
 
 def _factorised(
@@ -63,7 +56,14 @@ def _factorised(
         factor = cholesky(_reduced(system, tangents))
         return _Factored(tangents, factor.T.ravel(), 0 * system.diagonal[0])
     tangents, along = _with_metric(system, tangents, _metric(system, damping.metric))
-    return _Factored(tangents, *_damped(_reduced(system, tangents), along, damping, due))
+    matrix = _reduced(system, tangents)
+
+    def attempt(added: Array) -> tuple[Array, Array]:
+        factor = cholesky(_with_rounding(matrix + along(added), tuning.FEW_ULPS))
+        return factor.T.ravel(), ~jnp.isnan(factor[-1, -1])
+
+    found = correct_inertia(attempt, jnp.zeros_like(matrix).ravel(), *damping[:2], due)
+    return _Factored(tangents, *found[:2])
 
 
 def _narrow_if_possible(
@@ -71,8 +71,8 @@ def _narrow_if_possible(
 ) -> tuple[Operator, Array]:
     """Independent hard rows leave a smaller matrix, which is worth a second branch."""
     space: Any = system.space
-    is_wide = any_lane(due & (~jnp.all(space.basis.independent) | system.is_compliant))
-    narrow = space.basis.q[:, space.rows.row_count :].T * space.lengths[None, :]
+    is_wide = any_lane(due & (~jnp.all(space.basis.independent) | system.is_regularised))
+    narrow = space.basis.q[:, space.rows.row_count :].T * space.scale[None, :]
     forms = (lambda: system, lambda: narrow), (system.softened, lambda: _tangents(system))
 
     def factorised(form: Any) -> _Factored:
@@ -106,9 +106,9 @@ def _tangents(system: System) -> Array | None:
     space: Any = system.space
     if space.basis is None:
         return None
-    is_normal = space.basis.independent & ~jnp.asarray(system.is_compliant)
+    is_normal = space.basis.independent & ~jnp.asarray(system.is_regularised)
     is_normal = jnp.pad(is_normal, (0, space.free.size - is_normal.size))
-    return jnp.where(is_normal[:, None], 0, space.basis.q.T) * space.lengths[None, :]
+    return jnp.where(is_normal[:, None], 0, space.basis.q.T) * space.scale[None, :]
 
 
 def _is_balanced(system: System) -> bool:
@@ -119,7 +119,7 @@ def _metric(system: System, wanted: Array) -> Array:
     """In float64, one in which the tangents are orthonormal, which spares a product of matrices."""
     if _is_balanced(system) or not system.space.rows.row_count:
         return wanted
-    squares = system.space.lengths**2
+    squares = system.space.scale**2
     return smallest(wanted * squares) / squares
 
 
@@ -131,7 +131,7 @@ def _with_metric(system: System, tangents: Array | None, metric: Array) -> tuple
         return tangents, lambda added: added * along
     if tangents is None:
         return None, lambda added: jnp.diag(added * metric)
-    unit = metric[0] * system.space.lengths[0] ** 2
+    unit = metric[0] * system.space.scale[0] ** 2
     return tangents, lambda added: added * unit * jnp.eye(len(tangents), dtype=metric.dtype)
 
 
@@ -147,7 +147,7 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
         factor = _root_factor(system, system.curvature, tangents, metric).T
     else:
         weights = system._replace(curvature=jnp.zeros_like, diagonal=system.diagonal + metric)
-        factor = cholesky(_with_rounding(_along(tangents, weights), BALANCING_SHIFT))
+        factor = cholesky(_with_rounding(_along(tangents, weights), tuning.CURVATURE_ULPS))
     balanced = solve_transposed(factor.T, tangents)
     return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
 
@@ -159,9 +159,8 @@ def _root_factor(system: System, hessian: RootHessian, tangents: Array, metric: 
     soft = system.soft.rows_times(jnp.sqrt(system.weights)).matrix
     rows = concatenate([jnp.where(hessian.is_full, 0, hessian.root), soft])
     idle = jnp.diag(jnp.all(tangents == 0, axis=1).astype(metric.dtype))
-    return triangular_factor(
-        concatenate([tangents @ rows.T, tangents * roots[None, :], idle], axis=1)
-    )
+    columns = [tangents @ rows.T, tangents * roots[None, :], idle]
+    return triangular_factor(concatenate(columns, axis=1))
 
 
 def _reduced(system: System, tangents: Array | None) -> Array:
@@ -192,34 +191,7 @@ def _with_soft_rows(matrix: Array, rows: Array, weights: Array) -> Array:
     return matrix + (rows.T * weights[None, :]) @ rows if weights.size else matrix
 
 
-class _Attempt(NamedTuple):
-    factor: Array
-    damping: Array
-    has_failed: Array
-    tries: Array
-
-
-def _with_rounding(matrix: Array, shift: int = ROUNDING_SHIFT) -> Array:
-    eps = float(jnp.finfo(matrix.dtype).eps)
-    return jnp.where(
-        jnp.eye(len(matrix), dtype=bool), matrix + shift * eps * jnp.abs(matrix), matrix
-    )
-
-
-def _damped(
-    matrix: Array, metric: Operator, damping: Damping, due: Array | bool
-) -> tuple[Array, Array]:
-    """Lanes that are done repeat their last try, which costs less than to select their factors."""
-
-    def attempt(last: _Attempt) -> _Attempt:
-        grown = jnp.maximum(DAMPING_GROWTH * last.damping, damping.floor)
-        added = jnp.where(last.has_failed, grown, last.damping)
-        factor = cholesky(_with_rounding(matrix + metric(added)))
-        return _Attempt(factor.T.ravel(), added, due & jnp.isnan(factor[-1, -1]), last.tries + 1)
-
-    def goes_on(last: _Attempt) -> Array:
-        return (last.tries == 0) | (any_lane(last.has_failed) & (last.tries < DAMPING_TRIES))
-
-    start = _Attempt(jnp.zeros_like(matrix).ravel(), damping.first, jnp.bool_(False), jnp.int32(0))
-    done = loops.while_loop(goes_on, attempt, start)
-    return done.factor, done.damping
+def _with_rounding(matrix: Array, ulps: int) -> Array:
+    """A larger diagonal, so that rounding alone asks for no damping."""
+    shifted = matrix + ulps * float(jnp.finfo(matrix.dtype).eps) * jnp.abs(matrix)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), shifted, matrix)

@@ -25,7 +25,7 @@ class Hessian(Protocol):
     def products(self) -> int:
         """How many it took to make."""
 
-    def __call__(self, move: Array) -> Array: ...
+    def __call__(self, step: Array) -> Array: ...
 
     def diagonal(self) -> Array:
         """Or, if only products are known, the size of each row."""
@@ -44,14 +44,17 @@ class DenseHessian:
         columns = jax.vmap(product)(jnp.eye(like.size, dtype=like.dtype))
         return cls(trees.finite_or_zero(columns), like.size)
 
-    def __call__(self, move: Array) -> Array:
-        return self.matrix @ move
+    def __call__(self, step: Array) -> Array:
+        return self.matrix @ step
 
     def diagonal(self) -> Array:
         return self.matrix.ravel()[:: len(self.matrix) + 1]
 
     def term_sizes(self, x: Array) -> Array:
         return jnp.abs(self.matrix) @ jnp.abs(x)
+
+    def shifted(self, diagonal: Array) -> "DenseHessian":
+        return DenseHessian(self.matrix + jnp.diag(diagonal))
 
     def scaled(self, factor: Array) -> "DenseHessian":
         return dataclasses.replace(self, matrix=factor * self.matrix)
@@ -86,8 +89,8 @@ class RootHessian:
     def products(self) -> Any:
         return jnp.where(self.is_full, self.full.products, 0).astype(jnp.int32)
 
-    def __call__(self, move: Array) -> Array:
-        return jnp.where(self.is_full, self.full(move), (self.root @ move) @ self.root)
+    def __call__(self, step: Array) -> Array:
+        return jnp.where(self.is_full, self.full(step), (self.root @ step) @ self.root)
 
     def diagonal(self) -> Array:
         return self._whole().diagonal()
@@ -113,10 +116,9 @@ class LowRankHessian:
     sizes: Array  # of its rows
     products: int = 0
 
-    def __call__(self, move: Array) -> Array:
-        return (
-            self.base * move + (self.added @ move) @ self.added - (self.taken @ move) @ self.taken
-        )
+    def __call__(self, step: Array) -> Array:
+        added, taken = ((rows @ step) @ rows for rows in (self.added, self.taken))
+        return self.base * step + added - taken
 
     def diagonal(self) -> Array:
         return self.sizes
@@ -124,8 +126,8 @@ class LowRankHessian:
     def term_sizes(self, x: Array) -> Array:
         return self.sizes * jnp.abs(x)
 
-    def with_sizes(self, sizes: Array) -> "LowRankHessian":
-        return dataclasses.replace(self, sizes=sizes)
+    def shifted(self, diagonal: Array) -> "LowRankHessian":
+        return dataclasses.replace(self, base=self.base + diagonal)
 
     def scaled(self, factor: Array) -> "LowRankHessian":
         added, taken = (jnp.sqrt(factor) * rows for rows in (self.added, self.taken))
@@ -160,8 +162,8 @@ class SparseHessian:
     def products(self) -> int:
         return self.star.products
 
-    def __call__(self, move: Array) -> Array:
-        return self.star.times(self.entries, move)
+    def __call__(self, step: Array) -> Array:
+        return self.star.times(self.entries, step)
 
     def diagonal(self) -> Array:
         return self.entries[: self.star.colours.size]
@@ -177,8 +179,8 @@ class Probing(NamedTuple):
     response: Array
 
     @classmethod
-    def at(cls, lengths: Array) -> "Probing":
-        return cls(lengths, 0 * lengths)
+    def at(cls, scale: Array) -> "Probing":
+        return cls(scale, 0 * scale)
 
     def prepared(self, index: Array) -> tuple["Probing", Array]:
         """For this probe, and its direction."""
@@ -190,14 +192,17 @@ class Probing(NamedTuple):
         return Probing(scales, jnp.where(starts_sweep, 0, response)), direction
 
     def after(self, image: Array) -> "Probing":
-        return Probing(
-            self.scales, jnp.maximum(self.response, jnp.abs(trees.finite_or_zero(image)))
-        )
+        response = jnp.maximum(self.response, jnp.abs(trees.finite_or_zero(image)))
+        return Probing(self.scales, response)
 
     def sizes(self) -> Array:
-        sizes = self.response / self.scales
-        mean = trees.geometric_mean(sizes)
-        return jnp.where((sizes > mean / EVEN) & (sizes < mean * EVEN), mean, sizes)
+        return evened(self.response / self.scales, EVEN)
+
+
+def evened(sizes: Array, factor: float) -> Array:
+    """Those within this factor of their mean become the mean."""
+    mean = trees.geometric_mean(sizes)
+    return jnp.where((sizes > mean / factor) & (sizes < mean * factor), mean, sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,15 +214,15 @@ class ProbedHessian:
     products: int = SWEEPS * PROBES
 
     @classmethod
-    def of(cls, product: Operator, lengths: Array) -> "ProbedHessian":
+    def of(cls, product: Operator, scale: Array) -> "ProbedHessian":
         def probe(index: Array, last: Probing) -> Probing:
             probing, direction = last.prepared(index)
             return probing.after(product(direction))
 
-        return cls(product, loops.fori_loop(0, cls.products, probe, Probing.at(lengths)).sizes())
+        return cls(product, loops.fori_loop(0, cls.products, probe, Probing.at(scale)).sizes())
 
-    def __call__(self, move: Array) -> Array:
-        return trees.finite_or_zero(self.product(move))
+    def __call__(self, step: Array) -> Array:
+        return trees.finite_or_zero(self.product(step))
 
     def diagonal(self) -> Array:
         return self.sizes

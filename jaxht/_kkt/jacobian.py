@@ -22,8 +22,8 @@ class Jacobian(NamedTuple):
     def row_count(self) -> int:
         return self.matrix.shape[0]
 
-    def times(self, move: Array) -> Array:
-        return self.matrix @ move
+    def times(self, step: Array) -> Array:
+        return self.matrix @ step
 
     def transposed_times(self, per_row: Array) -> Array:
         return per_row @ self.matrix

@@ -30,9 +30,8 @@ class MatrixFree(DenseJacobianBackend):
 
         def solve(gradient: Array) -> Array:
             rhs = reduced.right_side(gradient, due)
-            return reduced.move(
-                _descent(reduced, rhs, damping) if damping else _exact(reduced, rhs)
-            )
+            found = _descent(reduced, rhs, damping) if damping else _exact(reduced, rhs)
+            return reduced.step_of(found)
 
         added, metric = (damping.first, damping.metric) if damping else (0.0, 0.0)
         return factors_of(system, solve, added, metric)
@@ -43,29 +42,27 @@ class _Reduced:
 
     def __init__(self, system: System, damping: Damping | None) -> None:
         self.system, self.diagonal, space = system, system.diagonal, system.space
-        squares, least = space.lengths**2, 1.0
+        squares, least = space.scale**2, 0.0
         if damping:
             self.diagonal += damping.first * damping.metric
             least = damping.floor * damping.metric * squares  # type: ignore[assignment]
-        if isinstance(system.curvature, ProbedHessian | SparseHessian | LowRankHessian):
-            scales = jnp.maximum(jnp.abs(system.curvature.diagonal()) * squares, least)
-        else:
-            scales = krylov.row_scales(
-                lambda v: space.lengths * self._curvature(space.lengths * v), squares, least
-            )
+        hessian = system.curvature
+        if not isinstance(hessian, ProbedHessian | SparseHessian | LowRankHessian):
+            hessian = ProbedHessian.of(self._curvature, space.scale)
+        scales = jnp.maximum(jnp.abs(hessian.diagonal()) * squares, least)
+        scales = jnp.where(scales > 0, scales, 1)
         scales += jnp.abs(self.diagonal) * squares
-        self.units = jnp.where(space.free, space.lengths * lax.rsqrt(scales), 0)
+        self.units = jnp.where(space.free, space.scale * lax.rsqrt(scales), 0)
         self.project = _projection(system, self.units)
 
-    def _curvature(self, move: Array) -> Array:
+    def _curvature(self, step: Array) -> Array:
         free = self.system.space.free
-        return jnp.where(
-            free, trees.finite_or_zero(self.system.curvature(jnp.where(free, move, 0))), 0
-        )
+        image = self.system.curvature(jnp.where(free, step, 0))
+        return jnp.where(free, trees.finite_or_zero(image), 0)
 
     def times(self, vector: Array) -> Array:
-        move, slacks = self.units * vector[: self.units.size], vector[self.units.size :]
-        image = self.units * (self._curvature(move) + self.diagonal * move)
+        step, slacks = self.units * vector[: self.units.size], vector[self.units.size :]
+        image = self.units * (self._curvature(step) + self.diagonal * step)
         return concatenate([image, slacks])
 
     def right_side(self, gradient: Array, due: Array | bool) -> Array:
@@ -75,12 +72,12 @@ class _Reduced:
         has_room = jnp.count_nonzero(space.free) > jnp.count_nonzero(_binding(self.system))
         return jnp.where(has_room & due, rhs, 0)
 
-    def move(self, vector: Array) -> Array:
+    def step_of(self, vector: Array) -> Array:
         return self.units * self.project(vector)[: self.units.size]
 
 
 def _binding(system: System) -> Array:
-    return system.space.is_independent & ~jnp.asarray(system.is_compliant)
+    return system.space.is_independent & ~jnp.asarray(system.is_regularised)
 
 
 def _projection(system: System, units: Array) -> krylov.Operator:

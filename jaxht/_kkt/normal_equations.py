@@ -16,16 +16,16 @@ from jax import Array, lax
 from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate, take
 from jaxht._kkt.augmented import ROW_SHIFTS
-from jaxht._kkt.basis import RANK_EXPONENT
+from jaxht._kkt.hessians import PROBES, evened
 from jaxht._kkt.jacobian import Jacobian
+from jaxht._kkt.matrix_free import STEP_PRODUCTS, STEP_REDUCTION
 from jaxht._kkt.sparse import Sparse
 from jaxht._linalg import krylov
 from jaxht._linalg.lapack import cho_solve, cholesky
+from jaxht._problem import tuning
 from jaxht._problem.problem import Problem
 
 ROOM_FOR_INEQUALITIES = 2  # per variable: as many as can be independent, and as many to enter
-ROUNDING_SHIFT = 4  # in eps; under less, redundant rows' rounding would make huge multipliers
-REDUCTION, PRODUCTS = 1e-4, 200  # of one Krylov solve; the caller's next round refines it
 
 
 class Matrix(NamedTuple):
@@ -48,7 +48,7 @@ class NormalEquations(abc.ABC):
     def solve(self, problem: Problem, matrix: Matrix, factor: Array, rhs: Array) -> Array: ...
 
     def least_shift(self, dtype: Any) -> float:
-        return float(jnp.finfo(dtype).eps) ** RANK_EXPONENT
+        return float(jnp.finfo(dtype).eps) ** tuning.NEGLIGIBLE
 
     def capacity(self, problem: Problem) -> int:
         """The most rows that may be on at once."""
@@ -92,7 +92,7 @@ class SparseNormal(NormalEquations):
         return eq.above(ineq).finite_or_zero()
 
     def least_shift(self, dtype: Any) -> float:
-        return max(ROW_SHIFTS[jnp.dtype(dtype).name], ROUNDING_SHIFT * float(jnp.finfo(dtype).eps))
+        return max(ROW_SHIFTS[jnp.dtype(dtype).name], tuning.FEW_ULPS * float(jnp.finfo(dtype).eps))
 
     def factorise(self, problem: Problem, matrix: Matrix) -> Array:
         roots, scales = jnp.sqrt(matrix.inverse_metric), matrix.scales
@@ -115,16 +115,22 @@ class Products(NamedTuple):
     def transposed_times(self, per_row: Array) -> Array:
         return trees.finite_or_zero(jax.vjp(self.problem.constraints, self.x)[1](per_row)[0])
 
-    def times(self, move: Array) -> Array:
+    def times(self, step: Array) -> Array:
         if self.problem.has_forward_mode:
-            return trees.finite_or_zero(jax.jvp(self.problem.constraints, (self.x,), (move,))[1])
+            return trees.finite_or_zero(jax.jvp(self.problem.constraints, (self.x,), (step,))[1])
         rows, pull_back = jax.vjp(self.problem.constraints, self.x)
-        return trees.finite_or_zero(jax.vjp(pull_back, rows)[1]((move,))[0])
+        return trees.finite_or_zero(jax.vjp(pull_back, rows)[1]((step,))[0])
 
     def row_norms(self, column_scales: Array | None = None) -> Array:
+        """From random signs, which are exact for a row of one entry and rough otherwise. So rows
+        within a factor of ten or so of each other all get the same norm."""
         scales = 1 if column_scales is None else column_scales
-        count = self.problem.eq.size + self.problem.ineq.size
-        return krylov.row_scales(lambda signs: self.times(scales * signs), self.x, rows=count)
+
+        def square(index: Array) -> Array:
+            return self.times(scales * jnp.sign(krylov.generic_vector(self.x, index))) ** 2
+
+        norms = jnp.sqrt(jnp.mean(lax.map(square, jnp.arange(PROBES + 1, dtype=jnp.int32)), axis=0))
+        return evened(jnp.where(norms > 0, norms, trees.geometric_mean(norms)), tuning.EVEN)
 
     def term_sizes(self, x: Array) -> Array:
         return self.row_norms(x)
@@ -143,9 +149,9 @@ class KrylovNormal(NormalEquations):
         jacobian, inverse_metric, scales, shift = matrix
 
         def times(d: Array) -> Array:
-            move = inverse_metric * jacobian.transposed_times(scales * d)
-            return scales * jacobian.times(move) + shift * d
+            step = inverse_metric * jacobian.transposed_times(scales * d)
+            return scales * jacobian.times(step) + shift * d
 
         size = trees.max_abs(rhs)  # divided out, so that its squares do not underflow
         rhs /= jnp.where(size > 0, size, 1)
-        return size * krylov.conjugate_gradients(times, rhs, REDUCTION, PRODUCTS).solution
+        return size * krylov.conjugate_gradients(times, rhs, STEP_REDUCTION, STEP_PRODUCTS).solution

@@ -4,12 +4,14 @@ Factors can be spoilt by rounding, and a Krylov solve can stop before it meets a
 both are checked here against products with the system itself.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import loops, trees
+from jaxht._jax.indexing import concatenate
+from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import all_of
 from jaxht._kkt.interface import Answer, Factors, System
 from jaxht._linalg.krylov import generic_vector
@@ -28,68 +30,65 @@ def is_definite(system: System, factors: Factors) -> Array:
     The solution for a generic right side lies along the weakest directions. If their curvature is
     only rounding error, the system and its factors disagree on it.
     """
-    rhs = jnp.where(system.space.free, generic_vector(system.diagonal) / system.space.lengths, 0)
-    move = factors.solve(rhs)
-    predicted = -rhs @ move
-    slack = float(jnp.finfo(move.dtype).eps) ** AGREEMENT * predicted
-    return jnp.abs(move @ system.times(move) - predicted) <= slack
+    rhs = jnp.where(system.space.free, generic_vector(system.diagonal) / system.space.scale, 0)
+    step = factors.solve(rhs)
+    predicted = -rhs @ step
+    slack = float(jnp.finfo(step.dtype).eps) ** AGREEMENT * predicted
+    return jnp.abs(step @ system.times(step) - predicted) <= slack
 
 
-class _Refinement(NamedTuple):
-    move: Array
-    multipliers: Array
-    correction: Array
-    is_contracting: Array
-    rounds: Array
+def refine(
+    correction: Callable[[Array, Array], Array],
+    zero: Array,
+    share: Callable[[Array, Array], Array],
+    aim: Array | float,
+    due: Array,
+) -> tuple[Array, Array]:
+    """Add `correction(x, rounds)` to x until its `share(correction, x)` meets the aim or no longer
+    halves. Returns x and that share."""
+
+    def one_round(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, old, goes_on, rounds = last
+        change = correction(x, rounds)
+        new = jnp.where(rounds == 0, 1, share(change, x + change))
+        is_useful = (new > aim) & ((new < old / 2) | (rounds < 2))
+        x, new = trees.select(goes_on, (x + change, new), (x, old))
+        return x, new, goes_on & is_useful, rounds + 1
+
+    start: tuple[Array, ...] = zero, jnp.ones_like(zero[0]), due, jnp.int32(0)
+    done = loops.while_loop(lambda last: any_lane(last[2]) & (last[3] < ROUNDS), one_round, start)
+    return done[0], done[1]
 
 
 def solve(system: System, factors: Factors, gradient: Array, residual: Array) -> Answer:
-    """The v and y for g = `gradient` and r = `residual`, by iterative refinement."""
-    space, eps = system.space, float(jnp.finfo(gradient.dtype).eps)
-    gradient, lengths = jnp.where(space.free, gradient, 0), space.lengths
+    """The v and y for g = `gradient` and r = `residual`."""
+    space, eps, size = system.space, float(jnp.finfo(gradient.dtype).eps), gradient.size
+    gradient, scale = jnp.where(space.free, gradient, 0), space.scale
     # Where the multipliers take up the whole gradient, v is zero and cannot measure its own error.
-    stiffness = trees.max_abs(
-        lengths * system.times(jnp.where(space.free, lengths * generic_vector(gradient), 0))
-    )
-    least = jnp.where(stiffness > 0, trees.max_abs(lengths * gradient) / stiffness, 0)
+    generic = jnp.where(space.free, scale * generic_vector(gradient), 0)
+    stiffness = trees.max_abs(scale * system.times(generic))
+    least = jnp.where(stiffness > 0, trees.max_abs(scale * gradient) / stiffness, 0)
 
-    def is_within(state: _Refinement, exponent: float) -> Array:
-        return state.correction <= eps**exponent * jnp.maximum(
-            trees.max_abs(state.move / lengths), least
-        )
+    def correction(both: Array, _: Array) -> Array:
+        step, y = both[:size], both[size:]
+        rhs = gradient + system.times(step) - space.rows.transposed_times(y)
+        return concatenate(factors.respond(rhs, residual + space.rows.times(step))[:2])
 
-    def refine(state: _Refinement) -> _Refinement:
-        rhs = gradient + system.times(state.move) - space.rows.transposed_times(state.multipliers)
-        step = factors.respond(rhs, residual + space.rows.times(state.move))
-        size = trees.max_abs(step.move / lengths)
-        is_contracting = (size < state.correction / 2) | (state.rounds == 1)
-        return _Refinement(
-            state.move + step.move,
-            state.multipliers + step.multipliers,
-            size,
-            is_contracting,
-            state.rounds + 1,
-        )
+    def share(change: Array, both: Array) -> Array:
+        moved, whole = (trees.max_abs(each[:size] / scale) for each in (change, both))
+        return jnp.where(moved == 0, 0, moved / jnp.maximum(whole, least))
 
-    def goes_on(state: _Refinement) -> Array:
-        is_rough = (state.rounds < 2) | ~is_within(state, AIMED)
-        return is_rough & state.is_contracting & (state.rounds < ROUNDS)
-
-    unknown = jnp.full_like(stiffness, jnp.inf)
-    start = _Refinement(
-        jnp.zeros_like(gradient), jnp.zeros_like(residual), unknown, jnp.bool_(True), jnp.int32(0)
-    )
-    done = loops.while_loop(goes_on, refine, start)
-    answer = Answer(done.move, done.multipliers)
-    return spoilt_unless(is_within(done, ACCEPTED), answer)
+    zero = jnp.zeros_like(concatenate([gradient, residual]))
+    both, error = refine(correction, zero, share, eps**AIMED, jnp.bool_(True))
+    return spoilt_unless(error <= eps**ACCEPTED, Answer(both[:size], both[size:]))
 
 
-def meets_rows(system: System, move: Array, residual: Array) -> Array:
+def meets_rows(system: System, step: Array, residual: Array) -> Array:
     """Whether Ev + r = 0 in the redundant rows too, as it does only if r is consistent."""
-    rows, eps = system.space.rows, float(jnp.finfo(move.dtype).eps)
-    lengths = system.space.lengths
-    size = rows.row_norms(lengths) * trees.max_abs(move / lengths) + jnp.abs(residual)
-    is_met = jnp.abs(rows.times(move) + residual) <= eps**AGREEMENT * size
+    rows, eps = system.space.rows, float(jnp.finfo(step.dtype).eps)
+    scale = system.space.scale
+    size = rows.row_norms(scale) * trees.max_abs(step / scale) + jnp.abs(residual)
+    is_met = jnp.abs(rows.times(step) + residual) <= eps**AGREEMENT * size
     return all_of(is_met | system.space.is_independent)
 
 

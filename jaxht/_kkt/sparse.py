@@ -22,7 +22,7 @@ class SparseSpace(NamedTuple):
 
     rows: Any
     free: Array
-    lengths: Array
+    scale: Array
 
     @property
     def is_independent(self) -> Array:
@@ -39,11 +39,11 @@ class Sparse:
         entries = colouring.jacobian_entries(rows, rows.has_forward_mode, rows.pattern, x)
         return SparseJacobian(entries, rows.pattern)
 
-    def hessian(self, product: Operator, lengths: Array) -> SparseHessian:
-        return SparseHessian.of(product, lengths, colouring.star_of(self.graph.hessian))
+    def hessian(self, product: Operator, scale: Array) -> SparseHessian:
+        return SparseHessian.of(product, scale, colouring.star_of(self.graph.hessian))
 
-    def tangent_space(self, rows: Any, free: Array, units: Array) -> SparseSpace:
-        return SparseSpace(rows.with_columns(free), free, units)
+    def tangent_space(self, rows: Any, free: Array, scale: Array) -> SparseSpace:
+        return SparseSpace(rows.with_columns(free), free, scale)
 
     def factorise(
         self, system: System, damping: Damping | None = None, due: Array | bool = True
@@ -60,16 +60,16 @@ class Sparse:
 
         def solve(gradient: Array) -> Array:
             rhs = right_side(gradient, jnp.zeros(count, scales.dtype))
-            move = matrix.solve(factored, rhs)[:size]
+            step = matrix.solve(factored, rhs)[:size]
             # Where the multipliers take up the whole gradient, only the shifts let x move.
-            is_normal = trees.max_abs(move) < matrix.row_shift * trees.max_abs(rhs[:size])
-            return jnp.where(is_normal & (count > 0), 0, scales[:size] * move)
+            is_normal = trees.max_abs(step) < matrix.row_shift * trees.max_abs(rhs[:size])
+            return jnp.where(is_normal & (count > 0), 0, scales[:size] * step)
 
         def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
             is_rough &= self.graph.folds or not system.soft.row_count  # else it is too rough
             solution = matrix.solve(factored, right_side(gradient, residual), is_rough)
-            move, of_hard, of_soft = jnp.split(scales * solution, [size, size + count])
-            return Response(move, -of_hard, of_soft)
+            step, of_hard, of_soft = jnp.split(scales * solution, [size, size + count])
+            return Response(step, -of_hard, of_soft)
 
         return Factors(solve, respond, factored.damping)
 
@@ -78,16 +78,15 @@ class Sparse:
     ) -> Factors:
         """Woodbury's identity keeps the dense rows out of the factor."""
         diagonal = system.diagonal + hessian.base
-        base = self.factorise(
-            system._replace(curvature=jnp.zeros_like, diagonal=diagonal), damping, due
-        )
+        without = system._replace(curvature=jnp.zeros_like, diagonal=diagonal)
+        base = self.factorise(without, damping, due)
         none = jnp.zeros(system.space.rows.row_count, diagonal.dtype)
         images = lax.map(lambda row: base.respond(-row, none), hessian.rows)
-        multiples = hessian.woodbury(images.move)
+        multiples = hessian.woodbury(images.step)
 
         def respond(gradient: Array, residual: Array, is_rough: Any = False) -> Response:
             plain = base.respond(gradient, residual)
-            taken = multiples(plain.move)
+            taken = multiples(plain.step)
             return jax.tree.map(lambda own, of_rows: own - taken @ of_rows, plain, images)
 
-        return Factors(lambda gradient: respond(gradient, none).move, respond, base.damping)
+        return Factors(lambda gradient: respond(gradient, none).step, respond, base.damping)

@@ -23,8 +23,8 @@ class SparseJacobian:
     def row_count(self) -> int:
         return self.pattern.shape[0]
 
-    def times(self, move: Array) -> Array:
-        return sums(self.columns_times(move).entries, self.pattern.rows, self.row_count)
+    def times(self, step: Array) -> Array:
+        return sums(self.columns_times(step).entries, self.pattern.rows, self.row_count)
 
     def transposed_times(self, per_row: Array) -> Array:
         return sums(self.rows_times(per_row).entries, self.pattern.columns, self.pattern.shape[1])

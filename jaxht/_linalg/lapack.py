@@ -72,8 +72,7 @@ def _unthreaded(function: Callable[..., Any], matrix: Array, *sides: Array) -> A
 
 # LAPACK stores by columns, so it is given transposes, which spares copies.
 _cholesky = _mappable(
-    lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False).T,
-    tiny.cholesky,
+    lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False).T, tiny.cholesky
 )
 _cho_solve = _mappable(
     lambda upper, rhs: jax.scipy.linalg.cho_solve((upper.T, True), rhs),

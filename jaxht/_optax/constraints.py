@@ -26,11 +26,12 @@ from jaxht._jax.shardings import gathered, on_mesh_of, sharded_like
 from jaxht._jax.trees import Layout, Part, PyTree
 from jaxht._optax.keywords import is_masked, keywords_of
 from jaxht._optax.parameters import without_halves
+from jaxht._problem import tuning
 from jaxht._problem.box import Box
 from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Problem
 from jaxht._problem.staged import Staged
-from jaxht._termination.errors import CONSTRAINT_ROUNDING, MOST_AIM, aim_for
+from jaxht._termination.errors import aim_for
 from jaxht._tracing.find_sparsity import with_sparsity
 from jaxht._tracing.flat_problem import flat_function
 from jaxht._tracing.programs import Recipe, program_for, trace
@@ -184,8 +185,8 @@ def _tolerances(eps: float, term_sizes: Array, norms: Array) -> Tolerances:
     """As for a solve. A loop has no units, so a size is that of the terms or of the slope."""
     rounding, tol = eps * term_sizes, default_tolerances(eps)[2]
     wanted = tol * jnp.minimum(jnp.maximum(term_sizes, norms), 1)
-    most = jnp.maximum(wanted, CONSTRAINT_ROUNDING * rounding)
-    return Tolerances(rounding, jnp.minimum(aim_for(rounding, most), MOST_AIM * tol), most)
+    most = jnp.maximum(wanted, tuning.FEW_ULPS * rounding)
+    return Tolerances(rounding, jnp.minimum(aim_for(rounding, most), tol / 2), most)
 
 
 @precision.exact()

@@ -8,16 +8,22 @@ import numpy as np
 from jax import Array
 
 from jaxht._jax.trees import PyTree, finite_or_zero
-
-NARROWEST = 4  # in eps of a bound, so that a gap to it is more than rounding
+from jaxht._problem import tuning
 
 
 class Box(NamedTuple):
     lower: PyTree
     upper: PyTree
 
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
     def clip(self, point: PyTree) -> PyTree:
         return jax.tree.map(clip, point, self.lower, self.upper)
+
+    def clip_if_valid(self, x: Array) -> Array:
+        return jnp.where(is_valid(*self), self.clip(x), x)
 
     def room(self, x: Array, gradient: Array) -> Array:
         """The distance to the bound that the gradient presses each variable against."""
@@ -40,17 +46,18 @@ def has_interior(box: Box) -> Array:
     """Where there are numbers enough between the bounds to stand clear of both."""
     eps = float(jnp.finfo(box.lower.dtype).eps)
     size = finite_or_zero(jnp.minimum(jnp.abs(box.lower), jnp.abs(box.upper)))
-    return box.upper - box.lower > NARROWEST * eps * size
+    return box.width > tuning.FEW_ULPS * eps * size
 
 
-def inset(box: Box, units: Array, margin: Array | float) -> Box:
-    """Each side moved in by this share of a unit, or of its own size, or of the width."""
-    eps, width = float(jnp.finfo(units.dtype).eps), box.upper - box.lower
+def inset(box: Box, scale: Array, margin: Array | float, origin: Array | float = 0) -> Box:
+    """Each side moved in by this share of its scale, or of its own size, or of the width."""
+    eps, width = float(jnp.finfo(scale.dtype).eps), box.width
 
     def by(side: Array) -> Array:
         size = finite_or_zero(jnp.abs(side))
-        wanted = margin * jnp.minimum(jnp.maximum(size, units), width)
-        return jnp.minimum(jnp.maximum(wanted, NARROWEST * eps * size), width / 2)
+        wanted = jnp.maximum(finite_or_zero(jnp.abs(side - origin)), scale)
+        wanted = margin * jnp.minimum(wanted, width)
+        return jnp.minimum(jnp.maximum(wanted, tuning.FEW_ULPS * eps * size), width / 2)
 
     return Box(box.lower + by(box.lower), box.upper - by(box.upper))
 

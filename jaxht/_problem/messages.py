@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxht._jax.trees import is_inexact
-from jaxht._problem.result import KINKS, REMARKS, Result, Status
+from jaxht._problem.result import KINKS, NOT_FEASIBLE, REMARKS, Result, Status
 
 MOST_NAMED = 8  # constraints and bounds in a conflict, or residuals
 MOST_ESTIMATES = 50  # lines, which fill a screen
@@ -15,6 +15,7 @@ MOST_ESTIMATES = 50  # lines, which fill a screen
 _FAILURES = Status.STALLED, Status.MAX_STEPS, Status.UNBOUNDED
 _SENTENCES = {
     "flat": "The objective is flat in {}, so it is unsettled; if that is wrong, try another start.",
+    "runs off": "{} runs off: the objective levels out that way, with no minimum; give it a bound.",
     "collapsed": "{} runs into its bound, where the objective falls forever; move the bound in.",
     "diverging": "{} diverges; give it a bound, or try another start.",
 }
@@ -27,10 +28,15 @@ def details(result: Result, status: Status) -> Iterator[str]:
         yield from _conflict(result)
     if is_single and status == Status.NON_FINITE:
         yield from _non_finite_residuals(result)
-    place, kind = divmod(
-        int(result._remark) if is_single and result._remark is not None else 0, len(REMARKS)
-    )
+    code = int(result._remark) if is_single and result._remark is not None else 0
+    place, kind = divmod(max(code, 0), len(REMARKS))
     remark = REMARKS[kind]
+    if code == NOT_FEASIBLE and status in (Status.STALLED, Status.MAX_STEPS):
+        yield "No feasible point was found, though there may be one; x has the least violation."
+    if code < NOT_FEASIBLE:
+        yield _SENTENCES["runs off"].format(
+            _name_at("x", result.active_bounds, NOT_FEASIBLE - 1 - code)
+        )
     if remark and (status in _FAILURES or (status, remark) == (Status.SUCCESS, "flat")):
         yield _SENTENCES[remark].format(_name_at("x", result.active_bounds, place))
     elif status in (Status.STALLED, Status.MAX_STEPS):

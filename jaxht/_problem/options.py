@@ -10,8 +10,6 @@ from jaxht._problem.problem import static
 from jaxht._problem.result import Multipliers
 from jaxht._problem.staged import Staged
 
-LOOSEST_RELATIVE_TOL = 1e-3  # however large a `tol` is, a point must be this near to converged
-
 
 def default_tolerances(eps: float) -> tuple[float, float, float]:
     """The error aimed at, the most that rounding may excuse, and the violation allowed."""

@@ -14,7 +14,7 @@ from jaxht._jax.indexing import concatenate
 from jaxht._jax.modes import linearize_gradient
 from jaxht._jax.reductions import largest
 from jaxht._jax.trees import PyTree
-from jaxht._problem.box import Box, cap_blocked
+from jaxht._problem.box import Box, cap_blocked, projected_gradient
 from jaxht._problem.fit import Fit
 from jaxht._problem.result import KINKS
 from jaxht._problem.staged import Staged
@@ -62,6 +62,15 @@ class Problem:
         return np.arange(self.eq.size + self.ineq.size) < self.eq.size
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the constraints are, as far as their primitives show."""
+        return max(self.eq.program.degree, self.ineq.program.degree) <= 1
+
+    @property
+    def is_quadratic_program(self) -> bool:
+        return self.is_linear and self.fun.program.degree <= 2
+
+    @property
     def has_forward_mode(self) -> bool:
         return all(part.has_forward_mode for part in (self.fun, self.eq, self.ineq))
 
@@ -83,9 +92,8 @@ class Problem:
         """One with a sparse pattern is cheap however long the functions are."""
         if self.sparsity and self.sparsity.hessian:
             return False
-        return any(
-            part.has_costly_hessian(self.box.lower) for part in (self.fun, self.eq, self.ineq)
-        )
+        parts = self.fun, self.eq, self.ineq
+        return any(part.has_costly_hessian(self.box.lower) for part in parts)
 
     def unjoined(self, rows: Array) -> dict[str, Array]:
         """The rows of `joint`, or of its Jacobian, by function. A fit has residuals for `fun`."""
@@ -101,9 +109,9 @@ class Problem:
         found = self.unjoined(self.joint(x)) if self.joint else {}
         parts = [found[n] if n in found else getattr(self, n)(x) for n in ("eq", "ineq")]
         value = found.get("fun")
-        return concatenate(parts), self.fit.value(
-            value
-        ) if self.fit and value is not None else value
+        if self.fit and value is not None:
+            value = self.fit.value(value)
+        return concatenate(parts), value
 
     def transposable(self) -> "Problem":
         parts = {name: getattr(self, name).transposable() for name in ("fun", "eq", "ineq")}
@@ -118,6 +126,10 @@ class Problem:
         if self.has_bounds:
             gradient = cap_blocked(x, gradient, *self.box)
         return Point(x, value, gradient)
+
+    def optimality(self, point: Point) -> Array:
+        """On the box alone."""
+        return trees.max_abs(projected_gradient(point.x, point.gradient, self.box))
 
     def lagrangian(self, x: Array, eq: Array, ineq: Array) -> Array:
         value = self.fun(x)

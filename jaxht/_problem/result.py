@@ -40,8 +40,10 @@ class Status(enum.IntEnum):
 # Stored results hold places in this list, so it may only grow.
 KINKS = ("abs", "max", "min", "clip", "sign", "round", "sort", "where")
 
-# What can be said of one variable, from the least telling to the most. This too may only grow.
+# What can be said of one variable, from the least telling to the most. Results store a remark as
+# kind + 4·place; or as NOT_FEASIBLE; or as NOT_FEASIBLE − 1 − place for a variable that runs off.
 REMARKS = (None, "flat", "collapsed", "diverging")
+NOT_FEASIBLE = -1
 
 # What can run. This too may only grow.
 METHODS = {
@@ -60,8 +62,8 @@ _MESSAGES = {
     Status.SUCCESS: "Feasibility and first-order optimality hold at x.",
     Status.MAX_STEPS: "max_steps ran out before x was optimal; violation says if x is feasible.",
     Status.STALLED: "No step makes progress, yet x is not optimal to the tolerance.",
-    Status.INFEASIBLE: "No feasible point was found; x has the least violation seen.",
-    Status.UNBOUNDED: "The objective seems unbounded below; x is the last finite point.",
+    Status.INFEASIBLE: "The constraints conflict: x is a minimum of their violation.",
+    Status.UNBOUNDED: "The objective falls without limit; x is the last feasible point.",
     Status.NON_FINITE: (
         "A value or derivative is NaN or infinite at the start or in every step tried; "
         "x is the last finite point, or the start."

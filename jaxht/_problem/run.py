@@ -1,13 +1,15 @@
 """A solve in progress, and the interface between a method and the loop that runs it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._problem.problem import Point
 from jaxht._problem.result import History, Multipliers
+
+State = TypeVar("State")  # a method's own, which has an `ending` and a `scaling`
 
 RUNNING = -1
 RENEW = -1  # as a phase: go to the last one, once the loop has asked the method for them again
@@ -22,7 +24,7 @@ class Ending(NamedTuple):
     remark: Array  # on one variable, for the message
 
 
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[State]):
     """What the solve would return if it stopped now, and the method's own state."""
 
     point: Point
@@ -33,16 +35,16 @@ class Run(NamedTuple):
     hessian_products: Array
     status: Array
     phase: Array
-    state: Any
+    state: State
     history: History | None = None
 
     @classmethod
-    def at(cls, point: Point, state: Any) -> "Run":
+    def at(cls, point: Point, state: State) -> "Run[State]":
         unknown, zero = jnp.full_like(point.value, jnp.inf), jnp.int32(0)
         steps, status, phase = (jnp.int32(code) for code in (-1, RUNNING, RENEW))
         return cls(point, unknown, unknown, steps, zero, zero, status, phase, state)
 
-    def charged(self, evaluations: Any = 0, hessian_products: Any = 0) -> "Run":
+    def charged(self, evaluations: Any = 0, hessian_products: Any = 0) -> "Run[State]":
         return self._replace(
             evaluations=self.evaluations + evaluations,
             hessian_products=self.hessian_products + hessian_products,
@@ -63,13 +65,12 @@ class Phase(NamedTuple):
     is_costly: bool = False  # a batch then takes only the lanes that are due, a few at a time
 
 
-class Method(NamedTuple):
+class Method(NamedTuple, Generic[State]):
     """`phases(state)[run.phase]` takes the next step. The last phase tests, and alone ends a solve.
 
     What `phases` computes from the state is kept until a step asks to RENEW it.
     """
 
-    start: Callable[[Array], Run]
-    phases: Callable[[Any], tuple[Phase, ...]]
-    finish: Callable[[Run], tuple[Ending, Array]]  # with the variables' units
-    record: Callable[[Any], dict[str, Array]]  # for the history, from the state
+    start: Callable[[Array], Run[State]]
+    phases: Callable[[State], tuple[Phase, ...]]
+    record: Callable[[State], dict[str, Array]]  # for the history

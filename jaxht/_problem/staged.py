@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxht._jax import jaxprs, loops, modes
 from jaxht._jax.costs import cost_of
+from jaxht._jax.degrees import degree_of
 from jaxht._jax.kinks import kinks_of
 
 
@@ -98,7 +99,7 @@ class _Program:
 
     def __init__(self, jaxpr: Any) -> None:
         self.axes = loops.axes_of(jaxpr.invars[-1].aval)
-        self.kinks, self.cost = kinks_of(jaxpr), cost_of(jaxpr)
+        self.kinks, self.cost, self.degree = kinks_of(jaxpr), cost_of(jaxpr), degree_of(jaxpr)
         self.size = jaxpr.outvars[0].aval.size
         self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
         self.is_ordinary = not self.size or modes.is_ordinary(jaxpr)

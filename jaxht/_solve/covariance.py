@@ -13,8 +13,8 @@ from jaxht._jax.indexing import concatenate
 from jaxht._kkt.basis import OrthogonalSpace
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._linalg.lapack import eigh, svd, triangular_factor
-from jaxht._newton.fit.curvature import dense_hessian, resolved_by
-from jaxht._newton.fit.jacobians import dense_jacobian
+from jaxht._newton.curvature.gauss_newton import FullHessian, dense_hessian
+from jaxht._newton.residuals import dense_jacobian
 from jaxht._problem.problem import Problem
 from jaxht._solve.derivatives import Root
 from jaxht._solve.loop import Solution
@@ -44,7 +44,7 @@ def covariance_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     A variable that is not settled has an infinite variance, and NaN for its covariances.
     """
     root, problem = Root.of(solution), problem.transposable() if problem.fit is None else problem
-    x, free, units = root.x, root.side == 0, lax.stop_gradient(root.units)
+    x, free, units = root.x, root.side == 0, lax.stop_gradient(root.scale)
     if problem.fit:
         matrix, residuals = dense_jacobian(problem.fit.residuals, x)
         is_datum = (residuals != 0) | jnp.any(matrix != 0, axis=1)  # and not masked out
@@ -100,7 +100,7 @@ def _of_likelihood(problem: Problem, root: Root, free: Array, units: Array) -> t
     terms = jnp.abs(jnp.diagonal(matrix)) * jnp.maximum(jnp.abs(root.x), units)
     left = jnp.where(free, gradient(root.x), 0)
     error = trees.max_abs(trees.finite_or_zero(left / terms))
-    error = jnp.maximum(error, problem.eps ** resolved_by(problem))
+    error = jnp.maximum(error, problem.eps ** FullHessian.accuracy(problem))
     return jnp.where(free[:, None] & free[None, :], matrix, 0), left, error
 
 

@@ -37,14 +37,14 @@ class Root(NamedTuple):
     y: Array
     side: Array
     active: Array
-    units: Array
+    scale: Array
 
     @classmethod
     def of(cls, solution: Solution) -> "Root":
         result, given = solution.result, solution.result.multipliers
         active = concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
         y = jnp.where(active, concatenate([given.eq, given.ineq]), 0)
-        return cls(result.x, y, result.active_bounds, active, solution.units)
+        return cls(result.x, y, result.active_bounds, active, solution.scale)
 
     def lagrangian(self, problem: Problem, point: Answer) -> Array:
         problem, (x, y) = problem.transposable(), point
@@ -88,9 +88,9 @@ def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solu
             return pushed(lambda at: root.lagrangian(at, Answer(x, root.y)))
 
         d_constraints = pushed(lambda at: jnp.where(root.active, at.constraints(root.x), 0))
-        d_slopes = derivative_by_parabolas(problem, d_lagrangian, root.x, root.units)
+        d_slopes = derivative_by_parabolas(problem, d_lagrangian, root.x, root.scale)
         d_value, d_gradient = d_lagrangian(root.x), Answer(d_slopes, -d_constraints)
-        problem = differenced.quadratic_model(problem, root.x, root.y, root.units)
+        problem = differenced.quadratic_model(problem, root.x, root.y, root.scale)
     d_x, d_multipliers = _root_tangents(problem, root, d_gradient, d_held)
     # The envelope theorem needs no linear solve, so it holds even where x is not unique.
     d_fun = d_value + result.multipliers.bounds @ d_held
@@ -111,8 +111,8 @@ def _root_tangents(
     gradient = jax.grad(lambda point: root.lagrangian(problem, point))
     product = linearize_gradient(gradient, Answer(root.x, root.y), problem.has_forward_mode)
 
-    def change_in_gradient(move: Answer) -> Answer:
-        return jax.tree.map(jnp.add, d_gradient, product(move))
+    def change_in_gradient(step: Answer) -> Answer:
+        return jax.tree.map(jnp.add, d_gradient, product(step))
 
     change = change_in_gradient(Answer(d_held, jnp.zeros_like(root.y)))
     forward, backward = _inverses(*lax.stop_gradient((problem, root)))
@@ -131,7 +131,7 @@ def _root_tangents(
     # JAX 0.7 cannot transpose a `split` inside `shard_map`.
     d_free, d_y = solved[: root.x.size], solved[root.x.size :]
     d_x, count = d_held + d_free, problem.eq.size
-    d_bounds = jnp.where(root.side == 0, 0, change_in_gradient(Answer(d_x, d_y)).move)
+    d_bounds = jnp.where(root.side == 0, 0, change_in_gradient(Answer(d_x, d_y)).step)
     return d_x, Multipliers(d_bounds, d_y[:count], d_y[count:])
 
 
@@ -141,20 +141,20 @@ def _inverses(problem: Problem, root: Root) -> tuple[Any, Any]:
         problem = dataclasses.replace(problem, sparsity=None)
     backend, x, count = choose_backend(problem), root.x, problem.eq.size
     rows = backend.jacobian(problem.eq, x).above(backend.jacobian(problem.ineq, x))
-    space = backend.tangent_space(rows.with_rows(root.active), root.side == 0, root.units)
+    space = backend.tangent_space(rows.with_rows(root.active), root.side == 0, root.scale)
     curvature = problem.curvature(x, root.y[:count], root.y[count:])
     system = System.without_soft_rows(space, curvature, jnp.zeros_like(x))
     factors = backend.factorise(system)
     is_strict = refinement.is_definite(system, factors)
 
     def backward(rhs: Answer) -> Answer:
-        answer = refinement.solve(system, factors, -rhs.move, rhs.multipliers)
+        answer = refinement.solve(system, factors, -rhs.step, rhs.multipliers)
         return refinement.spoilt_unless(is_strict, answer)
 
     def forward(rhs: Answer) -> Answer:
         # A change that makes redundant constraints disagree has no derivative. Only jvp sees it.
         answer = backward(rhs)
-        is_consistent = refinement.meets_rows(system, answer.move, rhs.multipliers)
+        is_consistent = refinement.meets_rows(system, answer.step, rhs.multipliers)
         return refinement.spoilt_unless(is_consistent, answer)
 
     return forward, backward

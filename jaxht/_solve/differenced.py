@@ -12,11 +12,11 @@ from jaxht._problem.staged import Staged
 from jaxht._termination.differences import derivative_by_parabolas
 
 
-def quadratic_model(problem: Problem, x: Array, y: Array, units: Array) -> Problem:
+def quadratic_model(problem: Problem, x: Array, y: Array, scale: Array) -> Problem:
     """A problem with the same Jacobians at x, and the same Hessian of the Lagrangian."""
     multipliers = jnp.split(y, [problem.eq.size])
     hessian = derivative_by_parabolas(
-        problem, jax.grad(lambda at: problem.lagrangian(at, *multipliers)), x, units
+        problem, jax.grad(lambda at: problem.lagrangian(at, *multipliers)), x, scale
     )
 
     def linear(part: Staged) -> Any:

@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 
     result: Result
     active_ineq: Array
-    units: Array
+    scale: Array
 
 
 class _Loop(NamedTuple):
@@ -128,7 +128,7 @@ class Solver:
         return History(x, value, run.optimality, run.violation, **self.method.record(run.state))
 
     def finish(self, run: Run) -> Solution:
-        (ending, units), steps = self.method.finish(run), jnp.maximum(run.steps, 0)
+        ending, steps = run.state.ending, jnp.maximum(run.steps, 0)
         history = run.history and jax.tree.map(
             lambda rows: rows[jnp.minimum(jnp.arange(len(rows), dtype=jnp.int32), steps)],
             run.history,
@@ -150,7 +150,7 @@ class Solver:
             _remark=ending.remark,
             _method=jnp.int32(list(METHODS).index(self.name)),
         )
-        return Solution(result, ending.is_active, units)
+        return Solution(result, ending.is_active, run.state.scaling.x)
 
 
 def _are_valid(problem: Problem, options: Options, x0: Array) -> Array:

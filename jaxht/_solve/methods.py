@@ -4,22 +4,27 @@ import dataclasses
 
 from jaxht._jax import modes
 from jaxht._kkt.choice import has_backend, has_dense_root, has_gauss_newton
-from jaxht._newton import box_method
-from jaxht._newton.fit.interior import GaussNewton
-from jaxht._newton.fit.on_box import LevenbergMarquardt
-from jaxht._newton.interior import curvature
+from jaxht._newton.box import method as box
+from jaxht._newton.box.levenberg_marquardt import LevenbergMarquardt
+from jaxht._newton.box.rounds import TunerRounds
+from jaxht._newton.curvature.gauss_newton import FullHessian, GaussNewton
+from jaxht._newton.curvature.model import HessianModel
+from jaxht._newton.curvature.quasi_newton import QuasiNewton
 from jaxht._newton.interior import method as interior
-from jaxht._newton.quasi import on_box as box_quasi_newton
-from jaxht._newton.rounds import Rounds
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.run import Method
 from jaxht._tuner import method as tuner
 
-_CURVATURES = {
-    "interior": curvature.Exact,
-    "interior_quasi_newton": curvature.QuasiNewton,
+_ON_A_BOX: dict[str, tuple[type[HessianModel], type[box.Rounds] | None]] = {
+    "box": (HessianModel, TunerRounds),
+    "box_gauss_newton": (FullHessian, LevenbergMarquardt),
+    "box_quasi_newton": (QuasiNewton, None),
+}
+_INTERIOR: dict[str, type[HessianModel]] = {
+    "interior": HessianModel,
     "interior_gauss_newton": GaussNewton,
+    "interior_quasi_newton": QuasiNewton,
 }
 
 
@@ -47,12 +52,8 @@ def choose_method(problem: Problem, options: Options) -> str:
 
 
 def build_method(name: str, problem: Problem, options: Options) -> Method:
-    if name == "box":
-        return box_method.method(problem, options, Rounds)
-    if name == "box_gauss_newton":
-        return box_method.method(problem, options, LevenbergMarquardt)
-    if name == "box_quasi_newton":
-        return box_quasi_newton.method(problem, options)
+    if name in _ON_A_BOX:
+        return box.method(problem, options, *_ON_A_BOX[name])
     if name in ("interior", "interior_gauss_newton"):
         # Patterns without the Hessian's are for quasi-Newton curvature.
         sparsity = problem.sparsity if problem.sparsity and problem.sparsity.hessian else None
@@ -60,8 +61,8 @@ def build_method(name: str, problem: Problem, options: Options) -> Method:
     is_rooted = name == "interior_gauss_newton" and has_dense_root(problem)
     if name == "interior" or (problem.fit and not is_rooted):  # they have no use for shared work
         problem = dataclasses.replace(problem, joint=None, joined=())
-    if name in _CURVATURES:
-        return interior.method(problem, options, _CURVATURES[name])
+    if name in _INTERIOR:
+        return interior.method(problem, options, _INTERIOR[name])
     return tuner.method(problem, options)
 
 

@@ -1,78 +1,72 @@
-"""What can be learnt from gradients near x: their curvature, and their noise.
-
-Over steps of √eps a smooth function is a straight line to within rounding, so its second
-differences there are the rounding errors themselves (Moré and Wild's observation).
-"""
-
-from collections.abc import Callable
+"""What can be learnt from a function's values near x: its derivative, and its noise."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
-from jaxht._kkt.hessians import PROBES, SWEEPS, DenseHessian, Hessian, ProbedHessian
-from jaxht._linalg.krylov import generic_vector
+from jaxht._linalg.krylov import Operator, generic_vector
+from jaxht._problem import tuning
 from jaxht._problem.problem import Problem
 
-Gradient = Callable[[Array], Array]
-
-DIFFERENCE_STEP = 4  # in √eps of each length, which balances truncation and rounding
-PARABOLA_STEP = 1 / 3  # as a power of eps, which does the same for a second-order formula
-LEAST_SIZE = 1e-3  # of a variable's unit
 PLACES = np.array([0.0, 0.13, 0.37, 0.52, 0.79, 1.0])  # uneven, or errors could fall on a line too
-_SHARES = (PLACES[1:-1] - PLACES[:-2]) / (PLACES[2:] - PLACES[:-2])
 
 
-def hessian_by_differences(
-    problem: Problem, gradient: Gradient, x: Array, here: Array, lengths: Array
-) -> Hessian:
-    """Up to the signs of its entries, since each variable moves toward its room."""
-    signs = jnp.where(problem.box.toward_farther(x) >= 0, 1, -1).astype(x.dtype)
-
-    def product(move: Array) -> Array:
-        step = DIFFERENCE_STEP * problem.eps**0.5 / trees.max_abs(move / lengths)
-        return signs * (gradient(problem.box.clip(x + step * signs * move)) - here) / step
-
-    if x.size > SWEEPS * PROBES:
-        return ProbedHessian.of(product, lengths)
-    # One at a time, since a gradient that calls back may not be mappable.
-    columns = lax.map(product, jnp.eye(x.size, dtype=x.dtype))
-    return DenseHessian(trees.finite_or_zero(columns), x.size)
+def difference_steps(problem: Problem, x: Array, scale: Array) -> Array:
+    """Far from zero a step must span enough floats to have digits of its own. Nor may a zoom make
+    it so short that any noise would pass for curvature."""
+    size = jnp.abs(x)
+    steps = problem.eps**tuning.DIFFERENCE_STEP * jnp.maximum(scale, jnp.minimum(size, 1))
+    return jnp.maximum(steps, tuning.CURVATURE_ULPS * problem.eps * size)
 
 
-def derivative_by_parabolas(
-    problem: Problem, function: Callable[[Array], Array], x: Array, units: Array
-) -> Array:
+def nearby(problem: Problem, x: Array, direction: Array, steps: Array) -> tuple[Array, Array]:
+    """A point for a difference along the direction, and the multiple of it that leads there."""
+    length = 1 / trees.max_abs(direction / steps)
+    return problem.box.clip(x + trees.finite_or_zero(length * direction)), length
+
+
+def product_by_differences(
+    problem: Problem, gradient: Operator, x: Array, here: Array, scale: Array
+) -> Operator:
+    """With the Hessian, given the gradient `here`. A bound may cut off an entry of the vector."""
+
+    def product(direction: Array) -> Array:
+        place, length = nearby(problem, x, direction, difference_steps(problem, x, scale))
+        return trees.finite_or_zero((gradient(place) - here) / length)
+
+    return product
+
+
+def derivative_by_parabolas(problem: Problem, function: Operator, x: Array, scale: Array) -> Array:
     """A row for each variable, from the parabola through x and two more points in the box."""
-    step = problem.eps**PARABOLA_STEP * jnp.maximum(jnp.abs(x), LEAST_SIZE * units)
+    step = difference_steps(problem, x, jnp.clip(jnp.abs(x), tuning.LEAST_SCALE * scale, scale))
     near = jnp.clip(problem.box.toward_farther(x) / 2, -step, step)
     other = jnp.where(problem.box.clip(x - near) == x - near, -near, 2 * near)
-    weights = trees.finite_or_zero(
-        jnp.stack([other / near, -near / other]) / (other - near)[None, :]
-    )
-    moves = jnp.stack([near, other])[:, :, None] * jnp.eye(x.size, dtype=x.dtype)[None]
-    values = lax.map(
-        lambda move: function(x + move), jnp.pad(moves.reshape(-1, x.size), ((0, 1), (0, 0)))
-    )
+    weights = jnp.stack([other / near, -near / other]) / (other - near)[None, :]
+    steps = jnp.stack([near, other])[:, :, None] * jnp.eye(x.size, dtype=x.dtype)[None]
+    steps = jnp.pad(steps.reshape(-1, x.size), ((0, 1), (0, 0)))
+    values = lax.map(lambda step: function(x + step), steps)
     changes = (values[:-1] - values[-1:]).reshape(2, x.size, *values.shape[1:])
-    return jnp.einsum("kn,kn...->n...", weights, changes)
+    return jnp.einsum("kn,kn...->n...", trees.finite_or_zero(weights), changes)
 
 
-def noise_in(problem: Problem, gradient: Gradient, x: Array, lengths: Array) -> Array:
-    """The rounding error of each entry, from one gradient at each of PLACES."""
-    longest = problem.eps**0.5 * lengths * (1 + jnp.abs(generic_vector(x)))
+def noise_in(problem: Problem, function: Operator, x: Array, steps: Array, size: int) -> Array:
+    """The rounding error in each of `size` outputs, from one evaluation at each of PLACES.
+
+    Over short steps a smooth function is a straight line, so its second differences are the
+    rounding errors themselves (Moré and Wild, 2011).
+    """
+    longest = steps * (1 + jnp.abs(generic_vector(x)))
     span = trees.finite_or_zero(jnp.clip(problem.box.toward_farther(x), -longest, longest))
     places = jnp.asarray(PLACES, x.dtype)
 
     def sample(index: Array, samples: Array) -> Array:
-        value = gradient(problem.box.clip(x + places[index] * span))
+        value = function(problem.box.clip(x + places[index] * span))
         return lax.dynamic_update_index_in_dim(samples, value, index, 0)
 
-    blank = loops.varied_like(jnp.zeros((PLACES.size, x.size), x.dtype), x)
-    samples, shares = (
-        loops.fori_loop(0, PLACES.size, sample, blank),
-        _SHARES.astype(x.dtype)[:, None],
-    )
-    off_line = samples[1:-1] - samples[:-2] - shares * (samples[2:] - samples[:-2])
+    blank = loops.varied_like(jnp.zeros((PLACES.size, size), x.dtype), x)
+    samples = loops.fori_loop(0, PLACES.size, sample, blank)
+    shares = ((PLACES[1:-1] - PLACES[:-2]) / (PLACES[2:] - PLACES[:-2])).astype(x.dtype)
+    off_line = samples[1:-1] - samples[:-2] - shares[:, None] * (samples[2:] - samples[:-2])
     return jnp.max(jnp.abs(trees.finite_or_zero(off_line)), axis=0)

@@ -13,9 +13,10 @@ from jaxht._inputs.bounds import broadcast_box
 from jaxht._jax import trees
 from jaxht._jax.tangents import with_exact_rules
 from jaxht._jax.trees import Layout
+from jaxht._problem import tuning
 from jaxht._problem.box import Box
 from jaxht._problem.fit import Fit
-from jaxht._problem.options import LOOSEST_RELATIVE_TOL, Options, default_tolerances
+from jaxht._problem.options import Options, default_tolerances
 from jaxht._problem.problem import Problem, static
 from jaxht._problem.result import Multipliers, Result
 from jaxht._problem.staged import Staged
@@ -164,7 +165,7 @@ def _options(settings: Settings, inputs: Inputs, layout: Layout, ineq_count: int
     tol = inputs.tol if has_tol else aim
     return Options(
         tol=tol,
-        relative_tol=jnp.minimum(tol, jnp.maximum(aim, LOOSEST_RELATIVE_TOL)),
+        relative_tol=jnp.minimum(tol, jnp.maximum(aim, tuning.LOOSEST_TOL)),
         feasibility_tol=inputs.feasibility_tol if has_feasibility_tol else feasibility_tol,
         has_tol=has_tol,
         has_feasibility_tol=has_feasibility_tol,

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.trees import PyTree
+from jaxht._problem import tuning
 from jaxht._problem.box import Box, is_blocked
 from jaxht._problem.problem import Point
 from jaxht._tuner.algorithm import next_nu, next_theta
 
 FIRST_MOVE = 1e-2  # of the size of x: short enough to be safe, and N is probed from there
-VALUE_ROUNDING = 64  # in eps of the loss; a smaller change says nothing of descent
 MOST_CHANGE = 16  # of N in one step, since one secant may be far from typical
 ODDS = 8  # times the most that a convex loss could leave unexplained
 NON_FINITE_RISE = 4  # of N, after a trial that gave no secant
@@ -103,9 +103,8 @@ def rise(old: Point, new: Point, eps: float, noise: Array | float = 0.0) -> Arra
     excess = jax.tree.map(
         lambda m, x: jnp.maximum(jnp.abs(m) - eps**0.5 * jnp.abs(x), 0), move, old.x
     )
-    is_rounding = (jnp.abs(measured) <= VALUE_ROUNDING * eps * jnp.abs(old.value) + noise) | (
-        trees.total(excess) == 0
-    )
+    noise += tuning.VALUE_ULPS * eps * jnp.abs(old.value)
+    is_rounding = (jnp.abs(measured) <= noise) | (trees.total(excess) == 0)
     return jnp.where(is_rounding, estimate, measured)
 
 

@@ -21,9 +21,9 @@ from jaxht._feasible.retraction import retract
 from jaxht._jax import trees
 from jaxht._jax.reductions import any_of, sum_of
 from jaxht._jax.trees import Part, PyTree
+from jaxht._problem import tuning
 from jaxht._problem.box import Box
 from jaxht._problem.problem import Point
-from jaxht._termination.errors import CONSTRAINT_ROUNDING
 from jaxht._tuner import accelerated
 from jaxht._tuner.accelerated import Momentum
 from jaxht._tuner.algorithm import next_nu, next_theta
@@ -63,14 +63,8 @@ class TrialOutcome(NamedTuple):
 
     @classmethod
     def none(cls, zeros: PyTree, constraints: Array) -> "TrialOutcome":
-        return cls(
-            jnp.bool_(True),
-            jnp.bool_(True),
-            jnp.bool_(False),
-            jnp.zeros_like(constraints, bool),
-            zeros,
-            zeros,
-        )
+        yes = jnp.bool_(True)
+        return cls(yes, yes, ~yes, jnp.zeros_like(constraints, bool), zeros, zeros)
 
 
 class Lagrangian(NamedTuple):
@@ -184,20 +178,14 @@ class ReducedProblem:
             for p in (old, new)
         ]
         lift = sum_of(multipliers * (slacks[1] - slacks[0]))
-        noise = jnp.where(
-            has_values, CONSTRAINT_ROUNDING * sum_of(jnp.abs(multipliers) * rounding), jnp.inf
-        )
+        noise = tuning.FEW_ULPS * sum_of(jnp.abs(multipliers) * rounding)
+        noise = jnp.where(has_values, noise, jnp.inf)
         is_finite = new.point.is_finite
         descends = is_finite & (accelerated.rise(old.point, new.point, self.eps, noise) + lift <= 0)
         is_shifted = ~self.feasible.is_within(old.constraints, most)
         is_active = self.feasible.is_eq | ((multipliers > 0) & (slacks[0] + slacks[1] == 0))
-        return TrialOutcome(
-            descends,
-            is_finite,
-            is_shifted,
-            is_active,
-            *accelerated.differences(old.point, new.point),
-        )
+        move, change = accelerated.differences(old.point, new.point)
+        return TrialOutcome(descends, is_finite, is_shifted, is_active, move, change)
 
     def accelerate(
         self,
@@ -249,7 +237,7 @@ class ReducedProblem:
     ) -> Projection:
         """The point counts as feasible, so that the linearised constraints can always be met."""
         (rounding, aim, _), zero = at.tolerances, jnp.zeros((), start.dtype)
-        is_slack = ~self.feasible.is_eq & (at.constraints > CONSTRAINT_ROUNDING * rounding)
+        is_slack = ~self.feasible.is_eq & (at.constraints > tuning.FEW_ULPS * rounding)
         constraints = jnp.where(
             is_slack, jnp.minimum(at.constraints, jnp.finfo(start.dtype).max), 0
         )

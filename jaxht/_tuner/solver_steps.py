@@ -1,45 +1,42 @@
 """Both tuners as a solver's steps on a box: they find N, and back off from non-finite points."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.reductions import smallest
+from jaxht._problem import tuning
 from jaxht._problem.box import Box
 from jaxht._problem.options import Options
-from jaxht._problem.problem import Point
+from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Status
-from jaxht._problem.run import Run
+from jaxht._problem.run import RUNNING, first_status
 from jaxht._problem.staged import Staged
+from jaxht._termination.scaling import Scaling
 from jaxht._tuner import accelerated, algorithm, gains
 from jaxht._tuner.normalisers import curvature_normaliser
-from jaxht._tuner.state import halting, with_tuner
 
-# A non-finite trial adds this to a count, and a finite one takes 1 off, so creeping up to NaN ends.
-RETREAT = 4
-RETREATS = 100  # the count at which the path is walled in
-MOST_HALVINGS = 30  # of the paper's step, one for every two counts; more would overflow
-Loss = Callable[[Array], Array]
+# A non-finite trial adds the first to a count, and a finite one takes 1 off, so that creeping up to
+# NaN ends when the count reaches the second.
+RETREAT, RETREATS = 4, 100
 
 
 class Objective(NamedTuple):
-    """What a tuner descends."""
+    """What a tuner descends, with what it needs of the scaling worked out before its loop."""
 
-    loss: Loss
-    evaluate: Callable[[Array], Point]
+    problem: Problem
+    scaling: Scaling
     box: Box | None
-    eps: float
-    relative_units: Array  # the variables' units, up to a common factor; the paper's tuner has none
-    size: Array  # the size of x in those, where x itself is too small to tell
+    relative_scale: Array  # the paper's tuner has none
+    size: Array  # of x in that scale, where x itself is too small to tell
 
-
-class Tuner(NamedTuple):
-    """`start` gives the state that `step` keeps in the run."""
-
-    start: Callable[..., Any]
-    step: Callable[[Run, Objective], Run]
+    @classmethod
+    def of(cls, problem: Problem, scaling: Scaling) -> "Objective":
+        relative = scaling.relative_scale
+        size = smallest(scaling.x / relative) / accelerated.MOST_CHANGE
+        return cls(problem, scaling, problem.box if problem.has_bounds else None, relative, size)
 
 
 class PaperState(NamedTuple):
@@ -47,7 +44,52 @@ class PaperState(NamedTuple):
     normaliser: Array
     gains: dict[str, Array]
     retreats: Array
-    upcoming: Array | None  # the next step's N, where it is found along with the gradient
+    upcoming: Array  # the next step's N, where it is found along with the gradient
+
+    @classmethod
+    def at_rest(cls, options: Options, point: Point, box: Box | None) -> "PaperState":
+        nu, unknown = algorithm.init(point, options.nu0, box).nu, point.value + jnp.nan
+        ones = jnp.ones_like(nu)
+        return cls(nu, unknown, kept_gains(options, ones, ones), jnp.int32(0), unknown)
+
+    @classmethod
+    def start(cls, objective: Objective, options: Options, point: Point) -> "PaperState":
+        upcoming, _ = _normaliser(objective, options, point.x)
+        return cls.at_rest(options, point, objective.box)._replace(upcoming=upcoming)
+
+    def step(
+        self, objective: Objective, options: Options, point: Point
+    ) -> tuple[Point, "PaperState", Array, int]:
+        """Algorithms 1 and 2. Also why they must give up, if so; and the Hessian products."""
+        assert options.beta is not None
+        old, rate = algorithm.State(point, self.nu), self.rate(options, self.upcoming)
+        (trial, nu), a, b = algorithm.update(
+            old, objective.problem.evaluate, rate, options.beta, objective.box, options.gain
+        )
+        upcoming, products = _normaliser(objective, options, trial.x)  # shares the gradient's work
+        point, state, halt = self.after(point, trial, nu, self.upcoming, kept_gains(options, a, b))
+        upcoming = jnp.where(trial.is_finite, upcoming, self.upcoming)
+        return point, state._replace(upcoming=upcoming), halt, products
+
+    def rate(self, options: Options, normaliser: Array) -> Array:
+        """γ/N, halved for every two counts of retreat; 0 for an N that cannot be used."""
+        assert options.gamma is not None
+        caution = jnp.left_shift(1, jnp.minimum(self.retreats // 2, tuning.BACKTRACKS))
+        rate = options.gamma / (normaliser * caution.astype(options.gamma.dtype))
+        return jnp.where(gains.is_positive(normaliser), rate, 0)
+
+    def after(
+        self, point: Point, trial: Point, nu: Array, normaliser: Array, kept: dict[str, Array]
+    ) -> tuple[Point, "PaperState", Array]:
+        """A trial that is not finite leaves θ where it is, and sets ν = θ."""
+        is_still = jnp.all((trial.x == point.x) & (nu == self.nu))
+        point, nu = trees.select(trial.is_finite, (trial, nu), (point, point.x))
+        retreats, halt = retreated(self.retreats, trial, is_still)
+        halt = jnp.where(gains.is_positive(normaliser), halt, Status.INVALID_INPUT.value)
+        return point, PaperState(nu, normaliser, kept, retreats, self.upcoming), halt
+
+    def record(self) -> dict[str, Array]:
+        return {"nu": self.nu, "normaliser": self.normaliser, **self.gains}
 
 
 class AcceleratedState(NamedTuple):
@@ -55,17 +97,35 @@ class AcceleratedState(NamedTuple):
     gains: dict[str, Array]
     retreats: Array
 
-    @property
-    def nu(self) -> Array:
-        return self.momentum.nu
+    @classmethod
+    def at_rest(cls, options: Options, point: Point) -> "AcceleratedState":
+        ones, one = jnp.ones_like(point.x), jnp.ones_like(point.value)
+        momentum = accelerated.Momentum(point.x, one, one, jnp.bool_(True))
+        return cls(momentum, kept_gains(options, ones, ones), jnp.int32(0))
 
-    @property
-    def normaliser(self) -> Array:
-        return self.momentum.normaliser
+    @classmethod
+    def start(
+        cls, objective: Objective, options: Options, point: Point, known: Array | float = 0.0
+    ) -> "AcceleratedState":
+        """With the `known` N, if that is positive."""
+        _, _, box, scale, size = objective
+        first = jnp.where(known > 0, known, accelerated.first_normaliser(point, box, scale, size))
+        momentum = accelerated.restart(point, first, box, True, scale)
+        return cls.at_rest(options, point)._replace(momentum=momentum)
 
+    def step(
+        self, objective: Objective, options: Options, point: Point
+    ) -> tuple[Point, "AcceleratedState", Array, int]:
+        problem, _, box, scale, _ = objective
+        theta, a = accelerated.propose(point, self.momentum, box, scale)
+        trial = problem.evaluate(theta)
+        new, momentum, b = accelerated.observe(point, self.momentum, trial, box, problem.eps, scale)
+        moved = trees.total(jnp.abs(theta - point.x) + jnp.abs(momentum.nu - theta))
+        retreats, halt = retreated(self.retreats, trial, (moved == 0) & ~momentum.is_probing)
+        return new, AcceleratedState(momentum, kept_gains(options, a, b), retreats), halt, 0
 
-def record(state: PaperState | AcceleratedState) -> dict[str, Array]:
-    return {"nu": state.nu, "normaliser": state.normaliser, **state.gains}
+    def record(self) -> dict[str, Array]:
+        return {"nu": self.momentum.nu, "normaliser": self.momentum.normaliser, **self.gains}
 
 
 def kept_gains(options: Options, a: Array, b: Array) -> dict[str, Array]:
@@ -73,104 +133,22 @@ def kept_gains(options: Options, a: Array, b: Array) -> dict[str, Array]:
     return {"a": a, "b": b} if options.history else {}
 
 
-def give_up_if_lost(run: Run, retreats: Array, trial: Point, is_still: Array) -> Run:
-    is_walled_in = retreats > jnp.where(is_still, 0, RETREATS)
-    reasons = (trial.value == -jnp.inf, Status.UNBOUNDED), (is_walled_in, Status.NON_FINITE)
-    return halting(run, *reasons, (is_still, Status.STALLED))
-
-
-def count_retreats(retreats: Array, trial: Point) -> Array:
-    return jnp.where(trial.is_finite, jnp.maximum(retreats - 1, 0), retreats + RETREAT)
+def retreated(retreats: Array, trial: Point, is_still: Array) -> tuple[Array, Array]:
+    """The new count; and RUNNING, or why the steps can go no further."""
+    retreats = jnp.where(trial.is_finite, jnp.maximum(retreats - 1, 0), retreats + RETREAT)
+    return retreats, first_status(
+        RUNNING,
+        (trial.value == -jnp.inf, Status.UNBOUNDED),
+        (retreats > jnp.where(is_still, 0, RETREATS), Status.NON_FINITE),
+        (is_still, Status.STALLED),
+    )
 
 
 def given_normaliser(options: Options, x: Array) -> Array | None:
     return options.normaliser(x) if isinstance(options.normaliser, Staged) else options.normaliser
 
 
-def cautious_rate(gamma: Array, normaliser: Array, retreats: Array) -> Array:
-    """γ/N, shortened after non-finite trials; 0 for an N that cannot be used."""
-    caution = jnp.left_shift(1, jnp.minimum(retreats // 2, MOST_HALVINGS)).astype(gamma.dtype)
-    return jnp.where(gains.is_positive(normaliser), gamma / (normaliser * caution), 0)
-
-
-def chosen(options: Options) -> Tuner:
-    return (paper_tuner if options.method == "high_order_tuner" else accelerated_tuner)(options)
-
-
-def paper_tuner(options: Options) -> Tuner:
-    """Algorithms 1 and 2. At a non-finite point it keeps θ, sets ν = θ and shortens the step."""
-    gamma, beta, gain = options.gamma, options.beta, options.gain
-    assert gamma is not None and beta is not None
-
-    def start(point: Point, objective: Objective) -> PaperState:
-        nu = algorithm.init(point, options.nu0, objective.box).nu
-        ones, unknown = jnp.ones_like(nu), jnp.full_like(point.value, jnp.nan)
-        upcoming, _ = normaliser_at(point.x, objective.loss)
-        return PaperState(nu, unknown, kept_gains(options, ones, ones), jnp.int32(0), upcoming)
-
-    def normaliser_at(x: Array, loss: Loss) -> tuple[Array, int]:
-        given = given_normaliser(options, x)
-        return curvature_normaliser(loss, x, options.curvature) if given is None else (given, 0)
-
-    def step(run: Run, objective: Objective) -> Run:
-        point, state, box = run.point, run.state.tuner, objective.box
-        normaliser = state.upcoming
-        rate = cautious_rate(gamma, normaliser, state.retreats)
-        (trial, nu), a, b = algorithm.update(
-            algorithm.State(point, state.nu), objective.evaluate, rate, beta, box, gain
-        )
-        theta = trial.x
-        # Taken here, N shares its work with the gradient.
-        upcoming, products = normaliser_at(theta, objective.loss)
-        upcoming = jnp.where(trial.is_finite, upcoming, normaliser)
-
-        is_still = jnp.all((theta == point.x) & (nu == state.nu))
-        point, nu = trees.select(trial.is_finite, (trial, nu), (point, point.x))
-        state = PaperState(
-            nu,
-            normaliser,
-            kept_gains(options, a, b),
-            count_retreats(state.retreats, trial),
-            upcoming,
-        )
-        run = with_tuner(run._replace(point=point), state).charged(1, products)
-        run = halting(run, (~gains.is_positive(normaliser), Status.INVALID_INPUT))
-        return give_up_if_lost(run, state.retreats, trial, is_still)
-
-    return Tuner(start, step)
-
-
-def at_rest(options: Options, point: Point) -> AcceleratedState:
-    """Before units are known."""
-    ones, one = jnp.ones_like(point.x), jnp.ones_like(point.value)
-    momentum = accelerated.Momentum(point.x, one, one, jnp.bool_(True))
-    return AcceleratedState(momentum, kept_gains(options, ones, ones), jnp.int32(0))
-
-
-def accelerated_tuner(options: Options) -> Tuner:
-    def start(point: Point, objective: Objective, known: Array | float = 0.0) -> AcceleratedState:
-        """With the `known` N, if that is positive."""
-        box, relative_units = objective.box, objective.relative_units
-        first = accelerated.first_normaliser(point, box, relative_units, objective.size)
-        momentum = accelerated.restart(
-            point, jnp.where(known > 0, known, first), box, True, relative_units
-        )
-        return at_rest(options, point)._replace(momentum=momentum)
-
-    def step(run: Run, objective: Objective) -> Run:
-        point, state, box = run.point, run.state.tuner, objective.box
-        theta, a = accelerated.propose(point, state.momentum, box, objective.relative_units)
-        trial = objective.evaluate(theta)
-        point, momentum, b = accelerated.observe(
-            point, state.momentum, trial, box, objective.eps, objective.relative_units
-        )
-        state = AcceleratedState(
-            momentum, kept_gains(options, a, b), count_retreats(state.retreats, trial)
-        )
-        moves = jnp.abs(theta - run.point.x) + jnp.abs(momentum.nu - theta)
-        is_still = (trees.total(moves) == 0) & ~momentum.is_probing
-        return give_up_if_lost(
-            with_tuner(run._replace(point=point), state).charged(1), state.retreats, trial, is_still
-        )
-
-    return Tuner(start, step)
+def _normaliser(objective: Objective, options: Options, x: Array) -> tuple[Array, int]:
+    if (given := given_normaliser(options, x)) is not None:
+        return given, 0
+    return curvature_normaliser(objective.problem.fun, x, options.curvature)

@@ -54,11 +54,7 @@ class _Newton(NamedTuple):
 
 
 def complete(
-    h: Callable[[Array], Array],
-    x: Array,
-    guess: Array,
-    partition: Partition,
-    tol: Array | float,
+    h: Callable[[Array], Array], x: Array, guess: Array, partition: Partition, tol: Array | float
 ) -> Array:
     """Keep the independent entries of `x` and solve h = 0 for the rest, starting from `guess`.
 

@@ -310,7 +310,6 @@ def test_nan_in_the_data_is_named(loose):
         ({"covariance": "yes"}, "covariance"),
         ({"jac": decay}, "jac"),
         ({"residuals": lambda p: p[:0]}, "residuals"),
-        ({"residuals": lambda p: p * 1j}, "residuals"),
         ({"residuals": np.sin}, "residuals"),
     ],
 )

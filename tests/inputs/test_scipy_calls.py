@@ -196,7 +196,10 @@ def interrupt():
 
 @pytest.mark.parametrize("place", ["fun", "callback"])
 @pytest.mark.parametrize(("act", "error"), [(interrupt, KeyboardInterrupt), ({}.popitem, KeyError)])
-def test_after_an_exception_nothing_is_called_and_nothing_runs(place, act, error):
+def test_after_an_exception_nothing_is_called_and_nothing_runs(place, act, error, request):
+    # A shell's background job inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     calls = []
 
     def failing(x):

@@ -83,7 +83,7 @@ def whole_solve(name, d, residual):
     system = system_of(backend, d)
     factors = backend.factorise(system)
     answer = refinement.solve(system, factors, d["g"], residual)
-    meets = refinement.meets_rows(system, answer.move, residual)
+    meets = refinement.meets_rows(system, answer.step, residual)
     return answer, refinement.is_definite(system, factors), meets
 
 
@@ -117,7 +117,7 @@ def test_normal_moves_and_multipliers_are_least_squares(backend, seed):
     d = draw(seed)
     space, rows = system_of(backend_for(backend, d), d).space, d["E"] * d["free"]
     residual = rows @ d["g"]
-    close(space.normal_move(residual), -np.linalg.pinv(rows) @ residual, 1e-12)
+    close(space.normal_step(residual), -np.linalg.pinv(rows) @ residual, 1e-12)
     close(space.least_squares(d["g"]) @ rows, np.linalg.pinv(rows) @ residual, 1e-12)
     assert np.sum(space.is_independent) == np.linalg.matrix_rank(rows)
 
@@ -182,7 +182,7 @@ def test_heavy_damping_leaves_the_rows_met(backend):
 
     @jax.jit
     def move(residual):
-        return chosen.factorise(system_of(chosen, d), damping).respond(d["g"], residual).move
+        return chosen.factorise(system_of(chosen, d), damping).respond(d["g"], residual).step
 
     close(d["E"] @ move(np.ones(HARD)), -1, 1e-8)
 

@@ -14,7 +14,7 @@ from benchmarks.problems import costly, models, planted
 from jaxht import Status
 from jaxht._jax.jaxprs import primitive_names
 from jaxht._kkt import choice
-from jaxht._newton.quasi.models import DenseModel, LimitedModel
+from jaxht._newton.curvature.bfgs import DenseModel, LimitedModel
 from jaxht._tracing import programs
 
 minimize = functools.partial(jaxht.minimize, hessian="quasi_newton")

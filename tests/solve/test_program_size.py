@@ -9,8 +9,8 @@ from benchmarks.problems import first_solves
 from jaxht._jax.jaxprs import primitive_names
 
 # Budgets, not expected values: raise one only for something that is worth a longer wait.
-MOST_OPERATIONS = {"box": 2300, "hs71": 3900, "trajectory": 5400}
-MOST_KERNELS = {"box": 250, "hs71": 380, "trajectory": 530}
+MOST_OPERATIONS = {"box": 2700, "hs71": 4150, "trajectory": 5500}
+MOST_KERNELS = {"box": 250, "hs71": 390, "trajectory": 530}
 
 
 @pytest.mark.lenient

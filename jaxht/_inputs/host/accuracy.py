@@ -7,7 +7,8 @@ from jaxht._inputs.host.functions import HostFunction
 
 MATTERS = 1e-3  # of a step: at a minimum, about the solve's tolerance on x
 BLURRED = 1e-10  # of a constraint's terms: a solve in float64 aims as near as this to its limit
-BEYOND = -0.8, -0.2, 0.2, 0.8  # of x or 1: past the longest difference, and short of a sign change
+# Of x or 1, and short of a sign change. Halving cannot skip the next tread of a staircase.
+BEYOND = [sign * 0.8 / 2**halvings for halvings in range(10) for sign in (-1, 1)]
 
 
 def corrects_slopes(hosts: list[HostFunction], x: np.ndarray) -> bool:

@@ -6,56 +6,51 @@ step that is still short, by aiming products that stray far from μ back toward 
 point, inverse iteration takes their place and finds the weakest curvature.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
+from jaxht._jax.lanes import when
 from jaxht._jax.reductions import largest_each, sum_each
 from jaxht._kkt.interface import Response
 from jaxht._linalg.krylov import generic_vector
 from jaxht._newton.interior.centring import Centring
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
-
-CORRECTORS = 2  # Gondzio's; each costs a solve, and one alone saves fewer steps
-STRETCH, REACH = 1.5, 0.2  # they look at STRETCH times the present step, plus REACH
-BAND = 10  # products within this factor of μ are left alone
-# Of the primal length times the dual one: what needs no help, and what a corrector must gain.
-LONG_ENOUGH, LEAST_GAIN = 0.5, 1.1
-BARRIER_CURVATURE = 100  # times the duality gap: what the barrier may add where no limit is active
-PROBE_SOLVES, MOST_PROBE_SOLVES = 4, 60  # the second while a negative curvature is yet to be found
+from jaxht._problem import tuning
+from jaxht._termination.certificates import conflict
 
 PREDICTOR, CORRECTOR, PLAIN, GONDZIO, PROBE, DONE = range(6)
 
 
 class Direction(NamedTuple):
-    move: Array
-    eq_move: Array  # of the equalities' multipliers
-    gap_move: Array
-    dual_move: Array
+    dx: Array
+    dy: Array
+    ds: Array
+    dz: Array
     targets: Array
     slope: Array  # of the merit function
-    size: Array  # of the move, in spans
-    shrinkage: Array  # the largest share of any gap that the move takes away
-    growth: Array  # or adds
-    dual_shrinkage: Array
+    size: Array  # of dx, in scales
+    max_step: Array  # α_max, at which a gap would reach zero
+    max_backward_step: Array
+    max_dual_step: Array
 
-    def lengths(self) -> tuple[Array, Array]:
-        """The longest steps, up to 1, that keep s and z positive."""
-        return 1 / jnp.maximum(self.shrinkage, 1), 1 / jnp.maximum(self.dual_shrinkage, 1)
+    def step_lengths(self) -> tuple[Array, Array]:
+        return jnp.minimum(self.max_step, 1), jnp.minimum(self.max_dual_step, 1)
 
 
 class Plan(NamedTuple):
     """The best direction so far, and what the next solve is for."""
 
     direction: Direction
+    newton_step: Array
     stage: Array
     solves: Array
     targets: Array
     barrier: Array  # μ
-    is_settled: Array  # the point is stationary, and Newton's step shows no lower one
+    is_converged: Array  # the point is stationary, and Newton's step shows no lower one
     curvature: Array  # along the direction if that is a probe of doubtful curvature, else infinite
 
     @property
@@ -64,20 +59,25 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    def __init__(self, it: Iterate, damping: Array, has_stalled: Array, may_end: Any) -> None:
-        self.it, self.damping, self.has_stalled, self.may_end = it, damping, has_stalled, may_end
+    def __init__(self, it: Iterate, damping: Array, has_stalled: Array, is_final: Array) -> None:
+        self.it, self.damping, self.has_stalled, self.is_final = it, damping, has_stalled, is_final
         self.centring = Centring(it, damping)
         self.is_stationary = it.is_feasible & it.test.is_stationary(has_stalled)
-        self.yielding = trees.finite_or_zero(it.residuals / it.state.compliance)
-        self.penalty = trees.dot(it.residuals, self.yielding)
+        yielding = trees.finite_or_zero(it.residuals / it.state.regularisation)
+        self.penalty = trees.dot(it.residuals, yielding)
+        given = it.at, it.at.multipliers, it.scales.constraints, it.at.hessian.diagonal()
+        none = jnp.bool_(False), it.state.ending.multipliers
+        found = when(it.is_restoring, lambda _: conflict(it.problem, *given), none)
+        self.is_least, self.conflict = found
 
     def first_plan(self, due: Array) -> Plan:
         it, aims = self.it, self.centring.relaxed_targets
-        zero, start = jnp.zeros_like(self.damping), generic_vector(it.lengths) * it.lengths
-        unchanged = jnp.zeros_like(it.state.eq_multipliers)
+        zero, start = jnp.zeros_like(self.damping), generic_vector(it.scales.x) * it.scales.x
+        unchanged = jnp.zeros_like(it.state.y)
         blank = Direction(start, unchanged, aims, aims, aims, *[zero + 1] * 5)
         stage = jnp.where(due, PREDICTOR, DONE).astype(jnp.int32)
-        return Plan(blank, stage, jnp.int32(0), aims, zero, jnp.bool_(False), zero + jnp.inf)
+        none, no = jnp.int32(0), jnp.bool_(False)
+        return Plan(blank, 0 * start, stage, none, aims, zero, no, zero + jnp.inf)
 
     def needs_accuracy(self, plan: Plan) -> Array:
         """A predictor that only chooses μ does not."""
@@ -86,110 +86,98 @@ class Planner:
     def right_side(self, plan: Plan) -> tuple[Array, Array]:
         it, count = self.it, self.it.count
         gradient = it.gradient - it.gradient_terms(self._aimed_duals(plan.targets))
-        residual = it.residuals[:count] + it.state.compliance[:count] * it.state.eq_multipliers
-        return jnp.where(
-            plan.stage == PROBE, -it.metric * plan.direction.move / plan.direction.size, gradient
-        ), residual
+        residual = it.residuals[:count] + it.state.regularisation[:count] * it.state.y
+        of_probe = -it.scales.metric * plan.direction.dx / plan.direction.size
+        return jnp.where(plan.stage == PROBE, of_probe, gradient), residual
 
-    def planned(self, plan: Plan, response: Response) -> Plan:
+    def compute_direction(self, plan: Plan, response: Response) -> Plan:
         """What one solve adds to the plan."""
         it, old, is_predictor = self.it, plan.direction, plan.stage == PREDICTOR
         new, predicted_duality_gap = self._direction(plan, response)
-        barrier = jnp.where(
-            is_predictor, self.centring.barrier(predicted_duality_gap), plan.barrier
-        )
-        is_settled = jnp.where(is_predictor, self._is_settled(new), plan.is_settled)
+        found = self.centring.barrier(predicted_duality_gap), self._is_converged(new), new.dx
+        known = plan.barrier, plan.is_converged, plan.newton_step
+        barrier, is_converged, newton = trees.select(is_predictor, found, known)
 
-        (primal, dual), (old_primal, old_dual) = new.lengths(), old.lengths()
+        (primal, dual), (old_primal, old_dual) = new.step_lengths(), old.step_lengths()
         descends = (new.slope < 0) | (it.state.mode == INFEASIBLE_MODE)  # which asks for no descent
-        is_longer = primal * dual > LEAST_GAIN * old_primal * old_dual
-        is_taken = jnp.where(
-            plan.stage == GONDZIO, descends & is_longer, ~(is_predictor & is_settled)
-        )
-        lengthens = is_taken & (primal * dual < LONG_ENOUGH) & (plan.solves <= CORRECTORS)
+        is_longer = primal * dual > old_primal * old_dual
+        is_taken = ~(is_predictor & is_converged)
+        is_taken = jnp.where(plan.stage == GONDZIO, descends & is_longer, is_taken)
+        lengthens = is_taken & (primal * dual < 1 / 2) & (plan.solves <= tuning.CORRECTORS)
         curvature, probes_again = self._probed(plan, new)
         stage = jnp.where(lengthens & it.form.backend.is_direct, GONDZIO, DONE)
         stage = jnp.where((plan.stage == CORRECTOR) & ~descends, PLAIN, stage)
         stage = jnp.where(is_predictor, CORRECTOR if it.gaps.size else DONE, stage)
-        probes = is_settled & it.is_feasible & self.may_end & (is_predictor | probes_again)
-        stage = jnp.where(probes, PROBE, jnp.where(is_settled, DONE, stage)).astype(jnp.int32)
+        probes = is_converged & it.is_feasible & self.is_final & (is_predictor | probes_again)
+        stage = jnp.where(probes, PROBE, jnp.where(is_converged, DONE, stage)).astype(jnp.int32)
 
         centres = self.centring.centres(barrier)
-        second_order = primal * dual * new.gap_move * new.dual_move
+        second_order = primal * dual * new.ds * new.dz
         targets = centres - jnp.where(is_predictor & ~it.is_relaxed, second_order, 0)
         targets = jnp.where(stage == GONDZIO, self._recentred(new, centres), targets)
-        direction = trees.select(is_taken, new, old)
-        return Plan(direction, stage, plan.solves + 1, targets, barrier, is_settled, curvature)
+        direction, solves = trees.select(is_taken, new, old), plan.solves + 1
+        return Plan(direction, newton, stage, solves, targets, barrier, is_converged, curvature)
 
     def _aimed_duals(self, targets: Array) -> Array:
         """z after a step that leaves x where it is."""
         it = self.it
         deficits = it.form.of_ineq(it.residuals[it.count :])
-        return (targets - it.state.duals * deficits) / it.yielded_gaps
+        return (targets - it.state.z * deficits) / it.regularised_gaps
 
     def _direction(self, plan: Plan, response: Response) -> tuple[Direction, Array]:
         """And the duality gap after the longest step along it."""
-        it, form, old_duals, (move, eq_move, resisted) = (
-            self.it,
-            self.it.form,
-            self.it.state.duals,
-            response,
-        )
+        it, form, z, (dx, dy, of_ineq) = self.it, self.it.form, self.it.state.z, response
         lower, upper, _ = form.split(it.weights)
-        duals = self._aimed_duals(plan.targets) - form.stack(lower * move, -upper * move, resisted)
-        dual_move = jnp.where(form.present, duals - old_duals, 0)
-        closing = it.residuals[it.count :] + it.state.compliance[it.count :] * form.split(duals)[2]
-        gap_move = it.gap_change(move) + form.of_ineq(closing)
-        shares = gap_move / it.gaps
-        rates = largest_each(-shares, shares, -dual_move / jnp.where(form.present, old_duals, 1))
-        size = trees.max_abs(move / it.spans)
-        new = Direction(move, eq_move, gap_move, dual_move, plan.targets, size, size, *rates)
+        new_z = self._aimed_duals(plan.targets) - form.stack(lower * dx, -upper * dx, of_ineq)
+        dz = jnp.where(form.present, new_z - z, 0)
+        multipliers = concatenate([it.state.y + dy, form.split(new_z)[2]])
+        closing = (it.residuals + it.state.regularisation * multipliers)[it.count :]
+        ds = it.gap_change(dx) + form.of_ineq(closing)
+        shares = ds / it.gaps
+        rates = largest_each(-shares, shares, -dz / jnp.where(form.present, z, 1))
+        size = trees.max_abs(dx / jnp.maximum(it.scales.x, it.scaling.largest))
+        longest = (jnp.where(rate > 0, 1 / rate, jnp.inf) for rate in rates)
+        new = Direction(dx, dy, ds, dz, plan.targets, size, size, *longest)
 
-        primal, dual = new.lengths()
-        products = (it.gaps + primal * gap_move) * (old_duals + dual * dual_move)
-        centres = jnp.where(
-            plan.stage == PREDICTOR, plan.targets, self.centring.centres(plan.barrier)
-        )
+        primal, dual = new.step_lengths()
+        products = (it.gaps + primal * ds) * (z + dual * dz)
+        centres = self.centring.centres(plan.barrier)
+        centres = jnp.where(plan.stage == PREDICTOR, plan.targets, centres)
         duality_gap, of_barrier = sum_each(jnp.where(it.is_relaxed, 0, products), centres * shares)
-        multipliers = concatenate([it.state.eq_multipliers + eq_move, form.split(duals)[2]])
         of_violation = -self.penalty - trees.dot(it.residuals, multipliers)
-        slope = jnp.where(it.is_restoring, of_violation, trees.dot(it.gradient, move))
+        slope = jnp.where(it.is_restoring, of_violation, trees.dot(it.gradient, dx))
         return new._replace(slope=slope - of_barrier), duality_gap
 
-    def _is_settled(self, newton: Direction) -> Array:
+    def _is_converged(self, newton: Direction) -> Array:
         """In restoration: whether the violation is at its least."""
-        test, decrease = self.it.test, jnp.maximum(jnp.abs(newton.slope), self.centring.duality_gap)
-        is_lowest = test.is_settled(newton.move, decrease, self.has_stalled)
-        is_least = self.it.is_restoring & (decrease <= test.loose * self.penalty)
+        test = self.it.test
+        reduction = jnp.maximum(jnp.abs(newton.slope), self.centring.duality_gap)
+        is_lowest = test.is_converged(newton.dx, reduction, self.has_stalled, self.damping)
+        is_least = self.it.is_restoring & self.is_least & (reduction <= test.loose * self.penalty)
         return is_least | (self.is_stationary & is_lowest)
 
     def _probed(self, plan: Plan, new: Direction) -> tuple[Array, Array]:
-        """The curvature along one span of a probe, if doubtful; and whether to look for a lower."""
-        it, move = self.it, new.move / new.size
+        """The curvature along one scale of a probe, if doubtful; and whether to look on."""
+        it, dx = self.it, new.dx / new.size
         if it.form.backend.is_direct:  # with (K + δM)v = Mu, vᵀKv is vᵀM(u − δv)
-            curvature = trees.dot(
-                move * it.metric,
-                plan.direction.move / plan.direction.size / new.size - self.damping * move,
-            )
+            last = plan.direction.dx / plan.direction.size / new.size
+            curvature = trees.dot(dx * it.scales.metric, last - self.damping * dx)
         else:  # it stops at a negative curvature, short of that solution
-            change = new.gap_move / new.size
-            curvature = trees.dot(move, it.at.hessian(move)) + trees.dot(
-                change, it.weights * change
-            )
+            ds = new.ds / new.size
+            curvature = trees.dot(dx, it.at.hessian(dx)) + trees.dot(ds, it.weights * ds)
         is_convex = self.damping <= it.test.loose
-        least = it.test.least_clear + BARRIER_CURVATURE * self.centring.duality_gap
+        least = it.test.least_clear + tuning.BARRIER_CURVATURE * self.centring.duality_gap
         is_doubtful = (plan.stage == PROBE) & (new.size > 0) & ~(is_convex & (curvature > least))
-        most = jnp.where(is_convex, PROBE_SOLVES, MOST_PROBE_SOLVES)
+        most = jnp.where(is_convex, tuning.PROBE_SOLVES, tuning.BACKTRACKS)
         goes_on = is_doubtful & (curvature >= 0) & (plan.solves < most)
         return jnp.where(is_doubtful, trees.finite_or_zero(curvature), jnp.inf), goes_on
 
     def _recentred(self, direction: Direction, centres: Array) -> Array:
-        """Gondzio's targets. A very large product is only lowered a little."""
+        """Gondzio's targets (1996), at a longer step. A huge product is lowered only a little."""
         it = self.it
-        primal, dual = (jnp.minimum(STRETCH * own + REACH, 1) for own in direction.lengths())
-        gaps, duals = (
-            it.gaps + primal * direction.gap_move,
-            it.state.duals + dual * direction.dual_move,
-        )
-        shift = jnp.clip(gaps * duals, centres / BAND, centres * BAND) - gaps * duals
-        return direction.targets + jnp.where(it.is_relaxed, 0, jnp.maximum(shift, -BAND * centres))
+        longer = (tuning.STRETCH * length + tuning.REACH for length in direction.step_lengths())
+        primal, dual = (jnp.minimum(length, 1) for length in longer)
+        products = (it.gaps + primal * direction.ds) * (it.state.z + dual * direction.dz)
+        shift = jnp.clip(products, centres / tuning.BAND, centres * tuning.BAND) - products
+        shift = jnp.maximum(shift, -tuning.BAND * centres)
+        return direction.targets + jnp.where(it.is_relaxed, 0, shift)

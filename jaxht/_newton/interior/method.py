@@ -1,135 +1,128 @@
 """The iteration, with one call site each for derivatives, factorisation, solve and values."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxht._jax import loops, trees
-from jaxht._jax.lanes import any_lane, select_lanes, when
+from jaxht._jax.lanes import any_lane, select_lanes
 from jaxht._jax.reductions import largest, together
-from jaxht._kkt.interface import Damping, Factors, Response
+from jaxht._kkt.interface import Damping, Factors, Response, TangentSpace
+from jaxht._newton.curvature.model import HessianModel
 from jaxht._newton.interior import start, update
-from jaxht._newton.interior.curvature import Exact
 from jaxht._newton.interior.direction import DONE, Plan, Planner
-from jaxht._newton.interior.iterate import (
-    FEASIBLE_MODE,
-    INFEASIBLE_MODE,
-    RESTORATION_MODE,
-    Iterate,
-    Position,
-    State,
-)
+from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate, Scales, State
 from jaxht._newton.interior.line_search import LineSearch, Trial
-from jaxht._newton.interior.standard_form import StandardForm
+from jaxht._newton.standard_form import Lagrangian, StandardForm
+from jaxht._problem import tuning
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem, violation
 from jaxht._problem.result import Status
-from jaxht._problem.run import RENEW, RUNNING, Method, Phase, Run, first_status
-from jaxht._termination.errors import measure
+from jaxht._problem.run import RENEW, RUNNING, Ending, Method, Phase, Run, first_status
+from jaxht._termination.certificates import has_falling_ray
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import rescaled
-
-DAMPING_FLOOR = 1e-6  # the first δ tried, as a share of the curvature that would give a unit move
-STALE_UNITS = 100  # the factor by which units may drift apart before a basis is made again
+from jaxht._termination.status import Evidence, status_of
 
 
-def method(problem: Problem, options: Options, curvature: type[Exact]) -> Method:
+def method(problem: Problem, options: Options, model: type[HessianModel]) -> Method[State]:
     form = StandardForm(problem)
-    source = curvature(form)
 
     def phases(state: State) -> tuple[Phase, ...]:
-        space = form.constant_space(state.basis_lengths)
-        return (Phase(functools.partial(_iteration, source, options, space)),)
+        space = form.constant_space(state.basis_scale)
+        return (Phase(functools.partial(_iteration, form, options, space)),)
 
-    return Method(
-        functools.partial(start.first_run, form, options, source.first_memory),
-        phases,
-        lambda run: (run.state.ending, run.state.scaling.x),
-        lambda _: {},
-    )
+    return Method(functools.partial(start.first_run, form, options, model), phases, lambda _: {})
 
 
-def _iteration(source: Exact, options: Options, space: Any, run: Run, due: Array) -> Run:
+def _iteration(
+    form: StandardForm, options: Options, space: TangentSpace | None, run: Run[State], due: Array
+) -> Run[State]:
     """Test the point that the last step reached, and find the next. The start is only tested."""
-    form, problem, steps = source.form, source.form.problem, run.steps + 1
+    problem, steps = form.problem, run.steps + 1
 
-    at, state, may_end = source.linearised(run.state, due)
-    scaling = rescaled(problem, state.scaling, at, options.multipliers is not None)
-    # Restoration ignores the objective, so the objective keeps its old unit.
-    scaling = scaling._replace(
-        fun=jnp.where(state.mode == RESTORATION_MODE, state.scaling.fun, scaling.fun)
-    )
-    errors, scaling = measure(problem, options, scaling, at, is_interior=True)
-    test = TerminationTest(problem, options, scaling, at, errors, run.optimality)
+    it, is_stuck = _linearise_and_test(form, options, run, due)
+    is_final = it.state.model.is_final(problem, it.at.x)
+    has_stalled, moves = is_stuck & is_final, due & (steps > 0) & it.is_finite
 
-    has_slipped = (state.mode == FEASIBLE_MODE) & (errors.infeasibility > 1)  # in these new units
-    state = state._replace(
-        mode=jnp.where(has_slipped, INFEASIBLE_MODE, state.mode), scaling=scaling
-    )
-    position = Position(form, state, test)
-    state = start.refreshed(position, steps, due & state.is_fresh)
-    it = Iterate(position, state)
-    progress = trees.select(
-        it.is_feasible & ~state.is_fresh, state.progress.after(it.test), Progress.unknown(at.value)
-    )
-    is_stuck = it.test.has_stalled(progress, *source.idle_steps)
-    has_stalled = is_stuck & may_end
-
-    moves = due & (steps > 0) & it.is_finite
     factors = _factorise(it, space, has_stalled, moves)
-    planner = Planner(it, factors.damping, has_stalled, may_end)
+    planner = Planner(it, factors.damping, has_stalled, is_final)
     plan, trial = _search(planner, LineSearch(it, planner.centring), factors, moves)
-    new, has_failed = update.stepped(it, plan, trial, factors.damping)
-    new, has_failed = (
-        trees.select(moves, new, state)._replace(progress=progress),
-        has_failed & moves,
-    )
-    new, restarts = start.restarted(it, new, has_failed, steps)
 
-    is_lowest = plan.is_settled & it.is_feasible & ~trial.is_accepted
-    new, gradients = source.remembered(it, factors, new, steps, is_lowest | is_stuck)
-    is_lowest &= may_end
+    state, has_failed = update.take_step(it, plan, trial, factors.damping, moves)
+    state, restarts = start.restart(it, state, has_failed, steps)
+    is_converged = plan.is_converged & it.is_feasible & ~trial.is_accepted
+    state, gradients = update.update_hessian(it, factors, state, steps, is_converged, is_stuck)
 
-    run = _reported(it, run._replace(steps=steps, state=new), has_failed)
-    is_unbounded, has_left = test.divergence(has_stalled | is_lowest)
-    status = first_status(
+    is_lost = it.test.is_lost(plan.curvature, state.model.accuracy(problem))
+    is_minimum = is_converged & is_final & ~(is_lost & it.state.model.may_hide_a_fall(it.test))
+    is_least = has_failed & planner.is_least & ~it.test.is_feasible
+    ending = it.ending(plan.newton_step, is_minimum)
+    ending = trees.select(is_least, ending._replace(multipliers=planner.conflict), ending)
+    run = _report(it, run._replace(steps=steps, state=state), ending, is_least)
+    state, has_failed = run.state, has_failed & ~restarts
+    failure = first_status(
         RUNNING,
-        (is_unbounded, Status.UNBOUNDED),
-        (is_lowest & ~source.may_fall(it, plan.curvature), Status.SUCCESS),
         (~it.is_finite & ~restarts, Status.NON_FINITE),
-        (has_left | is_lowest, Status.STALLED),
-        (
-            has_failed & ~restarts,
-            jnp.where(run.state.has_been_feasible, Status.STALLED.value, Status.INFEASIBLE.value),
-        ),
+        (has_failed | (is_converged & is_final), Status.STALLED),
         (has_stalled & ~(plan.is_probe & trial.is_accepted), Status.STALLED),
-        (steps >= options.max_steps, Status.MAX_STEPS),
     )
+    has_ray = has_falling_ray(problem, it.at, plan.direction.dx, moves & ~it.is_restoring)
+    is_infeasible = has_failed & state.has_conflict & ~state.has_been_feasible
+    evidence = Evidence(is_minimum, failure, state.has_ray | has_ray, False, is_infeasible)
+    status, scaling = status_of(it.test, evidence, steps)
+
+    progress = trees.select(scaling.is_unknown, Progress.unknown(it.at.value), state.progress)
+    state = start.after_ray(it, state._replace(scaling=scaling, progress=progress), has_ray)
     if space is not None and form.has_basis:
-        drift = it.lengths / state.basis_lengths
-        is_stale = (steps == 0) | (largest(drift) * largest(1 / drift) > STALE_UNITS)
-        new = run.state._replace(basis_lengths=jnp.where(is_stale, it.lengths, state.basis_lengths))
-        run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase), state=new)
-    return together(
-        run._replace(status=status).charged(trial.tries + 1 + gradients, at.hessian.products)
-    )
+        drift = it.scales.x / state.basis_scale
+        is_stale = (steps == 0) | (largest(drift) * largest(1 / drift) > tuning.FAR)
+        run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase))
+        state = state._replace(basis_scale=jnp.where(is_stale, it.scales.x, state.basis_scale))
+    run = run.charged(trial.tries + 1 + gradients, it.at.hessian.products)
+    return together(run._replace(status=status, state=state))
 
 
-def _factorise(it: Iterate, space: Any, has_stalled: Array, due: Array) -> Factors:
-    backend, state, scaling = it.form.backend, it.state, it.scaling
+def _linearise_and_test(
+    form: StandardForm, options: Options, run: Run[State], due: Array
+) -> tuple[Iterate, Array]:
+    """And whether the steps have stopped making progress."""
+    problem, state = form.problem, run.state
+    lagrangian = Lagrangian(form, ~state.is_restoring, state.multipliers(form))
+    at, model = state.model.linearise(lagrangian, state.x, state.scaling, due)
+    scaling = rescaled(problem, state.scaling, at, options.multipliers is not None)
+    # Restoration ignores the objective, so the objective keeps its old scale.
+    keeps = state.is_restoring & ~state.scaling.is_unknown
+    scaling = scaling._replace(fun=jnp.where(keeps, state.scaling.fun, scaling.fun))
+    test = TerminationTest.of(problem, options, scaling, at, run.optimality)
+
+    mode = jnp.where(state.is_feasible & ~test.is_feasible, INFEASIBLE_MODE, state.mode)
+    state = state._replace(mode=mode, scaling=test.scaling, model=model)
+    scales = Scales.of(form, state, test)
+    state = start.initialise_multipliers(form, state, test, scales, run.steps + 1, due)
+    it = Iterate(form, state, test, scales)
+
+    progress = state.progress.after(it.test, model.samples_due > 0)
+    progress = trees.select(it.is_feasible & ~state.is_fresh, progress, Progress.unknown(at.value))
+    is_stuck = it.test.has_stalled(progress, model.patience(tuning.PATIENCE))
+    it.state = state._replace(progress=progress)
+    it.test = it.test.with_noise(due, progress.idle > 0)
+    return it, is_stuck
+
+
+def _factorise(it: Iterate, space: TangentSpace | None, has_stalled: Array, due: Array) -> Factors:
+    backend, state, scaling, error = it.form.backend, it.state, it.scaling, it.errors.overall
     if space is None:
-        space = backend.tangent_space(it.at.jacobian.split(it.count)[0], it.form.free, it.lengths)
-    floor = DAMPING_FLOOR * jnp.minimum(it.dual_error / scaling.fun, 1) / scaling.size_of(it.at.x)
+        space = backend.tangent_space(it.at.jacobian.split(it.count)[0], it.form.free, it.scales.x)
+    floor = tuning.LEAST_DAMPING * jnp.minimum(it.dual_error / scaling.fun, 1)
+    floor /= scaling.size_of(it.at.x)
     # Near the end, what is left of the damping would hide how far Newton's step has to go.
-    is_near = (it.errors.overall <= it.test.loose) & it.is_feasible & ~state.was_cut
-    is_near |= it.test.is_stationary(has_stalled)
-    first = jnp.where(is_near, 0, state.damping)
+    is_near = (error <= it.test.loose) & it.is_feasible & ~state.was_cut
+    first = jnp.where(is_near | it.test.is_stationary(has_stalled), 0, state.damping)
+    first = jnp.where(it.is_restoring, jnp.maximum(first, floor), first)  # JᵀJ is often singular
     # While x is infeasible, full damping is welcome: it keeps the objective from delaying that.
-    damping = Damping(
-        first, floor + it.problem.eps**2, it.metric, it.is_feasible, it.errors.overall
-    )
+    damping = Damping(first, floor + it.problem.eps**2, it.scales.metric, it.is_feasible, error)
     return backend.factorise(it.system(space), damping, due)
 
 
@@ -141,62 +134,51 @@ def _search(
     The lanes of a batch all finish planning before any of them searches.
     """
     state = planner.it.state
-    unsolved = Response(*map(jnp.zeros_like, (state.x, state.eq_multipliers, state.slacks)))
+    unsolved = Response(*map(jnp.zeros_like, (state.x, state.y, state.slacks)))
+    unsolved = loops.varied_like(unsolved, state.x)
 
     def wants(plan: Plan, trial: Trial) -> tuple[Array, Array]:
-        return plan.stage != DONE, due & ~trial.is_over & (plan.is_probe | ~plan.is_settled)
+        return plan.stage != DONE, due & ~trial.is_over & (plan.is_probe | ~plan.is_converged)
 
     def one_pass(carry: tuple[Plan, Trial]) -> tuple[Plan, Trial]:
         (plan, trial), (plans, tries) = carry, wants(*carry)
         is_planning = any_lane(plans)
 
-        def solved(_: Response) -> Response:
+        def solve() -> Response:
             sides = lax.cond(
                 is_planning, lambda: planner.right_side(plan), lambda: search.right_side(trial)
             )
             is_rough = ~(plans & planner.needs_accuracy(plan))
             return trees.finite_or_zero(factors.respond(*sides, is_rough))
 
-        def planned() -> tuple[Plan, Trial]:
-            return select_lanes(plans, together(planner.planned(plan, response)), plan), trial
+        def compute_direction() -> tuple[Plan, Trial]:
+            new = planner.compute_direction(plan, response)
+            return select_lanes(plans, together(new), plan), trial
 
-        def tried() -> tuple[Plan, Trial]:
-            new = search.tried(plan, trial, response.move, tries)
+        def try_step() -> tuple[Plan, Trial]:
+            new = search.try_step(plan, trial, response.step, tries)
             return plan, select_lanes(tries, together(new), trial)
 
         needs_solve = is_planning | any_lane(tries & (trial.corrections > 0))
-        response = lax.cond(
-            needs_solve, solved, lambda none: none, loops.varied_like(unsolved, state.x)
-        )
-        return lax.cond(is_planning, planned, tried)
+        response = lax.cond(needs_solve, solve, lambda: unsolved)
+        return lax.cond(is_planning, compute_direction, try_step)
 
     first = planner.first_plan(due), search.first_trial()
     return loops.while_loop(lambda carry: any_lane(jnp.bitwise_or(*wants(*carry))), one_pass, first)
 
 
-def _reported(it: Iterate, run: Run, has_failed: Array) -> Run:
-    """The result moves to x only if x is feasible, or has the least violation so far."""
-    at, state, is_first = it.at, run.state, run.steps == 0
-    worst = violation(it.problem, at.constraints)
-    is_feasible = at.is_finite & (it.errors.infeasibility <= 1)
-    is_best = (
-        (at.is_finite | ~jnp.isfinite(run.point.value))
-        & (worst <= run.violation)
-        & ~state.has_been_feasible
-    )
-    is_shown, tries_again = is_feasible | is_best | is_first, it.state.restarts > 0
-    ending = trees.select(
-        is_feasible | (is_shown & ~(tries_again & ~state.has_been_feasible)),
-        it.ending(),
-        state.ending,
-    )
-    shows_conflict = has_failed & ~state.has_been_feasible & (is_best | ~tries_again)
-    multipliers = when(
-        shows_conflict, lambda _: it.test.conflict(at.multipliers), ending.multipliers
-    )
+def _report(it: Iterate, run: Run[State], ending: Ending, is_least: Array) -> Run[State]:
+    """The result moves to x if that is feasible. Until one is, it shows the least violation seen,
+    and among minima of the violation once there is one."""
+    at, state = it.at, run.state
+    worst, is_feasible = violation(it.problem, at.constraints), at.is_finite & it.test.is_feasible
+    is_better = (at.is_finite | ~jnp.isfinite(run.point.value)) & (worst <= run.violation)
+    is_better = jnp.where(state.has_conflict, is_better & is_least, is_better | is_least)
+    is_shown = is_feasible | (is_better & ~state.has_been_feasible) | (run.steps == 0)
     state = state._replace(
-        ending=ending._replace(multipliers=multipliers),
+        ending=trees.select(is_shown, ending, state.ending),
         has_been_feasible=state.has_been_feasible | is_feasible,
+        has_conflict=state.has_conflict | is_least,
     )
     shown = Point(at.x, at.value, None), it.test.optimality, worst
     point, optimality, worst = trees.select(is_shown, shown, run[:3])

@@ -1,9 +1,5 @@
 """Where a mode starts: a point inside the bounds, and its slacks and multipliers."""
 
-from collections.abc import Callable
-from operator import attrgetter
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,154 +7,148 @@ from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, largest
 from jaxht._linalg.krylov import generic_vector
+from jaxht._newton.curvature.model import HessianModel
 from jaxht._newton.interior.iterate import (
     FEASIBLE_MODE,
     INFEASIBLE_MODE,
     RESTORATION_MODE,
-    Position,
+    Iterate,
+    Scales,
     State,
 )
-from jaxht._newton.interior.standard_form import StandardForm
-from jaxht._problem.box import inset, is_valid
+from jaxht._newton.standard_form import StandardForm
+from jaxht._problem import tuning
+from jaxht._problem.box import inset
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, unmet
 from jaxht._problem.run import Run
-from jaxht._termination.rule import Progress, blank_ending
+from jaxht._termination.ending import blank_ending
+from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import Scaling
 
-# How far inside the start is put, in units. Less makes the first steps short, and more can leave
-# the range in which a steep model holds.
-COLD_MARGIN, WARM_MARGIN = 0.03, 1e-3
-CLEAR_GAP = 1e-6  # a feasible start that is this far from its limits, in units, stays where it is
-# μ as a share of the gradient. Until x is feasible it falls slowly, and could outweigh f.
-FIRST_BARRIER, FIRST_BARRIER_INFEASIBLE, WARM_BARRIER = 0.1, 0.02, 1e-7
-FARTHEST_FELT = 10  # μ is raised for limits up to this many units away, so that they are felt
-MOST_FIRST_DUAL = 10  # times the gradient, which no first multiplier exceeds
-RESTARTS = 8  # the last jump is four times the size of x
-ALIKE = 1e-2  # the share by which the violations at one minimum may differ
-NUDGE = 1e-2  # of each variable's unit: near the point, yet clear of its singularity
+
+def _margin(options: Options) -> float:
+    return tuning.COLD_MARGIN if options.multipliers is None else tuning.WARM_MARGIN
 
 
-def _margin(it: Position) -> float:
-    return COLD_MARGIN if it.options.multipliers is None else WARM_MARGIN
-
-
-def _inside(it: Position, x: Array) -> Array:
-    return inset(it.problem.box, it.scaling.x, _margin(it)).clip(x)
+def inside(test: TerminationTest, x: Array) -> Array:
+    scaling = test.scaling
+    return inset(test.problem.box, scaling.x, _margin(test.options), scaling.origin).clip(x)
 
 
 def first_run(
-    form: StandardForm, options: Options, first_memory: Callable[[Array], Any], x0: Array
-) -> Run:
-    problem = form.problem
-    x = jnp.where(is_valid(*problem.box), problem.box.clip(x0), x0)
+    form: StandardForm, options: Options, model: type[HessianModel], x0: Array
+) -> Run[State]:
+    problem, x = form.problem, form.problem.box.clip_if_valid(x0)
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    y, slacks = (jnp.zeros(part.size, x.dtype) for part in (problem.eq, problem.ineq))
-    relaxations = duals = jnp.zeros(form.present.size, x.dtype)
-    compliance = jnp.zeros(problem.is_equality.size, x.dtype)
-    if (warm := options.multipliers) is not None:
-        duals = jnp.maximum(
-            trees.finite_or_zero(form.stack(warm.bounds, -warm.bounds, warm.ineq)), 0
-        )
-        y = trees.finite_or_zero(warm.eq) if warm.eq.shape == y.shape else y
+    sizes = problem.eq.size, problem.ineq.size, form.present.size, problem.is_equality.size
+    y, slacks, z, regularisation = (jnp.zeros(size, x.dtype) for size in sizes)
     state = State(
-        x=x, start=x, slacks=slacks, eq_multipliers=y, duals=duals, relaxations=relaxations,
-        compliance=compliance, damping=zero, mode=jnp.int32(INFEASIBLE_MODE),
-        is_fresh=jnp.bool_(True), was_cut=no, last_fall=zero, kept=jnp.ones_like(zero), idle=none,
-        restarts=none, last_failure=zero, has_been_feasible=no, scaling=Scaling.unknown(problem),
-        progress=Progress.unknown(zero), ending=blank_ending(problem),
-        basis_lengths=jnp.ones_like(x), memory=first_memory(x),
+        x=x, slacks=slacks, y=y, z=z, relaxations=z, regularisation=regularisation, damping=zero,
+        model=model.initial(problem, x), mode=jnp.int32(INFEASIBLE_MODE), is_fresh=~no, was_cut=no,
+        last_reduction=zero, violation_left=zero + 1, idle=none, start=x, restarts=none,
+        last_failure=zero, has_been_feasible=no, has_ray=no, has_conflict=no,
+        scaling=Scaling.unknown(problem), progress=Progress.unknown(zero),
+        ending=blank_ending(problem), basis_scale=jnp.ones_like(x),
     )  # fmt: skip
+    if (warm := options.multipliers) is not None:
+        z = jnp.maximum(trees.finite_or_zero(form.stack(warm.bounds, -warm.bounds, warm.ineq)), 0)
+        y = trees.finite_or_zero(warm.eq) if warm.eq.shape == y.shape else y
+        state = state._replace(y=y, z=z)
     return Run.at(Point(x, jnp.full_like(zero, jnp.nan), None), state)
 
 
 def afresh(state: State, condition: Array) -> State:
     """What an earlier mode has left would freeze the steps."""
-    names = "eq_multipliers", "duals", "damping", "idle"
-    zeros: dict[str, Any] = {name: jnp.zeros_like(getattr(state, name)) for name in names}
-    fresh = state._replace(**zeros, kept=jnp.ones_like(state.kept))
+    y, z, damping, idle = map(jnp.zeros_like, (state.y, state.z, state.damping, state.idle))
+    fresh = state._replace(y=y, z=z, damping=damping, idle=idle, violation_left=damping + 1)
     return trees.select(condition, fresh, state)._replace(is_fresh=condition)
 
 
-def restarted(it: Position, state: State, has_failed: Array, steps: Array) -> tuple[State, Array]:
-    """Back near the start, by a fixed pseudo-random move; and whether it goes there.
+def restart(it: Iterate, state: State, has_failed: Array, steps: Array) -> tuple[State, Array]:
+    """Back near the start, by a fixed pseudo-random step; and whether it goes there.
 
-    The first move only avoids a singularity, and later ones look for another minimum of the
+    The first step only avoids a singularity, and later ones look for another minimum of the
     violation. Linear constraints have no other. Beside linear equalities the inequalities may
     well be convex, so two searches that end alike are enough.
     """
-    worst = largest(unmet(it.problem, it.at.constraints), 0)
-    is_alike = (jnp.abs(worst - state.last_failure) <= ALIKE * worst) & it.form.has_linear_eq
+    worst, x = largest(unmet(it.problem, it.at.constraints), 0), state.start
+    is_alike = (jnp.abs(worst - state.last_failure) <= tuning.ALIKE * worst) & it.form.has_linear_eq
     is_new = ~is_alike & (not it.form.is_linear)
     is_singular = ~it.is_finite & (~it.is_feasible | it.state.is_fresh)
-    restarts = (is_singular | (has_failed & is_new)) & (state.restarts < RESTARTS)
-    (lower, upper), x, turn = (
-        it.problem.box,
-        state.start,
-        state.restarts + has_failed.astype(jnp.int32),
-    )
-    sizes = jnp.minimum(jnp.maximum(jnp.abs(x), it.lengths), upper - lower)
-    x += jnp.maximum(turn.astype(x.dtype) / 2, NUDGE) * generic_vector(x, state.restarts) * sizes
+    restarts = (is_singular | (has_failed & is_new)) & (state.restarts < tuning.RESTARTS)
+    turn = (state.restarts + has_failed.astype(jnp.int32)).astype(x.dtype)
+    sizes = jnp.minimum(jnp.maximum(it.scaling.sizes(x), it.scales.x), it.problem.box.width)
+    x += jnp.maximum(turn / 2, tuning.NUDGE) * generic_vector(x, state.restarts) * sizes
+    mode = jnp.where(it.test.is_feasible & (steps == 0), INFEASIBLE_MODE, RESTORATION_MODE)
     moved = state._replace(
-        x=_inside(it, x),
+        x=inside(it.test, x),
         restarts=state.restarts + 1,
         last_failure=jnp.where(has_failed, worst, state.last_failure),
-        mode=jnp.where(
-            (it.errors.infeasibility > 1) | (steps > 0), RESTORATION_MODE, INFEASIBLE_MODE
-        ).astype(jnp.int32),
+        mode=mode.astype(jnp.int32),
         relaxations=0 * state.relaxations,
     )
     return trees.select(restarts, afresh(moved, jnp.bool_(True)), state), restarts
 
 
-def refreshed(it: Position, steps: Array, due: Array) -> State:
-    names = "x", "slacks", "duals", "compliance", "mode"
-    chosen = attrgetter(*names)
-    new = when(due, lambda _: chosen(_refreshed(it, steps)), chosen(it.state))
-    return it.state._replace(**dict(zip(names, new, strict=True)))
+def after_ray(it: Iterate, state: State, has_ray: Array) -> State:
+    """Only feasibility is left to settle, and that is done back at the start."""
+    if not it.problem.is_quadratic_program:
+        return state
+    x = inset(it.problem.box, it.scaling.first_x, tuning.COLD_MARGIN).clip(state.start)
+    scaling = Scaling.unknown(it.problem)
+    back = state._replace(x=x, mode=jnp.int32(RESTORATION_MODE), scaling=scaling)
+    is_new = has_ray & ~state.has_ray & ~it.test.is_feasible
+    state = trees.select(is_new, afresh(back, jnp.bool_(True)), state)
+    return state._replace(has_ray=state.has_ray | has_ray)
 
 
-def _refreshed(it: Position, steps: Array) -> State:
-    """The state with slacks and multipliers that suit its point. The start is also moved inside."""
-    form, state, count = it.form, it.state, it.count
-    ineq, units = it.at.constraints[count:], it.constraint_units[count:]
-    sizes, is_warm = form.stack(it.lengths, it.lengths, units), it.options.multipliers is not None
-    is_solved = it.errors.stationarity <= it.test.loose
-    least = jnp.where(is_solved & is_warm, 0, WARM_MARGIN / 2 if is_warm else CLEAR_GAP)
-    is_clear = all_of(
-        (form.gaps(it.at.x, ineq) > least.astype(sizes.dtype) * sizes) | ~form.present
-    )
-    is_feasible = it.is_feasible | (
-        is_clear & (it.errors.infeasibility <= 1 / 2) & ~it.is_restoring
-    )
-    worst = largest(unmet(it.problem, it.at.constraints) / it.constraint_units, 0)
-    margin = jnp.where(it.is_restoring, jnp.minimum(worst, COLD_MARGIN), _margin(it))
+def initialise_multipliers(
+    form: StandardForm,
+    state: State,
+    test: TerminationTest,
+    scales: Scales,
+    steps: Array,
+    due: Array,
+) -> State:
+    """If it is fresh: the state with slacks and multipliers that suit its point."""
+    old = state.x, state.slacks, state.z, state.regularisation, state.mode
+    new = when(due & state.is_fresh, lambda _: _initial(form, state, test, scales, steps), old)
+    return state._replace(x=new[0], slacks=new[1], z=new[2], regularisation=new[3], mode=new[4])
+
+
+def _initial(
+    form: StandardForm, state: State, test: TerminationTest, scales: Scales, steps: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    at, count, fun = test.at, form.problem.eq.size, test.scaling.fun
+    ineq, is_warm = at.constraints[count:], test.options.multipliers is not None
+    is_solved, is_restoring = test.errors.stationarity <= test.loose, state.is_restoring
+    warm_gap = jnp.where(is_solved, 0, tuning.WARM_MARGIN / 2).astype(fun.dtype)
+    least = warm_gap if is_warm else tuning.CLEAR_GAP
+    is_clear = all_of((form.gaps(at.x, ineq) > least * scales.gaps) | ~form.present)
+    is_clear &= (test.errors.infeasibility <= 1 / 2) & ~is_restoring
+    is_feasible = state.is_feasible | is_clear
+    worst = largest(unmet(form.problem, at.constraints) / scales.constraints, 0)
+    margin = jnp.where(is_restoring, jnp.minimum(worst, tuning.COLD_MARGIN), _margin(test.options))
     # A violated inequality gets as much slack as it lacks, so that the first steps can be long.
-    slacks = jnp.where(is_feasible, ineq, jnp.maximum(jnp.abs(ineq), margin * units))
-    x = jnp.where((steps == 0) & ~is_feasible, _inside(it, it.at.x), it.at.x)
+    slacks = jnp.maximum(jnp.abs(ineq), margin * scales.constraints[count:])
+    slacks = jnp.where(is_feasible, ineq, slacks)
+    x = jnp.where((steps == 0) & ~is_feasible, inside(test, at.x), at.x)
     gaps = form.gaps(x, slacks) + state.relaxations
 
-    work = largest(jnp.where(form.free, jnp.abs(it.at.gradient) * it.lengths, 0), 0)
-    work = jnp.where(work > 0, work, it.scaling.fun)
-    work = jnp.where(it.is_restoring, it.scaling.fun * worst * margin, work)
-    distance = trees.geometric_mean(jnp.where(form.present, gaps / sizes, 0))
-    share = jnp.where(is_feasible, FIRST_BARRIER, FIRST_BARRIER_INFEASIBLE).astype(work.dtype)
-    barrier = share * work * jnp.clip(distance, 1, FARTHEST_FELT)
-    duals = jnp.minimum(
-        barrier / gaps, MOST_FIRST_DUAL * work / sizes / jnp.where(it.is_restoring, margin, 1)
-    )
+    # μ is a share of what the objective changes over one scale, and more if the limits are far.
+    change = largest(jnp.where(form.free, jnp.abs(at.gradient) * scales.x, 0), 0)
+    change = jnp.where(is_restoring, fun * worst * margin, jnp.where(change > 0, change, fun))
+    distance = trees.geometric_mean(jnp.where(form.present, gaps / scales.gaps, 0))
+    share = jnp.where(is_feasible, tuning.FIRST_BARRIER, tuning.FIRST_BARRIER_INFEASIBLE)
+    barrier = share.astype(fun.dtype) * change * jnp.clip(distance, 1, tuning.FARTHEST)
+    most = tuning.FARTHEST * change / scales.gaps / jnp.where(is_restoring, margin, 1)
+    z = jnp.minimum(barrier / gaps, most)
     if is_warm:
-        faint = jnp.where(is_solved & is_feasible, it.problem.eps, WARM_BARRIER).astype(work.dtype)
-        given = jnp.maximum(state.duals, jnp.minimum(faint * work / gaps, duals))
-        duals = jnp.where(steps <= 1, given, duals)
+        faint = jnp.where(is_solved & is_feasible, form.problem.eps, tuning.WARM_BARRIER)
+        given = jnp.maximum(state.z, jnp.minimum(faint.astype(fun.dtype) * change / gaps, z))
+        z = jnp.where(steps <= 1, given, z)
     # A restart keeps the weights, so that it can come to the same minimum.
-    compliance = jnp.where(
-        state.compliance > 0, state.compliance, it.constraint_units**2 / it.scaling.fun
-    )
-    return state._replace(
-        x=x,
-        slacks=slacks,
-        duals=jnp.where(form.present, duals, 0),
-        compliance=jnp.where(it.is_restoring, compliance, 0),
-        mode=jnp.where(is_feasible, FEASIBLE_MODE, state.mode),
-    )
+    weights = jnp.where(state.regularisation > 0, state.regularisation, scales.constraints**2 / fun)
+    mode = jnp.where(is_feasible, FEASIBLE_MODE, state.mode)
+    return x, slacks, jnp.where(form.present, z, 0), jnp.where(is_restoring, weights, 0), mode

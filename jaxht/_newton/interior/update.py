@@ -1,10 +1,17 @@
 """The state after a step: its multipliers and damping, and the changes of mode."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.lanes import when
 from jaxht._jax.reductions import any_of, largest_each, sum_each
+from jaxht._kkt.interface import Factors
+from jaxht._newton.curvature.bfgs import LimitedModel
+from jaxht._newton.curvature.model import Iteration
+from jaxht._newton.curvature.quasi_newton import QuasiNewton
 from jaxht._newton.interior import line_search, start
 from jaxht._newton.interior.direction import Plan
 from jaxht._newton.interior.iterate import (
@@ -15,100 +22,122 @@ from jaxht._newton.interior.iterate import (
     State,
 )
 from jaxht._newton.interior.line_search import Trial
+from jaxht._newton.probes import Probe
+from jaxht._problem import tuning
 from jaxht._problem.problem import unmet
 
-LEAST_DUAL = 0.75  # as a power of the smallest float, to which an idle z would fall in a long solve
-# Infeasible steps that the gaps cut below this length have multipliers far too small to feel them.
-# As in Mehrotra's start, they then take the size that the step asked for, up to this factor.
-JAMMED, JAM_RISE = 0.1, 10
-FAINT = 10  # that rise stops once the duality gap is this many times the objective
-# δ falls after a step that took at most EASY_TRIES, and rises after a harder one or none.
-EASY_TRIES, DAMPING_RELIEF, DAMPING_RISE = 2, 8, 2
-HEADWAY, PATIENCE = 0.9, 20  # the violation must fall to this share within so many steps
-TINY_STEP, TINY_COUNTS = 1e-4, 5  # a step this short counts as that many
-NO_ROOM = 10  # times what is left of the residuals, in units, below which a gap may be none at all
 
-
-def stepped(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> tuple[State, Array]:
+def take_step(
+    it: Iterate, plan: Plan, trial: Trial, damping: Array, due: Array
+) -> tuple[State, Array]:
     """The next state, and whether restoration has failed."""
     state, direction, is_infeasible = it.state, plan.direction, it.state.mode == INFEASIBLE_MODE
     unmoved = trial._replace(x=it.at.x, constraints=it.at.constraints, length=0 * trial.length)
     trial = trees.select(trial.is_accepted, trial, unmoved)
     slacks = line_search.slacks_at(it, plan, trial)
 
-    length = 1 / jnp.maximum(direction.dual_shrinkage / (1 - line_search.kept_share(it, plan)), 1)
-    is_faint = plan.barrier * it.form.count < FAINT * jnp.maximum(
-        it.scaling.fun, jnp.abs(it.at.value)
-    )
-    is_jammed = is_infeasible & (trial.longest < JAMMED) & is_faint
-    raised = jnp.clip(
-        jnp.abs(state.duals + direction.dual_move), state.duals, JAM_RISE * state.duals
-    )
-    duals = jnp.where(is_jammed, raised, state.duals + length * direction.dual_move)
-    least = float(jnp.finfo(duals.dtype).tiny) ** LEAST_DUAL
+    length = jnp.minimum(line_search.fraction_to_boundary(it, plan) * direction.max_dual_step, 1)
+    z = state.z + length * direction.dz
+    least = float(jnp.finfo(z.dtype).tiny) ** tuning.NEGLIGIBLE  # to which an idle z would fall
     # Damping also resists the move onto the constraints, which inflates the multipliers' step.
     share = jnp.where(is_infeasible, trial.length / (1 + damping), 1)
     new = state._replace(
         x=trial.x,
         slacks=slacks,
-        eq_multipliers=state.eq_multipliers + share * direction.eq_move,
-        duals=jnp.where(it.form.present, jnp.maximum(duals, least), 0),
+        y=state.y + share * direction.dy,
+        z=jnp.where(it.form.present, jnp.maximum(z, least), 0),
         damping=_next_damping(it, plan, trial, damping),
         was_cut=trial.tries > 1,
-        last_fall=it.at.value - trial.value,
+        last_reduction=it.at.value - trial.value,
     )
-    return _in_next_mode(it, plan, trial, new)
+    new, has_failed = _in_next_mode(it, plan, trial, new)
+    return trees.select(due, new, state), has_failed & due
+
+
+def update_hessian(
+    it: Iterate, factors: Factors, new: State, steps: Array, is_converged: Array, is_stuck: Array
+) -> tuple[State, Array]:
+    """The next state, and the gradients that its model has taken."""
+    is_first = (steps == 0) | it.is_restoring
+    told = is_first, is_converged, is_stuck, new.x, new.multipliers(it.form), new.last_reduction
+    model, gradients = new.model.update(Iteration(it.test, steps, *told)), new.model.samples_due
+    if not isinstance(model, QuasiNewton) or not isinstance(bfgs := model.bfgs, LimitedModel):
+        return new._replace(model=model), gradients
+
+    def flattened(_: object) -> tuple[LimitedModel, Array]:
+        """Along a concave direction, which leads the method's own probe there."""
+        step, _, products = Probe.by_differences(
+            it.test,
+            lambda dx: it.gradient_terms(it.weights * it.gap_change(dx)),
+            lambda residual: -factors.solve(residual),
+            looks,
+        )
+        predicted = bfgs.hessian()(step)
+        # Far under the clear curvature, since the measurement may change the scales.
+        faint, known = it.test.least_clear / tuning.FAR**2, trees.dot(step, predicted)
+        faint = jnp.maximum(faint, tuning.CURVATURE_ULPS * it.problem.eps * known)
+        share = faint / known
+        flat = bfgs.with_pair(step, share * predicted, faint, bfgs.diagonal)
+        return trees.select(share < 1, flat, bfgs), products
+
+    looks = model.measures & (is_converged | is_stuck)
+    flat, products = when(looks, flattened, (bfgs, jnp.int32(0)))
+    return new._replace(model=dataclasses.replace(model, bfgs=flat)), gradients + products
 
 
 def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Array:
     """A search that had to shorten the step shows how much curvature the model lacked."""
-    move = plan.direction.move
-    seen = trees.finite_or_zero(jnp.abs(plan.direction.slope) / trees.dot(move, it.metric * move))
-    lacked = seen * (trial.longest / trial.length - 1) / 2
-    raised = jnp.maximum(DAMPING_RISE * damping, lacked)
-    after_step = jnp.where(trial.tries > EASY_TRIES, raised, damping / DAMPING_RELIEF)
+    dx, size = plan.direction.dx, plan.direction.size
+    seen = jnp.abs(plan.direction.slope) / trees.dot(dx, it.scales.metric * dx)
+    seen = trees.finite_or_zero(seen)
+    raised = jnp.maximum(2 * damping, seen * (trial.longest / trial.length - 1) / 2)
+    after = jnp.where(trial.tries > tuning.EASY_TRIES, raised, damping / tuning.DAMPING_FACTOR)
+    # A step that the objective has made far too long would cut short the one onto the constraints.
+    is_dragged = (it.state.mode == INFEASIBLE_MODE) & (size > tuning.LONGEST_STEP)
+    after = jnp.where(is_dragged, jnp.maximum(after, seen * size), after)
     if it.form.has_trust_region:  # as in Levenberg and Marquardt's method, any cut raises it
-        cut = it.overreach(move) * trial.longest / trial.length
-        after_step = jnp.where(
-            it.is_feasible & (cut > 1), damping + seen * (cut - 1) / 2, after_step
-        )
-    return trees.finite_or_zero(
-        jnp.where(trial.is_accepted, after_step, DAMPING_RISE * jnp.maximum(damping, seen))
-    )
+        cut = it.overreach(dx) * trial.longest / trial.length
+        after = jnp.where(it.is_feasible & (cut > 1), damping + seen * (cut - 1) / 2, after)
+    return trees.finite_or_zero(jnp.where(trial.is_accepted, after, 2 * jnp.maximum(damping, seen)))
 
 
 def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[State, Array]:
-    form, count, units, old = it.form, it.count, it.constraint_units, it.state
+    form, count, scale, old = it.form, it.count, it.scales.constraints, it.state
     residuals = jnp.abs(trial.constraints - jnp.pad(new.slacks, (count, 0)))
     violations = unmet(it.problem, trial.constraints)
-    at_first = jnp.where(
-        it.is_restoring, unmet(it.problem, it.at.constraints), jnp.abs(it.residuals)
-    )
-    before, after = sum_each(
-        at_first / units, jnp.where(it.is_restoring, violations, residuals) / units
-    )
-    kept = old.kept * jnp.where(before > 0, after / before, 1)
+    of_restoration = unmet(it.problem, it.at.constraints), violations
+    both = trees.select(it.is_restoring, of_restoration, (jnp.abs(it.residuals), residuals))
+    before, after = sum_each(*(each / scale for each in both))
+    kept = old.violation_left * jnp.where(before > 0, after / before, 1)
+    rounding = tuning.FEW_ULPS * it.problem.eps * it.at.jacobian.term_sizes(trial.x - it.at.x)
     left, share, violated = largest_each(
-        residuals / units, residuals / it.tolerances, violations / it.tolerances
+        residuals / scale,
+        residuals / jnp.maximum(it.errors.tolerances, rounding),
+        violations / it.errors.tolerances,
     )
     is_reached = (old.mode == INFEASIBLE_MODE) & (share <= 1 / 2)
-    is_headway = kept < HEADWAY
-    idle = jnp.where(is_headway, 0, old.idle + jnp.where(trial.length < TINY_STEP, TINY_COUNTS, 1))
-    is_stuck = ~it.is_feasible & ~is_reached & (idle > PATIENCE)
+    is_headway = kept < 1 - tuning.HEADWAY
+    idle = jnp.where(is_headway, 0, old.idle + 1)
+    # Restoration must converge to certify a conflict, which it may do only linearly.
+    patience = tuning.PATIENCE * jnp.where(it.is_restoring, tuning.LINEAR_PATIENCE, 1)
+    is_stuck = ~it.is_feasible & ~is_reached & (idle > patience)
     is_restored = it.is_restoring & (violated <= 1)
-    has_failed = it.is_restoring & ~is_restored & (is_stuck | plan.is_settled)
+    has_failed = it.is_restoring & ~is_restored & (is_stuck | plan.is_converged)
 
-    # Gaps that closing the residuals would close leave no interior, and are relaxed to have one.
+    # If s_i ≤ 10‖h, c − s‖∞ in their scales, limit i has no interior, and is relaxed to have one.
     slacks = jnp.where(is_reached, trial.constraints[count:], new.slacks)
-    sizes = form.stack(it.lengths, it.lengths, units[count:])
-    has_no_room = is_reached & form.present & (form.gaps(new.x, slacks) <= NO_ROOM * left * sizes)
-    relaxations = jnp.maximum(it.problem.eps**0.5 * sizes, form.of_ineq(2 * it.tolerances[count:]))
+    sizes = it.scales.gaps
+    has_no_room = form.gaps(new.x, slacks) <= tuning.EVEN * left * sizes
+    has_no_room &= is_reached & form.present
+    relaxations = form.of_ineq(2 * it.errors.tolerances[count:])
+    relaxations = jnp.maximum(relaxations, it.problem.eps**0.5 * sizes)
     mode = jnp.where(is_restored, INFEASIBLE_MODE, jnp.where(is_stuck, RESTORATION_MODE, old.mode))
     is_fresh = (mode != old.mode) | any_of(has_no_room) | plan.is_probe
     new = new._replace(
+        x=jnp.where(is_stuck & ~it.is_restoring, start.inside(it.test, new.x), new.x),
         slacks=slacks,
         relaxations=jnp.where(has_no_room, relaxations, old.relaxations),
-        kept=jnp.where(is_headway, 1, kept),
+        violation_left=jnp.where(is_headway, 1, kept),
         idle=idle.astype(jnp.int32),
         mode=jnp.where(is_reached, FEASIBLE_MODE, mode).astype(jnp.int32),
     )

@@ -27,23 +27,23 @@ class Model(NamedTuple):
     jacobian: Any
     residuals: Array
 
-    def fall(self, move: Array) -> Array:
-        change = self.jacobian.times(move)
+    def reduction(self, step: Array) -> Array:
+        change = self.jacobian.times(step)
         return -trees.dot(change, self.residuals + change / 2)
 
-    def slope(self, move: Array) -> Array:
-        return self.jacobian.transposed_times(self.residuals + self.jacobian.times(move))
+    def gradient(self, step: Array) -> Array:
+        return self.jacobian.transposed_times(self.residuals + self.jacobian.times(step))
 
-    def step(self, problem: Problem, held: Array, move: Array, roots: Array) -> Array:
-        """The p that minimises ‖r + Jp‖² + ‖roots·p‖², and is `move` where `held`."""
-        residuals, free = self.residuals + self.jacobian.times(move), ~held
+    def solve(self, problem: Problem, held: Array, step: Array, roots: Array) -> Array:
+        """The p that minimises ‖r + Jp‖² + ‖roots·p‖², and is `step` where `held`."""
+        residuals, free = self.residuals + self.jacobian.times(step), ~held
         rows = self.jacobian.with_columns(free)
         if isinstance(rows, SparseJacobian):
-            return move + _sparse_step(problem, rows, residuals, free, roots)
+            return step + _sparse_step(problem, rows, residuals, free, roots)
         roots = jnp.where(free, roots, 1)
         columns = concatenate([rows.matrix.T, jnp.diag(roots)], axis=1)
-        factor = triangular_factor(concatenate([columns, jnp.pad(residuals, (0, move.size))[None]]))
-        return jnp.where(held, move, -solve_upper(factor[:-1, :-1], factor[:-1, -1]))
+        factor = triangular_factor(concatenate([columns, jnp.pad(residuals, (0, step.size))[None]]))
+        return jnp.where(held, step, -solve_upper(factor[:-1, :-1], factor[:-1, -1]))
 
 
 def _sparse_step(problem: Problem, rows: Any, residuals: Array, free: Array, roots: Array) -> Array:
@@ -54,7 +54,7 @@ def _sparse_step(problem: Problem, rows: Any, residuals: Array, free: Array, roo
     system = System(space, jnp.zeros_like, roots**2, rows, jnp.ones_like(residuals))
     metric = float(jnp.finfo(roots.dtype).eps) * rows.column_norms() ** 2 + roots**2
     factors = backend.factorise(system, Damping(zero, zero + 1, metric))
-    return factors.respond(rows.transposed_times(residuals), residuals[:0]).move
+    return factors.respond(rows.transposed_times(residuals), residuals[:0]).step
 
 
 def linearised(problem: Problem, x: Array) -> tuple[Point, Model]:

@@ -1,0 +1,1 @@
+"""The default method on a box: projected Newton steps, with rounds of cheaper ones between them."""

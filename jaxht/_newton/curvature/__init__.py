@@ -1,0 +1,1 @@
+"""What the default methods know of the Hessian, on a box and with constraints alike."""

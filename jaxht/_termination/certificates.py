@@ -1,0 +1,151 @@
+"""What a status claims, checked from the problem, x and the multipliers alone.
+
+Nothing here knows the start, the path or the units that steer the steps. The size of x counts only
+as rounding: what changes when x moves by a few ulps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxht._jax import trees
+from jaxht._jax.lanes import when
+from jaxht._jax.modes import linearize_gradient
+from jaxht._jax.reductions import all_of, any_of, largest, largest_each, sum_each, sum_of
+from jaxht._problem import tuning
+from jaxht._problem.options import default_tolerances
+from jaxht._problem.problem import Problem, unmet
+from jaxht._problem.result import Multipliers
+from jaxht._termination.linearisation import Linearisation
+
+
+def huge(dtype: jnp.dtype) -> float:
+    return float(jnp.finfo(dtype).max) ** tuning.OVERFLOW
+
+
+def ulps_of(problem: Problem, x: Array) -> Array:
+    return tuning.ULPS * problem.eps * jnp.abs(x)
+
+
+def value_rounding(problem: Problem, value: Array, change: Array) -> Array:
+    """Of the objective, whose curvature changes it by `change` over the size of x."""
+    eps, value = problem.eps, jnp.abs(value)
+    rounding = eps * (tuning.VALUE_ULPS * value + eps * change)
+    if fit := problem.fit:  # the residuals' own rounding, times them
+        typical = jnp.sqrt(value / fit.residuals.size)
+        rounding += tuning.RESIDUAL_ULPS * eps * typical * jnp.sqrt(change)
+    return rounding
+
+
+class Residuals(NamedTuple):
+    """The KKT residuals of a feasible x, and what rounding excuses."""
+
+    error: Array  # the largest in the user's units, beyond its rounding
+    terms: Array  # the largest that make one up
+    step: Array  # the largest entry of Newton's step, beyond its rounding
+    rounding: Array  # the reduction that may be predicted at a solution, once that is rounded
+    is_moderate: (
+        Array  # among dependent constraints, multipliers can grow until it excuses anything
+    )
+
+    @classmethod
+    def of(cls, problem: Problem, at: Linearisation, step: Array) -> "Residuals":
+        ulp, size, count = tuning.ULPS * problem.eps, jnp.abs(at.x), problem.eq.size
+        slopes, left = jnp.abs(at.gradient), jnp.abs(at.lagrangian_gradient)
+        bends = at.hessian.term_sizes(at.x)
+        forces = at.jacobian.transposed_term_sizes(at.multipliers)
+        room = problem.box.room(at.x, at.lagrangian_gradient) - ulp * size
+        terms = slopes + forces + bends
+        errors = jnp.fmin(left - ulp * terms, room)
+        error, *rest = largest_each(errors, terms, jnp.abs(step) - ulp * size)
+        if problem.ineq.size:
+            slacks = at.constraints - ulp * at.jacobian.term_sizes(at.x)
+            error = jnp.maximum(error, largest(jnp.minimum(slacks, at.multipliers)[count:]))
+        # An interior method keeps each gap a few ulps wide.
+        held = jnp.where((room <= 0) & problem.is_constrained, trees.finite_or_zero(left), 0)
+        changes = (size * each for each in (slopes, bends, forces, held))
+        of_slopes, of_bends, of_forces, of_held = sum_each(*changes)
+        rounding = value_rounding(problem, at.value, tuning.ULPS * of_bends)
+        rounding += ulp * (of_forces + of_held)
+        most = default_tolerances(problem.eps)[1] ** 0.5 * (jnp.abs(at.value) + of_slopes + 1)
+        return cls(error, rest[0], rest[1], rounding, problem.eps * of_forces <= most)
+
+
+def conflict(
+    problem: Problem, at: Linearisation, multipliers: Array, scale: Array, curvatures: Array | float
+) -> tuple[Array, Multipliers]:
+    """Whether no point near x meets Σ yc ≥ 0, as each feasible one must; and those multipliers y.
+
+    The sum is negative at x, and cannot rise: in each variable its terms cancel, or a bound or the
+    `curvatures` of −Σ yc end the rise. For linear constraints that is Farkas's lemma, and holds for
+    all x. Multipliers that are negligible in this `scale` of the constraints are dropped first.
+    """
+    tol = default_tolerances(problem.eps)[0]
+    small, effects = tol**tuning.NEGLIGIBLE, jnp.abs(multipliers) * scale
+    is_kept = (effects > small * largest(effects)) & (problem.is_equality | (multipliers > 0))
+    y = jnp.where(is_kept, multipliers, 0)
+    slopes = at.jacobian.transposed_times(y)
+    lack = -sum_of(jnp.where(is_kept, y * at.constraints, 0))
+    terms = at.jacobian.transposed_term_sizes(y) * (tol if problem.is_linear else small)
+    slopes = jnp.where(jnp.abs(slopes) <= terms, 0, slopes)
+    room = problem.box.room(at.x, -slopes)
+    way = jnp.fmin(room, jnp.abs(slopes) / jnp.maximum(curvatures, 0) / small**0.5)
+    rise = sum_of(jnp.where(slopes == 0, 0, jnp.abs(slopes) * way))
+    bounds = jnp.where(room < jnp.inf, -slopes, 0)
+    size = jnp.maximum(trees.max_abs(y), trees.max_abs(bounds))
+    found = Multipliers(bounds / size, *jnp.split(y / size, [problem.eq.size]))
+    return (lack > 0) & (rise <= small**0.5 * lack), found
+
+
+def has_falling_ray(problem: Problem, at: Linearisation, step: Array, due: Array) -> Array:
+    """Whether a linear or quadratic program falls for ever along about this step, from any x.
+
+    The ray d keeps the constraints and has gᵀd < 0 and dᵀHd ≤ 0, each to the rounding of its terms.
+    """
+    if not problem.is_quadratic_program or problem.fit:
+        return jnp.bool_(False)
+    due &= any_of(2 * jnp.abs(step) > jnp.abs(at.x))  # which spares the last steps of a solve
+    return when(due, lambda _: _is_falling_ray(problem, at, step), jnp.bool_(False))
+
+
+def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
+    hessian = linearize_gradient(jax.grad(problem.fun), at.x, problem.has_forward_mode)
+    (lower, upper), eps, far = problem.box, problem.eps, huge(at.x.dtype)
+    ray = jnp.where(jnp.where(step > 0, upper, -lower) > far, step, 0)
+    ray = trees.finite_or_zero(ray / trees.max_abs(ray))
+    ray = jnp.where(jnp.abs(ray) > eps ** (tuning.NEGLIGIBLE / 2), ray, 0)
+    rates = unmet(problem, at.jacobian.times(ray))
+    keeps_rows = all_of(rates <= eps**tuning.NEGLIGIBLE * at.jacobian.term_sizes(ray))
+    terms, diagonal = at.hessian.term_sizes(ray), jnp.abs(at.hessian.diagonal())
+    slope, slope_terms, curvature, curvature_terms, others = sum_each(
+        at.gradient * ray,
+        jnp.abs(at.gradient * ray) + terms * jnp.abs(at.x),
+        ray * hessian(ray),
+        jnp.abs(ray) * terms,
+        jnp.where(diagonal * jnp.abs(ray) > 0, at.gradient**2 / diagonal, 0),
+    )
+    # Rounding could hide this curvature, which still leaves a fall of slope²/curvature.
+    hidden = jnp.where(curvature < -eps * curvature_terms * tuning.ULPS, 0, eps * curvature_terms)
+    is_endless = slope**2 >= tuning.ENDLESS_FALL * hidden * (jnp.abs(at.value) + others)
+    falls = (slope < -tuning.ULPS * eps * slope_terms) & (curvature <= eps * curvature_terms)
+    return keeps_rows & falls & is_endless
+
+
+def has_left(problem: Problem, at: Linearisation) -> Array:
+    """The variables that have gone to infinity, or have taken the objective there."""
+    far = huge(at.x.dtype)
+    is_open = jnp.where(at.x > 0, problem.box.upper, -problem.box.lower) > far
+    return is_open & ((jnp.abs(at.x) > min(tuning.INFINITY, far)) | (at.value < -far * far))
+
+
+def singular_falls(problem: Problem, at: Linearisation) -> tuple[Array, Array]:
+    """The room to each bound, and the objective's fall for each factor of e by which that shrinks.
+
+    The fall is zero unless the slope grows as the room shrinks, as that of a logarithm does.
+    """
+    room, slopes = problem.box.room(at.x, at.gradient), jnp.abs(at.gradient)
+    curvatures = jnp.abs(at.hessian.diagonal())  # zero where they overflow
+    is_singular = (room > 0) & ((2 * room * curvatures > slopes) | (curvatures == 0))
+    return room, jnp.where(is_singular & (room < jnp.inf), slopes * room, 0)
