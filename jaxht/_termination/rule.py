@@ -134,7 +134,9 @@ class TerminationTest(NamedTuple):
         is_short |= has_stalled & (way <= self.loose)
         found = Residuals.of(self.problem, self.at, step)
         rounding = jnp.maximum(self.value_noise, jnp.where(has_stalled, found.rounding, 0))
-        is_faint = (reduction <= rounding + self.noise) & (growth < tuning.LOOSEST_TOL)
+        is_faint = reduction <= rounding + self.noise
+        if not self.problem.is_quadratic_program:  # which can diverge only along a ray
+            is_faint &= growth < tuning.LOOSEST_TOL
         return (is_short | is_faint) & self._is_certified(found, reduction, has_stalled)
 
     def _is_certified(self, found: Residuals, reduction: Array, has_stalled: Array) -> Array:

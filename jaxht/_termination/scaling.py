@@ -5,18 +5,20 @@ variable's scale is then the step that changes one of those by as much. A variab
 that step as its size too. The user's own unit, 1, only breaks ties.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import loops, trees
-from jaxht._jax.lanes import any_lane
-from jaxht._jax.reductions import largest, largest_each, smallest
+from jaxht._jax.lanes import any_lane, when
+from jaxht._jax.reductions import any_of, largest, largest_each, smallest
 from jaxht._problem import tuning
 from jaxht._problem.box import is_blocked
 from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Problem
+from jaxht._termination.equilibration import planning_sizes
 from jaxht._termination.linearisation import Linearisation
 
 
@@ -115,6 +117,8 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
     known = jnp.maximum(own, tuning.MEMORY * old.largest)
     if problem.is_constrained:
         known = jnp.where(is_start & (known > 0), beyond_noise(known, width), known)
+        guess_sizes = functools.partial(planning_sizes, problem, jacobian, values, violations)
+        known = when(is_start & any_of(known == 0), guess_sizes, known)
     rounds = jnp.where(any_lane(is_first), tuning.SCALING_ROUNDS, 1)
     guess: tuple[Array, ...] = known, known, old.fun
     sizes, scale, fun = loops.fori_loop(0, rounds, spread, guess)

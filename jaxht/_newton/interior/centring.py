@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax.reductions import sum_of
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 from jaxht._problem import tuning
 
@@ -12,14 +11,16 @@ class Centring:
     def __init__(self, it: Iterate, damping: Array) -> None:
         form, state, options = it.form, it.state, it.test.options
         products = it.gaps * state.z
-        self.relaxed_targets = jnp.where(it.is_relaxed, state.z * state.relaxations, 0)
-        self.duality_gap = sum_of(jnp.where(it.is_relaxed, 0, products))
-        self._mean = mean = self.duality_gap / form.count
+        self.duality_gap = it.duality_gap
+        self._mean = mean = it.duality_gap / form.count
 
         is_newtons = ~state.was_cut & (damping <= tuning.SLIGHT_DAMPING)
         least = jnp.where(is_newtons, tuning.SURE_FALL * mean, mean)
         least = jnp.minimum(least, tuning.STATIONARITY_SHARE * it.dual_error)
-        slowest = jnp.where(state.mode == INFEASIBLE_MODE, tuning.INFEASIBLE_FALL * mean, 0)
+        if it.problem.is_quadratic_program:  # whose dual error falls as its steps predict
+            least = jnp.where(is_newtons, 0, least)
+        is_slow = (state.mode == INFEASIBLE_MODE) & ~state.has_jumped
+        slowest = jnp.where(is_slow, tuning.INFEASIBLE_FALL * mean, 0)
         least = jnp.maximum(least, slowest)
         gain = state.last_reduction / jnp.sqrt(form.count)
         smoothing = jnp.minimum(tuning.MOST_RISE * mean, gain)
@@ -36,8 +37,7 @@ class Centring:
         # A barrier would push x along a ray of solutions for ever, so a far gap is aimed lower.
         is_far = it.gaps > tuning.FAR * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
         highest = jnp.where(is_far, tuning.GAP_SHARE * products, jnp.inf)
-        self._lowest = jnp.where(it.is_relaxed, self.relaxed_targets, lowest)
-        self._highest = jnp.where(it.is_relaxed | ~form.present, self.relaxed_targets, highest)
+        self._lowest, self._highest = lowest, jnp.where(form.present, highest, 0)
 
     def barrier(self, predicted_duality_gap: Array) -> Array:
         """From the duality gap that the predictor would leave (Nocedal and Wright, 14.34)."""

@@ -71,7 +71,7 @@ class Planner:
         self.is_least, self.conflict = found
 
     def first_plan(self, due: Array) -> Plan:
-        it, aims = self.it, self.centring.relaxed_targets
+        it, aims = self.it, jnp.zeros_like(self.it.gaps)
         zero, start = jnp.zeros_like(self.damping), generic_vector(it.scales.x) * it.scales.x
         unchanged = jnp.zeros_like(it.state.y)
         blank = Direction(start, unchanged, aims, aims, aims, *[zero + 1] * 5)
@@ -86,7 +86,7 @@ class Planner:
     def right_side(self, plan: Plan) -> tuple[Array, Array]:
         it, count = self.it, self.it.count
         gradient = it.gradient - it.gradient_terms(self._aimed_duals(plan.targets))
-        residual = it.residuals[:count] + it.state.regularisation[:count] * it.state.y
+        residual = it.closed[:count] + it.state.regularisation[:count] * it.state.y
         of_probe = -it.scales.metric * plan.direction.dx / plan.direction.size
         return jnp.where(plan.stage == PROBE, of_probe, gradient), residual
 
@@ -113,7 +113,7 @@ class Planner:
 
         centres = self.centring.centres(barrier)
         second_order = primal * dual * new.ds * new.dz
-        targets = centres - jnp.where(is_predictor & ~it.is_relaxed, second_order, 0)
+        targets = centres - jnp.where(is_predictor, second_order, 0)
         targets = jnp.where(stage == GONDZIO, self._recentred(new, centres), targets)
         direction, solves = trees.select(is_taken, new, old), plan.solves + 1
         return Plan(direction, newton, stage, solves, targets, barrier, is_converged, curvature)
@@ -121,7 +121,7 @@ class Planner:
     def _aimed_duals(self, targets: Array) -> Array:
         """z after a step that leaves x where it is."""
         it = self.it
-        deficits = it.form.of_ineq(it.residuals[it.count :])
+        deficits = it.form.of_ineq(it.closed[it.count :])
         return (targets - it.state.z * deficits) / it.regularised_gaps
 
     def _direction(self, plan: Plan, response: Response) -> tuple[Direction, Array]:
@@ -131,7 +131,7 @@ class Planner:
         new_z = self._aimed_duals(plan.targets) - form.stack(lower * dx, -upper * dx, of_ineq)
         dz = jnp.where(form.present, new_z - z, 0)
         multipliers = concatenate([it.state.y + dy, form.split(new_z)[2]])
-        closing = (it.residuals + it.state.regularisation * multipliers)[it.count :]
+        closing = (it.closed + it.state.regularisation * multipliers)[it.count :]
         ds = it.gap_change(dx) + form.of_ineq(closing)
         shares = ds / it.gaps
         rates = largest_each(-shares, shares, -dz / jnp.where(form.present, z, 1))
@@ -143,7 +143,7 @@ class Planner:
         products = (it.gaps + primal * ds) * (z + dual * dz)
         centres = self.centring.centres(plan.barrier)
         centres = jnp.where(plan.stage == PREDICTOR, plan.targets, centres)
-        duality_gap, of_barrier = sum_each(jnp.where(it.is_relaxed, 0, products), centres * shares)
+        duality_gap, of_barrier = sum_each(products, centres * shares)
         of_violation = -self.penalty - trees.dot(it.residuals, multipliers)
         slope = jnp.where(it.is_restoring, of_violation, trees.dot(it.gradient, dx))
         return new._replace(slope=slope - of_barrier), duality_gap
@@ -168,6 +168,8 @@ class Planner:
         is_convex = self.damping <= it.test.loose
         least = it.test.least_clear + tuning.BARRIER_CURVATURE * self.centring.duality_gap
         is_doubtful = (plan.stage == PROBE) & (new.size > 0) & ~(is_convex & (curvature > least))
+        if it.problem.is_quadratic_program:  # which has no higher terms to fall by
+            is_doubtful &= ~is_convex
         most = jnp.where(is_convex, tuning.PROBE_SOLVES, tuning.BACKTRACKS)
         goes_on = is_doubtful & (curvature >= 0) & (plan.solves < most)
         return jnp.where(is_doubtful, trees.finite_or_zero(curvature), jnp.inf), goes_on
@@ -180,4 +182,4 @@ class Planner:
         products = (it.gaps + primal * direction.ds) * (it.state.z + dual * direction.dz)
         shift = jnp.clip(products, centres / tuning.BAND, centres * tuning.BAND) - products
         shift = jnp.maximum(shift, -tuning.BAND * centres)
-        return direction.targets + jnp.where(it.is_relaxed, 0, shift)
+        return direction.targets + shift

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
-from jaxht._jax.reductions import largest, largest_each, sum_of
+from jaxht._jax.reductions import any_of, largest, largest_each, sum_of
 from jaxht._kkt.interface import System, TangentSpace
 from jaxht._newton.curvature.model import HessianModel
 from jaxht._newton.standard_form import StandardForm
@@ -33,7 +34,7 @@ class State(NamedTuple):
     slacks: Array
     y: Array
     z: Array
-    relaxations: Array  # by which gaps without an interior are measured from beyond their limits
+    shifts: Array  # s − c for the inequalities when x became feasible, within their tolerances
     regularisation: Array  # R
     damping: Array
     model: HessianModel
@@ -45,6 +46,7 @@ class State(NamedTuple):
     idle: Array  # steps since then
     start: Array
     restarts: Array
+    has_jumped: Array
     last_failure: Array  # the violation at which restoration last failed
     has_been_feasible: Array
     has_ray: Array  # so the problem is unbounded if it is feasible
@@ -102,20 +104,30 @@ class Iterate:
         self.count = count = form.problem.eq.size
         self.ineq_jacobian = at.jacobian.split(count)[1]
 
-        self.gaps = form.gaps(at.x, state.slacks) + state.relaxations
+        self.gaps = form.gaps(at.x, state.slacks + state.shifts)
         of_x = self.problem.eps * jnp.abs(at.x)
         self.gap_rounding = form.stack(of_x, of_x, self.errors.rounding[count:])
-        # A gap without an interior is aimed at its true limit whatever μ is (Polyak, 1992).
-        self.is_relaxed = self.gaps < 2 * state.relaxations
         self.regularised_gaps = self.gaps + state.z * form.of_ineq(state.regularisation[count:])
         self.weights = state.z / self.regularised_gaps
         residuals = at.constraints - jnp.pad(state.slacks, (count, 0))
-        self.residuals = jnp.where(self.is_feasible, 0, residuals)  # which a step must close
+        self.residuals = jnp.where(self.is_feasible, 0, residuals)
         self.worst_residual = largest(jnp.abs(self.residuals) / scales.constraints, 0)
+        self.duality_gap = sum_of(self.gaps * state.z)
+        self.closing = self._share_to_close()
+        self.closed = self.closing * self.residuals
         # The Lagrangian's, without the terms of the gaps.
         of_ineq = self.ineq_jacobian.transposed_times(at.multipliers[count:])
         self.gradient = jnp.where(form.free, at.lagrangian_gradient + of_ineq, 0)
         self.test = test._replace(optimality=self._optimality())
+
+    def _share_to_close(self) -> Array:
+        """Of the residuals. If some s_i ≤ 10‖h, c − s‖∞ in their scales, the set may have no
+        interior. They then fall no faster than μ, which keeps z finite (Hinder and Ye, 2018)."""
+        form, worst = self.form, self.worst_residual
+        is_tight = any_of(form.present & (self.gaps <= tuning.EVEN * worst * self.scales.gaps))
+        held = tuning.HELD_RESIDUAL * self.duality_gap / form.count / self.scaling.fun
+        share = jnp.maximum(1 - trees.finite_or_zero(held / worst), 0)
+        return jnp.where(is_tight & (self.state.mode == INFEASIBLE_MODE), share, 1)
 
     def _optimality(self) -> Array:
         """In the user's units."""
@@ -129,7 +141,9 @@ class Iterate:
         left = jnp.where(form.free, jnp.abs(at.lagrangian_gradient - lower + upper), 0)
         room = self.problem.box.room(at.x, at.lagrangian_gradient)
         unbalanced, self.dual_error = largest_each(jnp.minimum(left, room), left * self.scales.x)
-        gaps = jnp.maximum(self.gaps - self.state.relaxations - tuning.ULPS * self.gap_rounding, 0)
+        gaps = jnp.maximum(
+            self.gaps - form.of_ineq(self.state.shifts) - tuning.ULPS * self.gap_rounding, 0
+        )
         duality_gap = sum_of(gaps * jnp.minimum(z, self.most_gap_weights))
         # Where a gap and its multiplier are both small, their product hides an error in x.
         weak = tuning.WEAKLY_ACTIVE * largest(jnp.minimum(gaps / slopes, z * slopes), 0)

@@ -72,9 +72,15 @@ class LineSearch:
         point = at.x, at.constraints, at.value
         return Trial(*point, zero, zero, zero, drift, still, still, none, none, no, no)
 
+    def _left(self, length: Array) -> Array:
+        """Of the residuals. A feasible x keeps its own: closing them may leave no interior."""
+        it, half = self.it, self.it.errors.tolerances / 2
+        kept = jnp.where(it.problem.is_equality, jnp.clip(it.at.constraints, -half, half), 0)
+        return jnp.where(it.is_feasible, kept, it.residuals - length * it.closed)
+
     def right_side(self, trial: Trial) -> tuple[Array, Array]:
         it = self.it
-        left = (1 - trial.length) * it.residuals[: it.count]
+        left = self._left(trial.length)[: it.count]
         return it.gradient_terms(it.weights * trial.drift), trial.constraints[: it.count] - left
 
     def try_step(self, plan: Plan, last: Trial, correction: Array, due: Array) -> Trial:
@@ -131,24 +137,21 @@ class LineSearch:
     def _compare(self, plan: Plan, last: Trial, trial: Trial) -> Trial:
         """With its `error` and `drift`, against the linear model of its last move."""
         it, form, count, length = self.it, self.it.form, self.it.count, trial.length
-        left, relaxations = (1 - length) * it.residuals, it.state.relaxations
+        left = self._left(length)
 
         def gaps_at(point: Trial) -> Array:
-            return form.gaps(point.x, (point.constraints - left)[count:]) + relaxations
+            return form.gaps(point.x, (point.constraints - left)[count:] + it.state.shifts)
 
         planned = it.gaps + length * plan.direction.ds
-        is_relaxed = jnp.abs(planned - relaxations) < relaxations
         predicted = gaps_at(last) + it.gap_change(trial.taken)
         predicted = jnp.where(last.corrections == 0, planned, predicted)
-        predicted = jnp.where(is_relaxed, relaxations, predicted)
         drift = jnp.where(form.present, gaps_at(trial) - predicted, 0)
         # Short of the constraints: a share of the residual that the step closes or leaves.
         leeway = tuning.HEADWAY * jnp.minimum(length, 1 - length) * it.worst_residual
         leeway *= it.scales.constraints
         allowed = tuning.DRIFT * jnp.abs(predicted) + tuning.FEW_ULPS * it.gap_rounding
         allowed += form.of_ineq(leeway[count:])
-        relaxed_aim = form.stack(*form.split(relaxations)[:2], it.errors.tolerances[count:]) / 2
-        of_gaps = trees.max_abs(drift / jnp.where(is_relaxed, relaxed_aim, allowed))
+        of_gaps = trees.max_abs(drift / allowed)
         aims = aim_for(it.errors.rounding, it.errors.tolerances) + leeway
         of_eq = ((trial.constraints - left) / aims)[:count]
         return trial._replace(error=jnp.maximum(of_gaps, trees.max_abs(of_eq)), drift=drift)
@@ -158,7 +161,7 @@ class LineSearch:
         it, problem, state, direction = self.it, self.it.problem, self.it.state, plan.direction
         slacks = slacks_at(it, plan, trial)
         residuals = trial.constraints - jnp.pad(slacks, (it.count, 0))
-        gaps = it.form.gaps(trial.x, slacks) + state.relaxations
+        gaps = it.form.gaps(trial.x, slacks + state.shifts)
         is_off = ~(unmet(problem, trial.constraints) <= it.errors.tolerances)
         infeasibility, penalty_rise, eq_rise, violated, unsettled = sum_each(
             jnp.abs(residuals) / it.scales.constraints,
@@ -171,7 +174,8 @@ class LineSearch:
             self.centring.centres(plan.barrier) * jnp.log(gaps / it.gaps),
             (~(gaps > 0)).astype(gaps.dtype),
         )
-        improves = infeasibility <= (1 - tuning.HEADWAY * trial.length) * self.infeasibility
+        kept = 1 - tuning.HEADWAY * trial.length * it.closing + tuning.NOISE * (1 - it.closing)
+        improves = infeasibility <= kept * self.infeasibility
         improves |= (unsettled == 0) | it.is_restoring
         is_candidate = due & (outside == 0) & jnp.where(it.is_feasible, violated == 0, improves)
         needs_value = is_candidate & ~it.is_restoring
@@ -186,7 +190,7 @@ class LineSearch:
         planned, taken = direction.dx / it.scales.radius, trial.x - it.at.x
         descends |= state.model.is_noise(it.test, planned, taken, rise) & ~it.is_restoring
         # As under a filter, a step that gains little on the constraints must lower the objective.
-        gains = (trial.length >= tuning.HEADWAY) | (direction.slope >= 0)
+        gains = (trial.length * it.closing >= tuning.HEADWAY) | (direction.slope >= 0)
         descends |= (state.mode == INFEASIBLE_MODE) & (gains | (value - it.at.value <= logs))
         rise += self.noise + self.centring.duality_gap
         falls = it.test.is_lower(rise, trial.length * direction.size)

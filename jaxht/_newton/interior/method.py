@@ -51,6 +51,7 @@ def _iteration(
     plan, trial = _search(planner, LineSearch(it, planner.centring), factors, moves)
 
     state, has_failed = update.take_step(it, plan, trial, factors.damping, moves)
+    state = start.jump(it, state, plan.newton_step, moves)
     state, restarts = start.restart(it, state, has_failed, steps)
     is_converged = plan.is_converged & it.is_feasible & ~trial.is_accepted
     state, gradients = update.update_hessian(it, factors, state, steps, is_converged, is_stuck)
@@ -97,8 +98,11 @@ def _linearise_and_test(
     scaling = scaling._replace(fun=jnp.where(keeps, state.scaling.fun, scaling.fun))
     test = TerminationTest.of(problem, options, scaling, at, run.optimality)
 
-    mode = jnp.where(state.is_feasible & ~test.is_feasible, INFEASIBLE_MODE, state.mode)
-    state = state._replace(mode=mode, scaling=test.scaling, model=model)
+    # In these new scales x may no longer be feasible, and the shifts are then residuals again.
+    slacks, mode = state.slacks + state.shifts, jnp.int32(INFEASIBLE_MODE)
+    slipped = state._replace(mode=mode, slacks=slacks, shifts=0 * slacks)
+    state = trees.select(state.is_feasible & ~test.is_feasible, slipped, state)
+    state = state._replace(scaling=test.scaling, model=model)
     scales = Scales.of(form, state, test)
     state = start.initialise_multipliers(form, state, test, scales, run.steps + 1, due)
     it = Iterate(form, state, test, scales)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._jax.reductions import all_of, largest
+from jaxht._jax.reductions import all_of, largest, largest_each
 from jaxht._linalg.krylov import generic_vector
 from jaxht._newton.curvature.model import HessianModel
 from jaxht._newton.interior.iterate import (
@@ -44,10 +44,10 @@ def first_run(
     sizes = problem.eq.size, problem.ineq.size, form.present.size, problem.is_equality.size
     y, slacks, z, regularisation = (jnp.zeros(size, x.dtype) for size in sizes)
     state = State(
-        x=x, slacks=slacks, y=y, z=z, relaxations=z, regularisation=regularisation, damping=zero,
+        x=x, slacks=slacks, y=y, z=z, shifts=slacks, regularisation=regularisation, damping=zero,
         model=model.initial(problem, x), mode=jnp.int32(INFEASIBLE_MODE), is_fresh=~no, was_cut=no,
         last_reduction=zero, violation_left=zero + 1, idle=none, start=x, restarts=none,
-        last_failure=zero, has_been_feasible=no, has_ray=no, has_conflict=no,
+        last_failure=zero, has_jumped=no, has_been_feasible=no, has_ray=no, has_conflict=no,
         scaling=Scaling.unknown(problem), progress=Progress.unknown(zero),
         ending=blank_ending(problem), basis_scale=jnp.ones_like(x),
     )  # fmt: skip
@@ -86,9 +86,27 @@ def restart(it: Iterate, state: State, has_failed: Array, steps: Array) -> tuple
         restarts=state.restarts + 1,
         last_failure=jnp.where(has_failed, worst, state.last_failure),
         mode=mode.astype(jnp.int32),
-        relaxations=0 * state.relaxations,
+        shifts=0 * state.shifts,
     )
     return trees.select(restarts, afresh(moved, jnp.bool_(True)), state), restarts
+
+
+def jump(it: Iterate, state: State, dx: Array, due: Array) -> State:
+    """Mehrotra's start (1992, section 7), once, if the limits cut Newton's step onto linear
+    constraints to under a half: the whole step, and then back inside by more than it overshot."""
+    form, scale, box = it.form, it.scales.x, it.problem.box
+    if not form.is_linear or not it.gaps.size or it.test.options.multipliers is not None:
+        return state
+    ds = it.gap_change(dx) + form.of_ineq(it.residuals[it.count :])
+    sizes = form.stack(scale, scale, it.ineq_jacobian.row_norms(scale))
+    cut, overshoot = largest_each(-ds / it.gaps, trees.finite_or_zero(-(it.gaps + ds) / sizes))
+    margins = jnp.minimum(tuning.JUMP * overshoot * scale, box.width / 2)
+    x = inset(box, scale, 0).clip(jnp.clip(it.at.x + dx, box.lower + margins, box.upper - margins))
+    most, first = (jnp.maximum(old, margins) for old in (it.scaling.largest, it.scaling.first_x))
+    scaling = state.scaling._replace(largest=most, first_x=first)
+    new = state._replace(x=x, has_jumped=jnp.bool_(True), scaling=scaling, mode=it.state.mode)
+    due &= (it.state.mode == INFEASIBLE_MODE) & (cut > 2) & ~state.has_jumped
+    return trees.select(due, afresh(new, jnp.bool_(True)), state)
 
 
 def after_ray(it: Iterate, state: State, has_ray: Array) -> State:
@@ -130,17 +148,20 @@ def _initial(
     is_feasible = state.is_feasible | is_clear
     worst = largest(unmet(form.problem, at.constraints) / scales.constraints, 0)
     margin = jnp.where(is_restoring, jnp.minimum(worst, tuning.COLD_MARGIN), _margin(test.options))
+    is_far_inside = state.has_jumped & ~is_restoring  # where slacks and μ are a whole scale
+    margin = jnp.where(is_far_inside, 1, margin)
     # A violated inequality gets as much slack as it lacks, so that the first steps can be long.
     slacks = jnp.maximum(jnp.abs(ineq), margin * scales.constraints[count:])
     slacks = jnp.where(is_feasible, ineq, slacks)
     x = jnp.where((steps == 0) & ~is_feasible, inside(test, at.x), at.x)
-    gaps = form.gaps(x, slacks) + state.relaxations
+    gaps = form.gaps(x, slacks + state.shifts)
 
     # μ is a share of what the objective changes over one scale, and more if the limits are far.
     change = largest(jnp.where(form.free, jnp.abs(at.gradient) * scales.x, 0), 0)
     change = jnp.where(is_restoring, fun * worst * margin, jnp.where(change > 0, change, fun))
     distance = trees.geometric_mean(jnp.where(form.present, gaps / scales.gaps, 0))
     share = jnp.where(is_feasible, tuning.FIRST_BARRIER, tuning.FIRST_BARRIER_INFEASIBLE)
+    share = jnp.where(is_far_inside, 1, share)
     barrier = share.astype(fun.dtype) * change * jnp.clip(distance, 1, tuning.FARTHEST)
     most = tuning.FARTHEST * change / scales.gaps / jnp.where(is_restoring, margin, 1)
     z = jnp.minimum(barrier / gaps, most)

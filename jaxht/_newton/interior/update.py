@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._jax.reductions import any_of, largest_each, sum_each
+from jaxht._jax.reductions import largest_each, sum_each
 from jaxht._kkt.interface import Factors
 from jaxht._newton.curvature.bfgs import LimitedModel
 from jaxht._newton.curvature.model import Iteration
@@ -40,7 +40,9 @@ def take_step(
     z = state.z + length * direction.dz
     least = float(jnp.finfo(z.dtype).tiny) ** tuning.NEGLIGIBLE  # to which an idle z would fall
     # Damping also resists the move onto the constraints, which inflates the multipliers' step.
-    share = jnp.where(is_infeasible, trial.length / (1 + damping), 1)
+    share = jnp.where(
+        is_infeasible, (length if it.form.is_linear else trial.length) / (1 + damping), 1
+    )
     new = state._replace(
         x=trial.x,
         slacks=slacks,
@@ -102,7 +104,7 @@ def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Arra
 
 
 def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[State, Array]:
-    form, count, scale, old = it.form, it.count, it.scales.constraints, it.state
+    count, scale, old = it.count, it.scales.constraints, it.state
     residuals = jnp.abs(trial.constraints - jnp.pad(new.slacks, (count, 0)))
     violations = unmet(it.problem, trial.constraints)
     of_restoration = unmet(it.problem, it.at.constraints), violations
@@ -110,11 +112,8 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     before, after = sum_each(*(each / scale for each in both))
     kept = old.violation_left * jnp.where(before > 0, after / before, 1)
     rounding = tuning.FEW_ULPS * it.problem.eps * it.at.jacobian.term_sizes(trial.x - it.at.x)
-    left, share, violated = largest_each(
-        residuals / scale,
-        residuals / jnp.maximum(it.errors.tolerances, rounding),
-        violations / it.errors.tolerances,
-    )
+    shares = residuals / jnp.maximum(it.errors.tolerances, rounding)
+    share, violated = largest_each(shares, violations / it.errors.tolerances)
     is_reached = (old.mode == INFEASIBLE_MODE) & (share <= 1 / 2)
     is_headway = kept < 1 - tuning.HEADWAY
     idle = jnp.where(is_headway, 0, old.idle + 1)
@@ -124,19 +123,14 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     is_restored = it.is_restoring & (violated <= 1)
     has_failed = it.is_restoring & ~is_restored & (is_stuck | plan.is_converged)
 
-    # If s_i ≤ 10‖h, c − s‖∞ in their scales, limit i has no interior, and is relaxed to have one.
+    # Each inequality becomes its own slack, shifted by what is left so that no gap closes.
     slacks = jnp.where(is_reached, trial.constraints[count:], new.slacks)
-    sizes = it.scales.gaps
-    has_no_room = form.gaps(new.x, slacks) <= tuning.EVEN * left * sizes
-    has_no_room &= is_reached & form.present
-    relaxations = form.of_ineq(2 * it.errors.tolerances[count:])
-    relaxations = jnp.maximum(relaxations, it.problem.eps**0.5 * sizes)
     mode = jnp.where(is_restored, INFEASIBLE_MODE, jnp.where(is_stuck, RESTORATION_MODE, old.mode))
-    is_fresh = (mode != old.mode) | any_of(has_no_room) | plan.is_probe
+    is_fresh = (mode != old.mode) | plan.is_probe
     new = new._replace(
         x=jnp.where(is_stuck & ~it.is_restoring, start.inside(it.test, new.x), new.x),
         slacks=slacks,
-        relaxations=jnp.where(has_no_room, relaxations, old.relaxations),
+        shifts=old.shifts + jnp.maximum(new.slacks - slacks, 0),
         violation_left=jnp.where(is_headway, 1, kept),
         idle=idle.astype(jnp.int32),
         mode=jnp.where(is_reached, FEASIBLE_MODE, mode).astype(jnp.int32),
