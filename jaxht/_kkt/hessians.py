@@ -171,6 +171,9 @@ class SparseHessian:
     def term_sizes(self, x: Array) -> Array:
         return self.star.times(jnp.abs(self.entries), jnp.abs(x))
 
+    def scaled(self, factor: Array) -> "SparseHessian":
+        return SparseHessian(factor * self.entries, self.star)
+
 
 class Probing(NamedTuple):
     """Rows of a badly scaled H follow its largest column, so the scaling is undone in sweeps."""

@@ -1,6 +1,6 @@
 """The problem as equalities and one vector of gaps that must stay positive, and its Lagrangian."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Derivatives(NamedTuple):
 class StandardForm:
     """The gaps are to the lower bounds, the upper bounds and the inequalities; 1 where absent."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_exact: bool) -> None:
         self.problem, self.backend, (lower, upper) = problem, choose_backend(problem), problem.box
         self.free = has_interior(problem.box)
         self._huge = huge(lower.dtype)  # a farther limit is none
@@ -51,6 +51,11 @@ class StandardForm:
         ]
         self.has_linear_eq = self.constant_jacobians[0] is not None
         self.is_linear = all(known is not None for known in self.constant_jacobians)
+        self.constant_hessian: Any = None
+        if is_exact and problem.is_quadratic_program and self.backend.is_direct:
+            gradient = jax.grad(problem.fun)
+            product = modes.linearize_gradient(gradient, anywhere, problem.has_forward_mode)
+            self.constant_hessian = self.backend.hessian(product, anywhere)
 
     def constant_space(self, scale: Array) -> TangentSpace | None:
         """The equalities' tangent space, if they are linear."""

@@ -60,7 +60,10 @@ class HessianModel:
         self, lagrangian: Lagrangian, x: Array, scaling: Scaling, due: Array
     ) -> tuple[Linearisation, Self]:
         derivatives, product = lagrangian.second_derivatives(x)
-        hessian = lagrangian.form.backend.hessian(product, scaling.span)
+        if (known := lagrangian.form.constant_hessian) is None:
+            hessian = lagrangian.form.backend.hessian(product, scaling.span)
+        else:
+            hessian = known.scaled(lagrangian.has_objective.astype(x.dtype))
         return lagrangian.linearisation(x, derivatives, hessian), self
 
     def is_final(self, problem: Problem, x: Array) -> Array:

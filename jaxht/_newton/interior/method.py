@@ -27,7 +27,7 @@ from jaxht._termination.status import Evidence, status_of
 
 
 def method(problem: Problem, options: Options, model: type[HessianModel]) -> Method[State]:
-    form = StandardForm(problem)
+    form = StandardForm(problem, is_exact=model is HessianModel)
 
     def phases(state: State) -> tuple[Phase, ...]:
         space = form.constant_space(state.basis_scale)
@@ -81,7 +81,8 @@ def _iteration(
         is_stale = (steps == 0) | (largest(drift) * largest(1 / drift) > tuning.FAR)
         run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase))
         state = state._replace(basis_scale=jnp.where(is_stale, it.scales.x, state.basis_scale))
-    run = run.charged(trial.tries + 1 + gradients, it.at.hessian.products)
+    is_formed = (steps == 0) | (form.constant_hessian is None)
+    run = run.charged(trial.tries + 1 + gradients, is_formed * jnp.int32(it.at.hessian.products))
     return together(run._replace(status=status, state=state))
 
 
