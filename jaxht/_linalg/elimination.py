@@ -54,19 +54,41 @@ class Elimination:
     def slots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where L keeps the entries between these pairs of distinct nodes."""
         columns, rows = np.sort([self.place[first], self.place[second]], axis=0)
-        return self.slots_at(rows, columns)
+        return self.targets(rows, columns)
 
-    def slots_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def targets(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The slots of these entries. Those of D follow those of L."""
         keys = self.columns.astype(np.int64) * self.size + self.rows
-        return np.searchsorted(keys, columns.astype(np.int64) * self.size + rows)
+        below = np.searchsorted(keys, columns.astype(np.int64) * self.size + rows)
+        return np.where(rows == columns, self.rows.size + rows, below)
+
+    def listed(self, is_listed: np.ndarray) -> tuple[np.ndarray, ...]:
+        """In these columns, each pair of entries updates the entry that joins their rows.
+
+        Returns the slots of that entry, of the lower and the upper one, and of their pivot.
+        """
+        slots = np.flatnonzero(is_listed[self.columns]).astype(np.int32)
+        counts = slots + 1 - np.searchsorted(self.columns, self.columns[slots])
+        lower = np.repeat(slots, counts)
+        upper = lower + 1 + np.arange(lower.size) - np.repeat(np.cumsum(counts), counts)
+        targets = self.targets(self.rows[lower], self.rows[upper])
+        return targets, lower, upper, self.rows.size + self.columns[lower]
+
+    @functools.cached_property
+    def parents(self) -> np.ndarray:
+        """In the elimination tree. That of a root is `size`."""
+        children, tops = np.unique(self.columns, return_index=True)
+        parents = np.full(self.size, self.size)
+        parents[children] = self.rows[tops]
+        return parents
 
     @functools.cached_property
     def heights(self) -> np.ndarray:
         """Of each column in the elimination tree. Columns of one height do not touch each other."""
-        heights, (children, tops) = [0] * self.size, np.unique(self.columns, return_index=True)
-        for child, parent in zip(children.tolist(), self.rows[tops].tolist(), strict=True):
+        heights = [0] * (self.size + 1)
+        for child, parent in enumerate(self.parents.tolist()):
             heights[parent] = max(heights[parent], heights[child] + 1)
-        return np.array(heights, np.int32)
+        return np.array(heights[:-1], np.int32)
 
 
 def _order(graph: csr_array, early: np.ndarray) -> np.ndarray:

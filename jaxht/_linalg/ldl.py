@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxht._jax import kernels
 from jaxht._jax.indexing import concatenate, entry_at, put, sums, take
 from jaxht._linalg.elimination import Elimination
-from jaxht._linalg.schedule import Schedule, Term, repeat, tables
+from jaxht._linalg.schedule import Schedule, Term, product_over_pivot, repeat, tables
+from jaxht._linalg.tiles import Tiles
 
 # A list of all updates is the faster while columns are short, but takes 16 bytes for each.
 LISTED_PER_ENTRY, LISTED_ON_CPU, LISTED_ELSEWHERE = 16, 2**23, 2**26
@@ -50,10 +51,16 @@ class LDL:
     def _factorise(self, is_cpu: bool, matrix: Array) -> Array:
         plan, work = self._plan, matrix.astype(jnp.float64)
         most = min(LISTED_PER_ENTRY * self._below, LISTED_ON_CPU) if is_cpu else LISTED_ELSEWHERE
-        if plan.updates <= most:
-            work = _run(self._updates(), _product_over_pivot, work, is_cpu)
+        tiles = Tiles.if_they_pay(plan) if is_cpu else None
+        is_scalar = ~tiles.has_column if tiles else np.ones(plan.size, bool)
+        counts = np.bincount(plan.columns, minlength=plan.size)[is_scalar]
+        if counts @ (counts + 1) // 2 <= most:
+            targets, *sources = plan.listed(is_scalar)
+            schedule = Schedule(targets, tuple(sources), plan.heights[plan.columns[sources[0]]])
+            work = _run(schedule, product_over_pivot, work, is_cpu)
         else:
-            work = self._row_by_row(work)
+            work = self._row_by_row(work, is_scalar)
+        work = tiles.factorise(work) if tiles else work
         divisors = np.pad(
             self._below + plan.columns, (0, plan.size + 1), constant_values=self._length - 1
         )
@@ -63,25 +70,14 @@ class LDL:
         high = lax.reduce_precision(factor, exponent_bits=8, mantissa_bits=23)
         return concatenate([high, factor - high]).astype(matrix.dtype)
 
-    def _updates(self) -> Schedule:
-        """Column by column, each pair of entries updates the entry that joins their rows."""
-        plan, slots = self._plan, np.arange(self._below, dtype=np.int32)
-        counts = slots + 1 - np.searchsorted(plan.columns, plan.columns)
-        lower = np.repeat(slots, counts)
-        upper = lower + 1 + np.arange(lower.size) - np.repeat(np.cumsum(counts), counts)
-        rows, columns = plan.rows[lower], plan.columns[lower]
-        targets = np.where(
-            lower == upper, self._below + rows, plan.slots_at(rows, plan.rows[upper])
-        )
-        return Schedule(targets, (lower, upper, self._below + columns), plan.heights[columns])
-
-    def _row_by_row(self, matrix: Array) -> Array:
+    def _row_by_row(self, matrix: Array, is_scalar: np.ndarray) -> Array:
         """The same without a list. The updates that await a row are kept after the matrix."""
         plan, below, waiting = self._plan, self._below, self._length
         nodes = np.arange(plan.size)
         rows, columns = (np.concatenate([part, nodes]) for part in (plan.rows, plan.columns))
         slots = np.lexsort((columns, rows))
-        tops = np.where(slots < below, np.searchsorted(plan.columns, columns[slots]), slots + 1)
+        updates = (slots < below) & is_scalar[columns[slots]]
+        tops = np.where(updates, np.searchsorted(plan.columns, columns[slots]), slots + 1)
         visits, targets = tables(slots, columns[slots], tops), tables(waiting + rows)[0]
 
         def visit(index: Array, work: Array) -> Array:
@@ -114,10 +110,6 @@ class LDL:
         )
         backward = Schedule(plan.columns, (None, plan.rows), levels, is_backward=True)
         return _run(backward, term, x / self.pivots(factor), is_cpu).astype(rhs.dtype)
-
-
-def _product_over_pivot(work: Array, read: Any, lower: Array, upper: Array, pivot: Array) -> Array:
-    return read(work, lower) * (read(work, upper) / read(work, pivot))
 
 
 def _run(schedule: Schedule, term: Term, work: Array, is_cpu: bool) -> Array:

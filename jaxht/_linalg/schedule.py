@@ -60,6 +60,10 @@ class Schedule(NamedTuple):
         return lax.scan(update, work, rounds)[0]
 
 
+def product_over_pivot(work: Array, read: Any, lower: Array, upper: Array, pivot: Array) -> Array:
+    return read(work, lower) * (read(work, upper) / read(work, pivot))
+
+
 def tables(*indices: np.ndarray) -> list[Array]:
     """Unsigned, so that XLA clamps them at one end only."""
     return [jnp.asarray(np.asarray(table, np.uint32)) for table in indices]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.linalg
 import scipy.sparse
 from helpers import close
 from hypothesis import strategies
@@ -18,7 +19,7 @@ from jaxht._kkt.dense import Dense
 from jaxht._kkt.interface import Damping, System
 from jaxht._kkt.matrix_free import MatrixFree
 from jaxht._kkt.sparse import Sparse
-from jaxht._linalg import ldl
+from jaxht._linalg import ldl, tiles
 from jaxht._linalg.elimination import Elimination
 from jaxht._problem.staged import Staged
 from jaxht._sparsity.patterns import Pattern, Sparsity
@@ -207,3 +208,26 @@ def test_each_way_to_run_the_sparse_factors(way, density, monkeypatch):
     factor, matrix = solver.factorise(half[ends], diagonal), half + half.T + np.diag(diagonal)
     close(solver.solve(factor, jnp.asarray(rhs)), np.linalg.solve(matrix, rhs), 1e-12)
     assert np.sum(solver.pivots(factor) > 0) == np.sum(np.linalg.eigvalsh(matrix) > 0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "listed", "tol"), [(np.float64, 99, 1e-12), (np.float32, 0, 1e-5)]
+)
+def test_long_columns_are_factorised_in_tiles(dtype, listed, tol, monkeypatch):
+    """Three dense blocks, joined by a border, with short columns that hang from them."""
+    monkeypatch.setattr(ldl, "LISTED_PER_ENTRY", listed)
+    monkeypatch.setattr(tiles, "LEAST_SAVING", -np.inf)
+    rng, size = np.random.default_rng(0), 250
+    pattern = scipy.linalg.block_diag(*[np.ones((45, 45))] * 3, np.eye(115)) > 0
+    pattern |= (rng.random((size, size)) < 0.002) | (np.arange(size) >= size - 5)[:, None]
+    ends = np.tril(pattern, -1).nonzero()
+    graph = scipy.sparse.csr_array((ends[0] >= 0, ends), shape=pattern.shape)
+    plan = Elimination.of(graph + graph.T, np.zeros(size, bool), np.full(size, -1), 10**6)
+    assert 100 < tiles.Tiles.if_they_pay(plan).has_column.sum() < size
+    solver, rhs = ldl.LDL(plan, *ends), rng.normal(size=size).astype(dtype)
+    entries = rng.normal(size=(5, ends[0].size)).astype(dtype)
+    diagonal = rng.choice([-40, 40], size).astype(dtype)
+    solve = jax.jit(jax.vmap(lambda own: solver.solve(solver.factorise(own, diagonal), rhs)))
+    for own, found in zip(entries, solve(entries), strict=True):
+        half = scipy.sparse.csr_array((np.float64(own), ends), shape=pattern.shape).toarray()
+        close(found, np.linalg.solve(half + half.T + np.diag(diagonal), rhs), tol)
