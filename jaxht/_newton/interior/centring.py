@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxht._jax.reductions import sum_of
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 from jaxht._problem import tuning
 
@@ -12,7 +13,21 @@ class Centring:
         form, state, options = it.form, it.state, it.test.options
         products = it.gaps * state.z
         self.duality_gap = it.duality_gap
-        self._mean = mean = it.duality_gap / form.count
+
+        # No gap need be closer than either tolerance asks, or can be closer than rounding resolves.
+        scale, first = it.errors.scale, it.scaling.first_x
+        sizes = form.stack(scale, scale, it.scaling.constraints[it.count :])
+        closest = options.tol / form.count / it.most_gap_weights
+        closest = jnp.minimum(closest, options.relative_tol * sizes)
+        closest = jnp.where(it.is_restoring, 0, tuning.GAP_SHARE * closest)
+        lowest = state.z * jnp.maximum(closest, tuning.FEW_ULPS * it.gap_rounding)
+        # A barrier would push x along a ray of solutions for ever, so a far gap is aimed lower.
+        is_far = it.gaps > tuning.FAR * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
+        highest = jnp.where(is_far, tuning.GAP_SHARE * products, jnp.inf)
+        self._lowest, self._highest = lowest, jnp.where(form.present, highest, 0)
+        # What those floors hold open is no work still to do.
+        self.floor = sum_of(jnp.minimum(products, lowest))
+        self._mean = mean = jnp.maximum(it.duality_gap - self.floor, 0) / form.count
 
         is_newtons = ~state.was_cut & (damping <= tuning.SLIGHT_DAMPING)
         least = jnp.where(is_newtons, tuning.SURE_FALL * mean, mean)
@@ -26,18 +41,6 @@ class Centring:
         smoothing = jnp.minimum(tuning.MOST_RISE * mean, gain)
         is_nonconvex = (damping > state.damping) & it.is_feasible
         self._least = jnp.maximum(least, jnp.where(is_nonconvex, smoothing, 0))
-
-        # No gap need be closer than either tolerance asks, or can be closer than rounding resolves.
-        scale, first = it.errors.scale, it.scaling.first_x
-        sizes = form.stack(scale, scale, it.scaling.constraints[it.count :])
-        closest = options.tol / form.count / it.most_gap_weights
-        closest = jnp.minimum(closest, options.relative_tol * sizes)
-        closest = jnp.where(it.is_restoring, 0, tuning.GAP_SHARE * closest)
-        lowest = state.z * jnp.maximum(closest, tuning.FEW_ULPS * it.gap_rounding)
-        # A barrier would push x along a ray of solutions for ever, so a far gap is aimed lower.
-        is_far = it.gaps > tuning.FAR * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
-        highest = jnp.where(is_far, tuning.GAP_SHARE * products, jnp.inf)
-        self._lowest, self._highest = lowest, jnp.where(form.present, highest, 0)
 
     def barrier(self, predicted_duality_gap: Array) -> Array:
         """From the duality gap that the predictor would leave (Nocedal and Wright, 14.34)."""

@@ -125,12 +125,15 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
 
     # Each inequality becomes its own slack, shifted by what is left so that no gap closes.
     slacks = jnp.where(is_reached, trial.constraints[count:], new.slacks)
+    shifts = jnp.maximum(new.slacks - slacks, 0)
+    # One that is still violated may have no interior. In less room its multiplier would stay huge.
+    room = jnp.where(is_reached & (slacks < 0), it.errors.tolerances[count:] / 2, 0)
     mode = jnp.where(is_restored, INFEASIBLE_MODE, jnp.where(is_stuck, RESTORATION_MODE, old.mode))
     is_fresh = (mode != old.mode) | plan.is_probe
     new = new._replace(
         x=jnp.where(is_stuck & ~it.is_restoring, start.inside(it.test, new.x), new.x),
         slacks=slacks,
-        shifts=old.shifts + jnp.maximum(new.slacks - slacks, 0),
+        shifts=old.shifts + jnp.maximum(shifts, room),
         violation_left=jnp.where(is_headway, 1, kept),
         idle=idle.astype(jnp.int32),
         mode=jnp.where(is_reached, FEASIBLE_MODE, mode).astype(jnp.int32),
