@@ -41,7 +41,8 @@ class StandardForm:
         sides = self.free & (lower > -self._huge), self.free & (upper < self._huge)
         self.present = self.stack(*sides, jnp.ones(problem.ineq.size, bool))
         self.count = jnp.maximum(sum_of(self.present.astype(lower.dtype)), 1)
-        self.has_trust_region = bool(problem.fit) and lower.size <= FEW_PARAMETERS
+        is_curved_fit = bool(problem.fit) and not problem.is_quadratic_program
+        self.has_trust_region = is_curved_fit and lower.size <= FEW_PARAMETERS
         self.has_basis = problem.eq.size > 0 and not isinstance(self.backend, Sparse)
         # Linear constraints are differentiated outside the loop, once for a batch that shares them.
         anywhere = problem.box.clip(jnp.zeros_like(lower))

@@ -36,7 +36,7 @@ class Errors(NamedTuple):
 
 def rounding_of(terms: Array, sizes: Array, eps: float) -> Array:
     """Of constraints with these terms at x. Their `sizes` may rest on where x has once been."""
-    return eps * jnp.maximum(terms, jnp.minimum(sizes, 1))
+    return eps * jnp.fmax(terms, jnp.minimum(sizes, 1))
 
 
 def tolerances(sizes: Array, rounding: Array, options: Options) -> Array:

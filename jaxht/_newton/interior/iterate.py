@@ -39,6 +39,7 @@ class State(NamedTuple):
     damping: Array
     model: HessianModel
     mode: Array
+    turn: Array  # of the iteration, from 0
     is_fresh: Array  # the slacks and multipliers are yet to be chosen
     was_cut: Array  # the last step was shortened by its line search
     last_reduction: Array

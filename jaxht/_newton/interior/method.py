@@ -39,12 +39,15 @@ def method(problem: Problem, options: Options, model: type[HessianModel]) -> Met
 def _iteration(
     form: StandardForm, options: Options, space: TangentSpace | None, run: Run[State], due: Array
 ) -> Run[State]:
-    """Test the point that the last step reached, and find the next. The start is only tested."""
-    problem, steps = form.problem, run.steps + 1
+    """Test the point that the last step reached, and find the next.
+
+    The first turn only tests the start. The second starts inside the bounds, and counts as no step.
+    """
+    problem, turn = form.problem, run.state.turn
 
     it, is_stuck = _linearise_and_test(form, options, run, due)
     is_final = it.state.model.is_final(problem, it.at.x)
-    has_stalled, moves = is_stuck & is_final, due & (steps > 0) & it.is_finite
+    has_stalled, moves = is_stuck & is_final, due & (turn > 0) & it.is_finite
 
     factors = _factorise(it, space, has_stalled, moves)
     planner = Planner(it, factors.damping, has_stalled, is_final)
@@ -52,17 +55,14 @@ def _iteration(
 
     state, has_failed = update.take_step(it, plan, trial, factors.damping, moves)
     state = start.jump(it, state, plan.newton_step, moves)
-    state, restarts = start.restart(it, state, has_failed, steps)
+    state, restarts = start.restart(it, state, has_failed)
     is_converged = plan.is_converged & it.is_feasible & ~trial.is_accepted
-    state, gradients = update.update_hessian(it, factors, state, steps, is_converged, is_stuck)
+    state, gradients = update.update_hessian(it, factors, state, is_converged, is_stuck)
 
     is_lost = it.test.is_lost(plan.curvature, state.model.accuracy(problem))
     is_minimum = is_converged & is_final & ~(is_lost & it.state.model.may_hide_a_fall(it.test))
     is_least = has_failed & planner.is_least & ~it.test.is_feasible
-    ending = it.ending(plan.newton_step, is_minimum)
-    ending = trees.select(is_least, ending._replace(multipliers=planner.conflict), ending)
-    run = _report(it, run._replace(steps=steps, state=state), ending, is_least)
-    state, has_failed = run.state, has_failed & ~restarts
+    has_failed &= ~restarts
     failure = first_status(
         RUNNING,
         (~it.is_finite & ~restarts, Status.NON_FINITE),
@@ -70,18 +70,25 @@ def _iteration(
         (has_stalled & ~(plan.is_probe & trial.is_accepted), Status.STALLED),
     )
     has_ray = has_falling_ray(problem, it.at, plan.direction.dx, moves & ~it.is_restoring)
-    is_infeasible = has_failed & state.has_conflict & ~state.has_been_feasible
+    is_infeasible = has_failed & (state.has_conflict | is_least)
+    is_infeasible &= ~state.has_been_feasible & ~it.test.is_feasible
     evidence = Evidence(is_minimum, failure, state.has_ray | has_ray, False, is_infeasible)
-    status, scaling = status_of(it.test, evidence, steps)
+    status, scaling = status_of(it.test, evidence, jnp.maximum(turn - 1, 0))
 
+    ending = it.ending(plan.newton_step, is_minimum)
+    ending = trees.select(is_least, ending._replace(multipliers=planner.conflict), ending)
+    is_step = (turn != 1) | (status != RUNNING)
+    run = run._replace(steps=run.steps + is_step.astype(jnp.int32), state=state)
+    run = _report(it, run, ending, is_least, is_step)
+    state = run.state._replace(turn=turn + 1)
     progress = trees.select(scaling.is_unknown, Progress.unknown(it.at.value), state.progress)
     state = start.after_ray(it, state._replace(scaling=scaling, progress=progress), has_ray)
     if space is not None and form.has_basis:
         drift = it.scales.x / state.basis_scale
-        is_stale = (steps == 0) | (largest(drift) * largest(1 / drift) > tuning.FAR)
+        is_stale = (turn == 0) | (largest(drift) * largest(1 / drift) > tuning.FAR)
         run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase))
         state = state._replace(basis_scale=jnp.where(is_stale, it.scales.x, state.basis_scale))
-    is_formed = (steps == 0) | (form.constant_hessian is None)
+    is_formed = (turn == 0) | (form.constant_hessian is None)
     run = run.charged(trial.tries + 1 + gradients, is_formed * jnp.int32(it.at.hessian.products))
     return together(run._replace(status=status, state=state))
 
@@ -101,11 +108,11 @@ def _linearise_and_test(
 
     # In these new scales x may no longer be feasible, and the shifts are then residuals again.
     slacks, mode = state.slacks + state.shifts, jnp.int32(INFEASIBLE_MODE)
-    slipped = state._replace(mode=mode, slacks=slacks, shifts=0 * slacks)
+    slipped = state._replace(mode=mode, slacks=slacks, shifts=jnp.zeros_like(slacks))
     state = trees.select(state.is_feasible & ~test.is_feasible, slipped, state)
     state = state._replace(scaling=test.scaling, model=model)
     scales = Scales.of(form, state, test)
-    state = start.initialise_multipliers(form, state, test, scales, run.steps + 1, due)
+    state = start.initialise_multipliers(form, state, test, scales, due)
     it = Iterate(form, state, test, scales)
 
     progress = state.progress.after(it.test, model.samples_due > 0)
@@ -172,17 +179,19 @@ def _search(
     return loops.while_loop(lambda carry: any_lane(jnp.bitwise_or(*wants(*carry))), one_pass, first)
 
 
-def _report(it: Iterate, run: Run[State], ending: Ending, is_least: Array) -> Run[State]:
+def _report(
+    it: Iterate, run: Run[State], ending: Ending, is_least: Array, due: Array
+) -> Run[State]:
     """The result moves to x if that is feasible. Until one is, it shows the least violation seen,
     and among minima of the violation once there is one."""
     at, state = it.at, run.state
     worst, is_feasible = violation(it.problem, at.constraints), at.is_finite & it.test.is_feasible
     is_better = (at.is_finite | ~jnp.isfinite(run.point.value)) & (worst <= run.violation)
     is_better = jnp.where(state.has_conflict, is_better & is_least, is_better | is_least)
-    is_shown = is_feasible | (is_better & ~state.has_been_feasible) | (run.steps == 0)
+    is_shown = due & (is_feasible | (is_better & ~state.has_been_feasible) | (run.steps == 0))
     state = state._replace(
         ending=trees.select(is_shown, ending, state.ending),
-        has_been_feasible=state.has_been_feasible | is_feasible,
+        has_been_feasible=state.has_been_feasible | (is_feasible & due),
         has_conflict=state.has_conflict | is_least,
     )
     shown = Point(at.x, at.value, None), it.test.optimality, worst

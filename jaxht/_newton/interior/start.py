@@ -49,7 +49,7 @@ def first_run(
         last_reduction=zero, violation_left=zero + 1, idle=none, start=x, restarts=none,
         last_failure=zero, has_jumped=no, has_been_feasible=no, has_ray=no, has_conflict=no,
         scaling=Scaling.unknown(problem), progress=Progress.unknown(zero),
-        ending=blank_ending(problem), basis_scale=jnp.ones_like(x),
+        ending=blank_ending(problem), basis_scale=jnp.ones_like(x), turn=none,
     )  # fmt: skip
     if (warm := options.multipliers) is not None:
         z = jnp.maximum(trees.finite_or_zero(form.stack(warm.bounds, -warm.bounds, warm.ineq)), 0)
@@ -65,7 +65,7 @@ def afresh(state: State, condition: Array) -> State:
     return trees.select(condition, fresh, state)._replace(is_fresh=condition)
 
 
-def restart(it: Iterate, state: State, has_failed: Array, steps: Array) -> tuple[State, Array]:
+def restart(it: Iterate, state: State, has_failed: Array) -> tuple[State, Array]:
     """Back near the start, by a fixed pseudo-random step; and whether it goes there.
 
     The first step only avoids a singularity, and later ones look for another minimum of the
@@ -80,13 +80,13 @@ def restart(it: Iterate, state: State, has_failed: Array, steps: Array) -> tuple
     turn = (state.restarts + has_failed.astype(jnp.int32)).astype(x.dtype)
     sizes = jnp.minimum(jnp.maximum(it.scaling.sizes(x), it.scales.x), it.problem.box.width)
     x += jnp.maximum(turn / 2, tuning.NUDGE) * generic_vector(x, state.restarts) * sizes
-    mode = jnp.where(it.test.is_feasible & (steps == 0), INFEASIBLE_MODE, RESTORATION_MODE)
+    mode = jnp.where(it.test.is_feasible & (state.turn == 0), INFEASIBLE_MODE, RESTORATION_MODE)
     moved = state._replace(
         x=inside(it.test, x),
         restarts=state.restarts + 1,
         last_failure=jnp.where(has_failed, worst, state.last_failure),
         mode=mode.astype(jnp.int32),
-        shifts=0 * state.shifts,
+        shifts=jnp.zeros_like(state.shifts),
     )
     return trees.select(restarts, afresh(moved, jnp.bool_(True)), state), restarts
 
@@ -122,21 +122,16 @@ def after_ray(it: Iterate, state: State, has_ray: Array) -> State:
 
 
 def initialise_multipliers(
-    form: StandardForm,
-    state: State,
-    test: TerminationTest,
-    scales: Scales,
-    steps: Array,
-    due: Array,
+    form: StandardForm, state: State, test: TerminationTest, scales: Scales, due: Array
 ) -> State:
     """If it is fresh: the state with slacks and multipliers that suit its point."""
     old = state.x, state.slacks, state.z, state.regularisation, state.mode
-    new = when(due & state.is_fresh, lambda _: _initial(form, state, test, scales, steps), old)
+    new = when(due & state.is_fresh, lambda _: _initial(form, state, test, scales), old)
     return state._replace(x=new[0], slacks=new[1], z=new[2], regularisation=new[3], mode=new[4])
 
 
 def _initial(
-    form: StandardForm, state: State, test: TerminationTest, scales: Scales, steps: Array
+    form: StandardForm, state: State, test: TerminationTest, scales: Scales
 ) -> tuple[Array, Array, Array, Array, Array]:
     at, count, fun = test.at, form.problem.eq.size, test.scaling.fun
     ineq, is_warm = at.constraints[count:], test.options.multipliers is not None
@@ -146,14 +141,14 @@ def _initial(
     is_clear = all_of((form.gaps(at.x, ineq) > least * scales.gaps) | ~form.present)
     is_clear &= (test.errors.infeasibility <= 1 / 2) & ~is_restoring
     is_feasible = state.is_feasible | is_clear
-    worst = largest(unmet(form.problem, at.constraints) / scales.constraints, 0)
+    worst = largest(unmet(form.problem, at.constraints) / scales.constraints, form.problem.eps)
     margin = jnp.where(is_restoring, jnp.minimum(worst, tuning.COLD_MARGIN), _margin(test.options))
     is_far_inside = state.has_jumped & ~is_restoring  # where slacks and μ are a whole scale
     margin = jnp.where(is_far_inside, 1, margin)
     # A violated inequality gets as much slack as it lacks, so that the first steps can be long.
     slacks = jnp.maximum(jnp.abs(ineq), margin * scales.constraints[count:])
     slacks = jnp.where(is_feasible, ineq, slacks)
-    x = jnp.where((steps == 0) & ~is_feasible, inside(test, at.x), at.x)
+    x = jnp.where((state.turn == 0) & ~is_feasible, inside(test, at.x), at.x)
     gaps = form.gaps(x, slacks + state.shifts)
 
     # μ is a share of what the objective changes over one scale, and more if the limits are far.
@@ -168,7 +163,7 @@ def _initial(
     if is_warm:
         faint = jnp.where(is_solved & is_feasible, form.problem.eps, tuning.WARM_BARRIER)
         given = jnp.maximum(state.z, jnp.minimum(faint.astype(fun.dtype) * change / gaps, z))
-        z = jnp.where(steps <= 1, given, z)
+        z = jnp.where(state.turn <= 1, given, z)
     # A restart keeps the weights, so that it can come to the same minimum.
     weights = jnp.where(state.regularisation > 0, state.regularisation, scales.constraints**2 / fun)
     mode = jnp.where(is_feasible, FEASIBLE_MODE, state.mode)

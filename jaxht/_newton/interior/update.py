@@ -57,12 +57,12 @@ def take_step(
 
 
 def update_hessian(
-    it: Iterate, factors: Factors, new: State, steps: Array, is_converged: Array, is_stuck: Array
+    it: Iterate, factors: Factors, new: State, is_converged: Array, is_stuck: Array
 ) -> tuple[State, Array]:
     """The next state, and the gradients that its model has taken."""
-    is_first = (steps == 0) | it.is_restoring
+    is_first = (new.turn == 0) | it.is_restoring
     told = is_first, is_converged, is_stuck, new.x, new.multipliers(it.form), new.last_reduction
-    model, gradients = new.model.update(Iteration(it.test, steps, *told)), new.model.samples_due
+    model, gradients = new.model.update(Iteration(it.test, new.turn, *told)), new.model.samples_due
     if not isinstance(model, QuasiNewton) or not isinstance(bfgs := model.bfgs, LimitedModel):
         return new._replace(model=model), gradients
 
