@@ -20,13 +20,15 @@ class Centring:
         closest = options.tol / form.count / it.most_gap_weights
         closest = jnp.minimum(closest, options.relative_tol * sizes)
         closest = jnp.where(it.is_restoring, 0, tuning.GAP_SHARE * closest)
-        lowest = state.z * jnp.maximum(closest, tuning.FEW_ULPS * it.gap_rounding)
+        # But one that is closer may have no room to open, and its multiplier would grow for ever.
+        closest = jnp.maximum(closest, tuning.FEW_ULPS * it.gap_rounding)
+        lowest = state.z * jnp.minimum(closest, it.gaps)
         # A barrier would push x along a ray of solutions for ever, so a far gap is aimed lower.
         is_far = it.gaps > tuning.FAR * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
         highest = jnp.where(is_far, tuning.GAP_SHARE * products, jnp.inf)
         self._lowest, self._highest = lowest, jnp.where(form.present, highest, 0)
         # What those floors hold open is no work still to do.
-        self.floor = sum_of(jnp.minimum(products, lowest))
+        self.floor = sum_of(lowest)
         self._mean = mean = jnp.maximum(it.duality_gap - self.floor, 0) / form.count
 
         is_newtons = ~state.was_cut & (damping <= tuning.SLIGHT_DAMPING)

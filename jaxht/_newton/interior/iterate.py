@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.indexing import concatenate
-from jaxht._jax.reductions import any_of, largest, largest_each, sum_of
+from jaxht._jax.reductions import any_of, largest, largest_each, sum_each, sum_of
 from jaxht._kkt.interface import System, TangentSpace
 from jaxht._newton.curvature.model import HessianModel
 from jaxht._newton.standard_form import StandardForm
@@ -113,7 +113,9 @@ class Iterate:
         residuals = at.constraints - jnp.pad(state.slacks, (count, 0))
         self.residuals = jnp.where(self.is_feasible, 0, residuals)
         self.worst_residual = largest(jnp.abs(self.residuals) / scales.constraints, 0)
-        self.duality_gap = sum_of(self.gaps * state.z)
+        self.unshifted_gaps = jnp.maximum(self.gaps - form.of_ineq(state.shifts), 0)
+        both = sum_each(self.gaps * state.z, self.unshifted_gaps * state.z)
+        self.duality_gap, self.unshifted_duality_gap = both
         self.closing = self._share_to_close()
         self.closed = self.closing * self.residuals
         # The Lagrangian's, without the terms of the gaps.
@@ -142,9 +144,7 @@ class Iterate:
         left = jnp.where(form.free, jnp.abs(at.lagrangian_gradient - lower + upper), 0)
         room = self.problem.box.room(at.x, at.lagrangian_gradient)
         unbalanced, self.dual_error = largest_each(jnp.minimum(left, room), left * self.scales.x)
-        gaps = jnp.maximum(
-            self.gaps - form.of_ineq(self.state.shifts) - tuning.ULPS * self.gap_rounding, 0
-        )
+        gaps = jnp.maximum(self.unshifted_gaps - tuning.ULPS * self.gap_rounding, 0)
         duality_gap = sum_of(gaps * jnp.minimum(z, self.most_gap_weights))
         # Where a gap and its multiplier are both small, their product hides an error in x.
         weak = tuning.WEAKLY_ACTIVE * largest(jnp.minimum(gaps / slopes, z * slopes), 0)
