@@ -37,9 +37,11 @@ class Progress(NamedTuple):
         most = jnp.full((), jnp.finfo(like.dtype).max, like.dtype)
         return cls(most, jnp.stack([most, most]), jnp.int32(0), most)
 
-    def after(self, test: "TerminationTest", is_remodelled: Array | bool) -> "Progress":
+    def after(
+        self, test: "TerminationTest", is_remodelled: Array | bool, least_fall: Array | float = 0.0
+    ) -> "Progress":
         """A new model gets steps of its own, unless the last one gained nothing from them."""
-        is_lower = test.at.value < self.value - test.value_noise
+        is_lower = test.at.value < self.value - test.value_noise - least_fall
         errors = jnp.stack([test.errors.stationarity, test.optimality])
         is_better = is_lower | (errors < self.errors / 2)
         is_new = is_better[0] | is_better[1] | (is_remodelled & (self.value < self.remodelled_at))

@@ -3,33 +3,21 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._jax.reductions import sum_of
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
 from jaxht._problem import tuning
 
 
 class Centring:
     def __init__(self, it: Iterate, damping: Array) -> None:
-        form, state, options = it.form, it.state, it.test.options
+        form, state, first = it.form, it.state, it.scaling.first_x
         products = it.gaps * state.z
         self.duality_gap = it.duality_gap
 
-        # No gap need be closer than either tolerance asks, or can be closer than rounding resolves.
-        scale, first = it.errors.scale, it.scaling.first_x
-        sizes = form.stack(scale, scale, it.scaling.constraints[it.count :])
-        closest = options.tol / form.count / it.most_gap_weights
-        closest = jnp.minimum(closest, options.relative_tol * sizes)
-        closest = jnp.where(it.is_restoring, 0, tuning.GAP_SHARE * closest)
-        # But one that is closer may have no room to open, and its multiplier would grow for ever.
-        closest = jnp.maximum(closest, tuning.FEW_ULPS * it.gap_rounding)
-        lowest = state.z * jnp.minimum(closest, it.gaps)
         # A barrier would push x along a ray of solutions for ever, so a far gap is aimed lower.
         is_far = it.gaps > tuning.FAR * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
         highest = jnp.where(is_far, tuning.GAP_SHARE * products, jnp.inf)
-        self._lowest, self._highest = lowest, jnp.where(form.present, highest, 0)
-        # What those floors hold open is no work still to do.
-        self.floor = sum_of(lowest)
-        self._mean = mean = jnp.maximum(it.duality_gap - self.floor, 0) / form.count
+        self._lowest, self._highest = it.least_products, jnp.where(form.present, highest, 0)
+        self._mean = mean = jnp.maximum(it.duality_gap - it.least_duality_gap, 0) / form.count
 
         is_newtons = ~state.was_cut & (damping <= tuning.SLIGHT_DAMPING)
         least = jnp.where(is_newtons, tuning.SURE_FALL * mean, mean)

@@ -152,7 +152,7 @@ class Planner:
         """In restoration: whether the violation is at its least."""
         test = self.it.test
         reduction = jnp.maximum(jnp.abs(newton.slope), self.it.unshifted_duality_gap)
-        reduction -= 2 * self.centring.floor
+        reduction -= 2 * self.it.least_duality_gap
         is_lowest = test.is_converged(newton.dx, reduction, self.has_stalled, self.damping)
         is_least = self.it.is_restoring & self.is_least & (reduction <= test.loose * self.penalty)
         return is_least | (self.is_stationary & is_lowest)

@@ -122,6 +122,24 @@ class Iterate:
         of_ineq = self.ineq_jacobian.transposed_times(at.multipliers[count:])
         self.gradient = jnp.where(form.free, at.lagrangian_gradient + of_ineq, 0)
         self.test = test._replace(optimality=self._optimality())
+        self.least_products = state.z * self._least_gaps()
+        # What those floors hold open is no work still to do.
+        self.least_duality_gap = sum_of(jnp.minimum(self.gaps * state.z, self.least_products))
+
+    def _least_gaps(self) -> Array:
+        """As close as either tolerance asks, or as rounding resolves.
+
+        A closer gap is opened only where a row's rounding could close it, and only as far as there
+        is known to be room. Without that, z would grow for ever.
+        """
+        form, scale, options = self.form, self.errors.scale, self.test.options
+        sizes = form.stack(scale, scale, self.scaling.constraints[self.count :])
+        asked = options.tol / form.count / self.most_gap_weights
+        asked = jnp.minimum(asked, options.relative_tol * sizes)
+        asked = jnp.where(self.is_restoring, 0, tuning.GAP_SHARE * asked)
+        room = jnp.where(self.state.shifts > 0, self.state.shifts, jnp.inf)
+        most = jnp.maximum(self.gaps, form.of_ineq(jnp.where(self.is_feasible, room, 0)))
+        return jnp.minimum(jnp.maximum(asked, tuning.FEW_ULPS * self.gap_rounding), most)
 
     def _share_to_close(self) -> Array:
         """Of the residuals. If some s_i ≤ 10‖h, c − s‖∞ in their scales, the set may have no

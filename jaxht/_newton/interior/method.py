@@ -115,7 +115,7 @@ def _linearise_and_test(
     state = start.initialise_multipliers(form, state, test, scales, due)
     it = Iterate(form, state, test, scales)
 
-    progress = state.progress.after(it.test, model.samples_due > 0)
+    progress = state.progress.after(it.test, model.samples_due > 0, it.least_duality_gap)
     progress = trees.select(it.is_feasible & ~state.is_fresh, progress, Progress.unknown(at.value))
     is_stuck = it.test.has_stalled(progress, model.patience(tuning.PATIENCE))
     it.state = state._replace(progress=progress)

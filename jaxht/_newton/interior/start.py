@@ -102,9 +102,7 @@ def jump(it: Iterate, state: State, dx: Array, due: Array) -> State:
     cut, overshoot = largest_each(-ds / it.gaps, trees.finite_or_zero(-(it.gaps + ds) / sizes))
     margins = jnp.minimum(tuning.JUMP * overshoot * scale, box.width / 2)
     x = inset(box, scale, 0).clip(jnp.clip(it.at.x + dx, box.lower + margins, box.upper - margins))
-    most, first = (jnp.maximum(old, margins) for old in (it.scaling.largest, it.scaling.first_x))
-    scaling = state.scaling._replace(largest=most, first_x=first)
-    new = state._replace(x=x, has_jumped=jnp.bool_(True), scaling=scaling, mode=it.state.mode)
+    new = state._replace(x=x, has_jumped=jnp.bool_(True), mode=it.state.mode)
     due &= (it.state.mode == INFEASIBLE_MODE) & (cut > 2) & ~state.has_jumped
     return trees.select(due, afresh(new, jnp.bool_(True)), state)
 

@@ -93,7 +93,8 @@ def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Arra
     seen = jnp.abs(plan.direction.slope) / trees.dot(dx, it.scales.metric * dx)
     seen = trees.finite_or_zero(seen)
     raised = jnp.maximum(2 * damping, seen * (trial.longest / trial.length - 1) / 2)
-    after = jnp.where(trial.tries > tuning.EASY_TRIES, raised, damping / tuning.DAMPING_FACTOR)
+    is_hard = (trial.tries > tuning.EASY_TRIES) & (it.form.constant_hessian is None)
+    after = jnp.where(is_hard, raised, damping / tuning.DAMPING_FACTOR)
     # A step that the objective has made far too long would cut short the one onto the constraints.
     is_dragged = (it.state.mode == INFEASIBLE_MODE) & (size > tuning.LONGEST_STEP)
     after = jnp.where(is_dragged, jnp.maximum(after, seen * size), after)
@@ -126,8 +127,9 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     # Each inequality becomes its own slack, shifted by what is left so that no gap closes.
     slacks = jnp.where(is_reached, trial.constraints[count:], new.slacks)
     shifts = jnp.maximum(new.slacks - slacks, 0)
-    # One that is still violated may have no interior. In less room its multiplier would stay huge.
-    room = jnp.where(is_reached & (slacks < 0), it.errors.tolerances[count:] / 2, 0)
+    # One that is not clearly met may have no interior. In less room its multiplier would stay huge.
+    is_tight = slacks < tuning.FEW_ULPS * it.errors.rounding[count:]
+    room = jnp.where(is_reached & is_tight, it.errors.tolerances[count:] / 2, 0)
     mode = jnp.where(is_restored, INFEASIBLE_MODE, jnp.where(is_stuck, RESTORATION_MODE, old.mode))
     is_fresh = (mode != old.mode) | plan.is_probe
     new = new._replace(
