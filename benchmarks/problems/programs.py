@@ -47,7 +47,7 @@ def _least(d: dict[str, np.ndarray], cost: np.ndarray, **changed: np.ndarray) ->
 
 def true_status(d: dict[str, np.ndarray]) -> Status:
     """A feasible convex program is unbounded if it has a falling ray without curvature."""
-    if _least(d, np.zeros(SIZE)).status == 2:
+    if _least(d, 0 * d["cost"]).status == 2:
         return Status.INFEASIBLE
     rows, (lower, upper) = np.r_[d["E"], d["root"]], np.isinf([d["lower"], d["upper"]]) * 1.0
     ray = _least(

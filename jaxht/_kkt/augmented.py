@@ -39,6 +39,8 @@ ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
 # Damping of 1/this also cancels negative diagonal entries. A few of them would otherwise call for
 # so much damping that every other variable creeps.
 CANCELLING_RATE = 1e4
+FACTOR_EPS = float(np.finfo(float).eps)  # whatever the problem's dtype
+PIVOT_ULPS = 16
 
 
 class Graph:
@@ -66,6 +68,9 @@ class Graph:
         leaders = np.full(size + count, -1)
         leaders[size:][: waiting.shape[0]] = maximum_bipartite_matching(waiting.matrix, "column")
         self.elimination = Elimination.of(half + half.T, is_early, leaders, most_entries)
+        place, is_hard = self.elimination.place, self.first < size + sparsity.eq.shape[0]
+        is_before = place[self.second] < place[self.first]
+        self.before_hard_rows = np.flatnonzero((self.first >= size) & is_hard & is_before)
 
     @functools.cached_property
     def ldl(self) -> LDL:
@@ -116,9 +121,10 @@ class Augmented:
         self.concavity = jnp.pad(concavity, (0, norms.size + roots.size))
 
         rounding = float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
-        if roots.size and graph.folds:  # their terms are added up inside the factor, in float64
-            terms = system.soft.columns_times(units).column_norms(roots) ** 2
-            rounding += float(np.finfo(float).eps) * terms
+        self.folded: Array | float = 0.0
+        if roots.size and graph.folds:
+            self.folded = system.soft.columns_times(units).column_norms(roots) ** 2
+            rounding += FACTOR_EPS * self.folded
         self.row_shift = ROW_SHIFTS[diagonal.dtype.name]
         least = VARIABLE_SHIFT if damping else UNDAMPED_SHIFT
         shifts = least + tuning.FEW_ULPS * rounding, jnp.full_like(norms, -self.row_shift)
@@ -130,11 +136,22 @@ class Augmented:
         cancelled = jnp.clip(CANCELLING_RATE * (added - slight), 0, 1) * self.concavity
         return self.diagonal + added * self.scaled_metric + cancelled
 
+    def _shifted(self, diagonal: Array) -> Array:
+        """A variable with a tiny pivot adds huge terms to the hard rows that follow it. In a
+        redundant row they cancel, and only a shift beyond their rounding keeps the pivot sound."""
+        graph, size, diagonal = self.graph, self.metric.size, diagonal + self.shifts
+        if not (edges := graph.before_hard_rows).size:
+            return diagonal
+        pivots = jnp.abs(diagonal[:size]) + self.folded
+        terms = take(self.entries, edges) ** 2 / take(pivots, graph.second[edges])
+        rounding = FACTOR_EPS * sums(terms, graph.first[edges], diagonal.size)
+        return diagonal - PIVOT_ULPS * rounding
+
     def factorised(self, damping: Damping | None, due: Array | bool) -> Factored:
         ldl, zero = self.graph.ldl, jnp.zeros((), self.entries.dtype)
 
         def attempt(added: Array) -> tuple[Array, Array]:
-            factor = ldl.factorise(self.entries, self._damped(added) + self.shifts)
+            factor = ldl.factorise(self.entries, self._shifted(self._damped(added)))
             return factor, count_of(ldl.pivots(factor) > 0) == self.metric.size
 
         if damping is None:

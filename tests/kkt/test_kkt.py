@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.linalg
 import scipy.sparse
 from helpers import close
 from hypothesis import strategies
