@@ -108,8 +108,8 @@ def _is_optimal(d: dict[str, np.ndarray], x: np.ndarray, within: float) -> bool:
     unit = np.median(np.abs(d["e"])) or 1
     near = {name: d[name] / unit for name in ("e", "c", "lower", "upper")}
     program, x = program_of(d | near | {"curvatures": d["curvatures"] * unit}), x / unit
-    excess = program.value(x) - program.value(by_clarabel(program)().x)
-    terms = np.abs(d["cost"]) @ np.abs(x)
+    best = by_clarabel(program)().x
+    excess, terms = program.value(x) - program.value(best), np.abs(d["cost"]) @ np.abs(best)
     return abs(excess) <= within * terms and program.violation(x) <= within
 
 

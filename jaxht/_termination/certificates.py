@@ -119,9 +119,11 @@ def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
     rates = unmet(problem, at.jacobian.times(ray))
     keeps_rows = all_of(rates <= eps**tuning.NEGLIGIBLE * at.jacobian.term_sizes(ray))
     terms, diagonal = at.hessian.term_sizes(ray), jnp.abs(at.hessian.diagonal())
-    slope, slope_terms, curvature, curvature_terms, others = sum_each(
+    # What the ray is allowed to leave the rows by is worth something at their prices.
+    bought = sum_of(jnp.abs(at.multipliers) * jnp.maximum(rates, 0))
+    slope, doubt, curvature, curvature_terms, others = sum_each(
         at.gradient * ray,
-        jnp.abs(at.gradient * ray) + terms * jnp.abs(at.x),
+        eps**0.5 * jnp.abs(at.gradient * ray) + terms * ulps_of(problem, at.x),
         ray * hessian(ray),
         jnp.abs(ray) * terms,
         jnp.where(diagonal * jnp.abs(ray) > 0, at.gradient**2 / diagonal, 0),
@@ -129,7 +131,7 @@ def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
     # Rounding could hide this curvature, which still leaves a fall of slope²/curvature.
     hidden = jnp.where(curvature < -eps * curvature_terms * tuning.ULPS, 0, eps * curvature_terms)
     is_endless = slope**2 >= tuning.ENDLESS_FALL * hidden * (jnp.abs(at.value) + others)
-    falls = (slope < -tuning.ULPS * eps * slope_terms) & (curvature <= eps * curvature_terms)
+    falls = (slope < -doubt - bought) & (curvature <= eps * curvature_terms)
     return keeps_rows & falls & is_endless
 
 

@@ -10,12 +10,11 @@ from jaxht._problem import tuning
 class Centring:
     def __init__(self, it: Iterate, damping: Array) -> None:
         form, state, first = it.form, it.state, it.scaling.first_x
-        products = it.gaps * state.z
         self.duality_gap = it.duality_gap
 
-        # A barrier would push x along a ray of solutions for ever, so a far gap is aimed lower.
-        is_far = it.gaps > tuning.FAR * form.stack(first, first, it.ineq_jacobian.term_sizes(first))
-        highest = jnp.where(is_far, tuning.GAP_SHARE * products, jnp.inf)
+        # A barrier would push x along a ray of solutions for ever, and by target/z in one step.
+        sizes = form.stack(first, first, it.ineq_jacobian.term_sizes(first))
+        highest = state.z * jnp.maximum(tuning.EVEN * sizes, tuning.GAP_SHARE * it.gaps)
         self._lowest, self._highest = it.least_products, jnp.where(form.present, highest, 0)
         self._mean = mean = jnp.maximum(it.duality_gap - it.least_duality_gap, 0) / form.count
 

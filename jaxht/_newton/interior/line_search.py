@@ -57,7 +57,7 @@ class LineSearch:
     def __init__(self, it: Iterate, centring: Centring) -> None:
         self.it, self.centring, fun = it, centring, it.scaling.fun
         self.infeasibility, self.noise = sum_each(
-            jnp.abs(it.residuals) / it.scales.constraints,
+            self._excess(it.residuals),
             jnp.abs(it.at.multipliers) * it.errors.rounding,
         )
         self.noise += tuning.FEW_ULPS * trees.dot(it.state.z, it.gap_rounding)
@@ -65,6 +65,11 @@ class LineSearch:
         terms = jnp.where(jnp.abs(it.at.value) < fun / tuning.FAR, fun, 0)
         of_value = it.test.value_noise + tuning.ULPS * it.problem.eps * terms
         self.noise += jnp.where(it.is_restoring, 0, of_value)
+
+    def _excess(self, residuals: Array) -> Array:
+        """What is within the tolerances may be rounding, which no step lowers."""
+        it = self.it
+        return jnp.maximum(jnp.abs(residuals) - it.errors.tolerances / 2, 0) / it.scales.constraints
 
     def first_trial(self) -> Trial:
         at, none, no = self.it.at, jnp.int32(0), jnp.bool_(False)
@@ -163,20 +168,18 @@ class LineSearch:
         residuals = trial.constraints - jnp.pad(slacks, (it.count, 0))
         gaps = it.form.gaps(trial.x, slacks + state.shifts)
         is_off = ~(unmet(problem, trial.constraints) <= it.errors.tolerances)
-        infeasibility, penalty_rise, eq_rise, violated, unsettled = sum_each(
-            jnp.abs(residuals) / it.scales.constraints,
+        infeasibility, penalty_rise, eq_rise, violated = sum_each(
+            self._excess(residuals),
             (residuals - it.residuals) * (residuals + it.residuals) / state.regularisation / 2,
             jnp.pad(state.y, (0, slacks.size)) * (trial.constraints - it.at.constraints),
             is_off.astype(gaps.dtype),
-            (jnp.abs(residuals) > it.errors.tolerances / 2).astype(gaps.dtype),
         )
         logs, outside = sum_each(
             self.centring.centres(plan.barrier) * jnp.log(gaps / it.gaps),
             (~(gaps > 0)).astype(gaps.dtype),
         )
         kept = 1 - tuning.HEADWAY * trial.length * it.closing + tuning.NOISE * (1 - it.closing)
-        improves = infeasibility <= kept * self.infeasibility
-        improves |= (unsettled == 0) | it.is_restoring
+        improves = (infeasibility <= kept * self.infeasibility) | it.is_restoring
         is_candidate = due & (outside == 0) & jnp.where(it.is_feasible, violated == 0, improves)
         needs_value = is_candidate & ~it.is_restoring
         x = jnp.where(needs_value, trial.x, it.at.x)

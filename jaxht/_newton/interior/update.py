@@ -115,7 +115,8 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     rounding = tuning.FEW_ULPS * it.problem.eps * it.at.jacobian.term_sizes(trial.x - it.at.x)
     shares = residuals / jnp.maximum(it.errors.tolerances, rounding)
     share, violated = largest_each(shares, violations / it.errors.tolerances)
-    is_reached = (old.mode == INFEASIBLE_MODE) & (share <= 1 / 2)
+    # Half of each tolerance is left for later steps, unless rounding has ended the headway.
+    is_reached = (old.mode == INFEASIBLE_MODE) & (share <= jnp.where(old.idle > 0, 1, 1 / 2))
     is_headway = kept < 1 - tuning.HEADWAY
     idle = jnp.where(is_headway, 0, old.idle + 1)
     # Restoration must converge to certify a conflict, which it may do only linearly.
