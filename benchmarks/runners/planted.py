@@ -3,9 +3,10 @@
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.problems import planted, programs, shifted
+from benchmarks.problems import planning, planted, programs, shifted
 
 IN_UNITS, FAR_OUT, PROGRAMS = 12_500, 2000, 1000  # of each kind, in each precision
+MODELS = 1000
 
 
 def main() -> None:
@@ -25,6 +26,7 @@ def main() -> None:
                 programs.outcomes(programs.draw(seed + i, kind, PROGRAMS), dtype)
                 for i, kind in enumerate(programs.ROWS)
             ],
+            "Planning models": [planning.outcomes(planning.draw(seed, dtype, MODELS), dtype)],
         }
         for name, found in families.items():
             solved, false = np.concatenate([[f.is_solved, f.is_false] for f in found], axis=1)
