@@ -46,12 +46,14 @@ class Residuals(NamedTuple):
     terms: Array  # the largest that make one up
     step: Array  # the largest entry of Newton's step, beyond its rounding
     rounding: Array  # the reduction that may be predicted at a solution, once that is rounded
-    is_moderate: (
-        Array  # among dependent constraints, multipliers can grow until it excuses anything
-    )
+    # Among dependent constraints y can grow until that excuses anything, as x can among solutions.
+    is_moderate: Array
 
     @classmethod
-    def of(cls, problem: Problem, at: Linearisation, step: Array) -> "Residuals":
+    def of(
+        cls, problem: Problem, at: Linearisation, step: Array, reach: Array | float = jnp.inf
+    ) -> "Residuals":
+        """The size of x beyond this `reach` makes no multiplier moderate."""
         ulp, size, count = tuning.ULPS * problem.eps, jnp.abs(at.x), problem.eq.size
         slopes, left = jnp.abs(at.gradient), jnp.abs(at.lagrangian_gradient)
         bends = at.hessian.term_sizes(at.x)
@@ -65,11 +67,13 @@ class Residuals(NamedTuple):
             error = jnp.maximum(error, largest(jnp.minimum(slacks, at.multipliers)[count:]))
         # An interior method keeps each gap a few ulps wide.
         held = jnp.where((room <= 0) & problem.is_constrained, trees.finite_or_zero(left), 0)
-        changes = (size * each for each in (slopes, bends, forces, held))
+        changes = jnp.minimum(size, reach) * slopes, size * bends, size * forces, size * held
         of_slopes, of_bends, of_forces, of_held = sum_each(*changes)
         rounding = value_rounding(problem, at.value, tuning.ULPS * of_bends)
         rounding += ulp * (of_forces + of_held)
-        most = default_tolerances(problem.eps)[1] ** 0.5 * (jnp.abs(at.value) + of_slopes + 1)
+        # Linear constraints always have finite multipliers, where curved ones may have none.
+        share = default_tolerances(problem.eps)[1] ** (1 if problem.is_linear else 1 / 2)
+        most = share * (jnp.abs(at.value) + of_slopes + 1)
         return cls(error, rest[0], rest[1], rounding, problem.eps * of_forces <= most)
 
 
@@ -88,15 +92,16 @@ def conflict(
     y = jnp.where(is_kept, multipliers, 0)
     slopes = at.jacobian.transposed_times(y)
     lack = -sum_of(jnp.where(is_kept, y * at.constraints, 0))
-    terms = at.jacobian.transposed_term_sizes(y) * (tol if problem.is_linear else small)
-    slopes = jnp.where(jnp.abs(slopes) <= terms, 0, slopes)
+    terms = at.jacobian.transposed_term_sizes(y)
+    slopes = jnp.where(jnp.abs(slopes) <= terms * (tol if problem.is_linear else small), 0, slopes)
     room = problem.box.room(at.x, -slopes)
     way = jnp.fmin(room, jnp.abs(slopes) / jnp.maximum(curvatures, 0) / small**0.5)
-    rise = sum_of(jnp.where(slopes == 0, 0, jnp.abs(slopes) * way))
+    rises = jnp.where(slopes == 0, 0, jnp.abs(slopes) * way)
+    rise, rounding = sum_each(rises, terms * ulps_of(problem, at.x))
     bounds = jnp.where(room < jnp.inf, -slopes, 0)
     size = jnp.maximum(trees.max_abs(y), trees.max_abs(bounds))
     found = Multipliers(bounds / size, *jnp.split(y / size, [problem.eq.size]))
-    return (lack > 0) & (rise <= small**0.5 * lack), found
+    return (lack > rounding) & (rise <= small**0.5 * lack), found
 
 
 def has_falling_ray(problem: Problem, at: Linearisation, step: Array, due: Array) -> Array:

@@ -134,7 +134,7 @@ class TerminationTest(NamedTuple):
         if self.problem.fit:  # with precise data, a short step can still span a standard error
             is_short &= reduction <= self.loose * value
         is_short |= has_stalled & (way <= self.loose)
-        found = Residuals.of(self.problem, self.at, step)
+        found = Residuals.of(self.problem, self.at, step, tuning.FAR * self.scaling.first_x)
         rounding = jnp.maximum(self.value_noise, jnp.where(has_stalled, found.rounding, 0))
         is_faint = reduction <= rounding + self.noise
         if not self.problem.is_quadratic_program:  # which can diverge only along a ray

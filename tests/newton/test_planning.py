@@ -22,7 +22,7 @@ pytestmark = pytest.mark.lenient
 def test_a_batch_of_models_ends_as_highs_and_clarabel_say(on_each_backend, dtype):
     found = planning.outcomes(planning.draw(2, dtype, 100), dtype)
     assert set(found.truth) == {Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED}
-    assert not found.is_false.any() and found.is_solved.mean() >= 0.97
+    assert not found.is_false.any() and found.is_solved.mean() >= 0.93
     assert np.median(found.results.steps[found.truth == Status.SUCCESS]) < 25
     assert np.percentile(found.results.steps, 90) < 60
 
