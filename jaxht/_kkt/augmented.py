@@ -40,7 +40,6 @@ ROW_SHIFTS = {"float64": 1e-10, "float32": 1e-9}
 # so much damping that every other variable creeps.
 CANCELLING_RATE = 1e4
 FACTOR_EPS = float(np.finfo(float).eps)  # whatever the problem's dtype
-PIVOT_ULPS = 16
 
 
 class Graph:
@@ -145,7 +144,7 @@ class Augmented:
         pivots = jnp.abs(diagonal[:size]) + self.folded
         terms = take(self.entries, edges) ** 2 / take(pivots, graph.second[edges])
         rounding = FACTOR_EPS * sums(terms, graph.first[edges], diagonal.size)
-        return diagonal - PIVOT_ULPS * rounding
+        return diagonal - tuning.FEW_ULPS * rounding
 
     def factorised(self, damping: Damping | None, due: Array | bool) -> Factored:
         ldl, zero = self.graph.ldl, jnp.zeros((), self.entries.dtype)

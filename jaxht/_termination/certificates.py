@@ -61,7 +61,8 @@ class Residuals(NamedTuple):
         room = problem.box.room(at.x, at.lagrangian_gradient) - ulp * size
         terms = slopes + forces + bends
         errors = jnp.fmin(left - ulp * terms, room)
-        error, *rest = largest_each(errors, terms, jnp.abs(step) - ulp * size)
+        entries = errors, jnp.abs(step) - ulp * size, terms, forces, slopes
+        error, longest, term, force, slope = largest_each(*entries)
         if problem.ineq.size:
             slacks = at.constraints - ulp * at.jacobian.term_sizes(at.x)
             error = jnp.maximum(error, largest(jnp.minimum(slacks, at.multipliers)[count:]))
@@ -72,9 +73,11 @@ class Residuals(NamedTuple):
         rounding = value_rounding(problem, at.value, tuning.ULPS * of_bends)
         rounding += ulp * (of_forces + of_held)
         # Linear constraints always have finite multipliers, where curved ones may have none.
-        share = default_tolerances(problem.eps)[1] ** (1 if problem.is_linear else 1 / 2)
-        most = share * (jnp.abs(at.value) + of_slopes + 1)
-        return cls(error, rest[0], rest[1], rounding, problem.eps * of_forces <= most)
+        loose, value = default_tolerances(problem.eps)[1], jnp.abs(at.value) + 1
+        share = loose if problem.is_linear else loose**0.5
+        is_moderate = problem.eps * of_forces <= share * (value + of_slopes)
+        is_moderate &= problem.eps * force <= loose**0.5 * (value + slope)
+        return cls(error, term, longest, rounding, is_moderate)
 
 
 def conflict(

@@ -172,7 +172,13 @@ class Iterate:
     def system(self, space: TangentSpace) -> System:
         lower, upper, weights = self.form.split(self.weights)
         of_eq = self.state.regularisation[: self.count]
-        return System(space, self.at.hessian, lower + upper, self.ineq_jacobian, weights, of_eq)
+        at, diagonal = self.at, lower + upper
+        if self.problem.is_quadratic_program:
+            # A proximal term (Friedlander and Orban, 2012). Without it, rounding in the gradient
+            # would throw x far along a line of solutions.
+            terms = jnp.abs(at.gradient) + at.jacobian.transposed_term_sizes(at.multipliers)
+            diagonal += tuning.CURVATURE_ULPS * self.problem.eps * terms / self.scales.x
+        return System(space, at.hessian, diagonal, self.ineq_jacobian, weights, of_eq)
 
     def overreach(self, dx: Array) -> Array:
         """The factor by which a step leaves the trust region; at least 1."""

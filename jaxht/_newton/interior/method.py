@@ -133,10 +133,6 @@ def _factorise(it: Iterate, space: TangentSpace | None, has_stalled: Array, due:
     is_near = (error <= it.test.loose) & it.is_feasible & ~state.was_cut
     first = jnp.where(is_near | it.test.is_stationary(has_stalled), 0, state.damping)
     first = jnp.where(it.is_restoring, jnp.maximum(first, floor), first)  # JᵀJ is often singular
-    if it.problem.is_quadratic_program:
-        # A proximal term (Friedlander and Orban, 2012). Without it, rounding in the gradient would
-        # throw x far along a line of solutions.
-        first = jnp.maximum(first, tuning.CURVATURE_ULPS * it.problem.eps)
     # While x is infeasible, full damping is welcome: it keeps the objective from delaying that.
     damping = Damping(first, floor + it.problem.eps**2, it.scales.metric, it.is_feasible, error)
     return backend.factorise(it.system(space), damping, due)

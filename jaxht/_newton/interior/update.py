@@ -93,8 +93,9 @@ def _next_damping(it: Iterate, plan: Plan, trial: Trial, damping: Array) -> Arra
     seen = jnp.abs(plan.direction.slope) / trees.dot(dx, it.scales.metric * dx)
     seen = trees.finite_or_zero(seen)
     raised = jnp.maximum(2 * damping, seen * (trial.longest / trial.length - 1) / 2)
-    is_hard = (trial.tries > tuning.EASY_TRIES) & (it.form.constant_hessian is None)
-    after = jnp.where(is_hard, raised, damping / tuning.DAMPING_FACTOR)
+    if it.form.constant_hessian is not None:  # it lacks none, but a little steadies the factors
+        raised = jnp.minimum(raised, tuning.LEAST_DAMPING)
+    after = jnp.where(trial.tries > tuning.EASY_TRIES, raised, damping / tuning.DAMPING_FACTOR)
     # A step that the objective has made far too long would cut short the one onto the constraints.
     is_dragged = (it.state.mode == INFEASIBLE_MODE) & (size > tuning.LONGEST_STEP)
     after = jnp.where(is_dragged, jnp.maximum(after, seen * size), after)
