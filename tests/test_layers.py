@@ -16,6 +16,7 @@ LAYERS = [
     "_newton",
     "_solve",
     "_inputs",
+    "_kinks",
     "_tracing",
     "_batch",
     "_optax",

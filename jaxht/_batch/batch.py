@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxht._inputs.arguments import Inputs, Request
 from jaxht._jax.trees import PyTree
-from jaxht._tracing.find_sparsity import with_sparsity
-from jaxht._tracing.programs import Recipe, trace
+from jaxht._tracing.programs import Recipe
+from jaxht._tracing.recipes import recipe_for
 
 
 class Batch(NamedTuple):
@@ -26,8 +26,7 @@ class Batch(NamedTuple):
 
         leaves, structure = jax.tree.flatten(inputs)
         example = jax.tree.unflatten(structure, map(one, leaves, strides))
-        recipe, inputs = trace(request, inputs, example)
-        recipe = with_sparsity(recipe, inputs, example)
+        recipe, inputs = recipe_for(request, inputs, example)
         return cls(recipe, inputs, strides + (0,) * len(jax.tree.leaves(inputs.constants)), size)
 
     def axes(self) -> Inputs:

@@ -6,8 +6,8 @@ from jaxht._inputs.arguments import read_arguments, read_watch, refuse_time_limi
 from jaxht._problem.result import Result
 from jaxht._solve.slices import Watch, attach
 from jaxht._tracing.compiled_solvers import PlainSolver, build_solver
-from jaxht._tracing.find_sparsity import with_sparsity
-from jaxht._tracing.programs import is_enclosed, program_for, trace
+from jaxht._tracing.programs import is_enclosed, program_for
+from jaxht._tracing.recipes import recipe_for
 
 
 def solve_one(*given: Any, callback: Any = None, max_seconds: Any = None, **options: Any) -> Result:
@@ -22,8 +22,7 @@ def solve_one(*given: Any, callback: Any = None, max_seconds: Any = None, **opti
 
 def _solved(given: tuple[Any, ...], options: dict[str, Any], watch: Watch) -> Result:
     request, inputs, forms = read_arguments(*given, **options)
-    recipe, inputs = trace(request, inputs, inputs)
-    recipe = with_sparsity(recipe, inputs, inputs)
+    recipe, inputs = recipe_for(request, inputs, inputs)
     if not is_enclosed(recipe, inputs):
         return program_for(PlainSolver, recipe).solve(inputs, forms.in_users_form, watch)
     refuse_time_limit(watch)

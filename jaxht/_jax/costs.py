@@ -37,7 +37,11 @@ def _total(costs: Iterable[Cost]) -> Cost:
 
 @jaxprs.once_for_each
 def cost_of(jaxpr: Jaxpr) -> Cost:
-    return _total(map(cost_of_equation, jaxprs.opened(jaxpr)[0].eqns))
+    return cost_of_equations(jaxprs.opened(jaxpr)[0].eqns)
+
+
+def cost_of_equations(equations: Iterable[Equation]) -> Cost:
+    return _total(map(cost_of_equation, equations))
 
 
 def cost_of_equation(equation: Equation) -> Cost:

@@ -133,6 +133,11 @@ def bind(equation: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
+def replayed(section: Section, inputs: Sequence[Any]) -> list[Any]:
+    """Its outputs for new inputs."""
+    return propagate(section, inputs, bind, lambda value: value, lambda _: None)
+
+
 def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
     for equation in opened(jaxpr)[0].eqns:
         yield equation.primitive.name
@@ -145,6 +150,7 @@ def propagate(
     inputs: Sequence[Any],
     rule: Callable[[Equation, list[Any]], Sequence[Any]],
     of_constant: Callable[[Any], Any],
+    called: Callable[[Equation], Jaxpr | None] | None = None,
 ) -> list[Any]:
     """What `rule` says of the outputs, given this of the inputs. It sees inside plain calls."""
     jaxpr, consts = opened(closed)
@@ -156,7 +162,7 @@ def propagate(
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
-        if body := _called(equation):
+        if body := (called or _called)(equation):
             outputs: Sequence[Any] = propagate(body, operands, rule, of_constant)
         else:
             outputs = rule(equation, operands)
@@ -249,6 +255,16 @@ def is_written_in_jax(jaxpr: Jaxpr) -> bool:
     return _file_of(jaxpr).startswith(_JAX_FOLDER)
 
 
+def library_name(equation: Equation) -> str | None:
+    """Of the function that it calls, if that is JAX's own."""
+    body = _called(equation)
+    return opened(body)[0].debug_info.func_name if body and is_written_in_jax(body) else None
+
+
+def only_prints(equation: Equation) -> bool:
+    return all("Debug" in type(effect).__name__ for effect in equation.effects)
+
+
 def is_our_call(equation: Equation) -> bool:
     """Whether this is a `jit` inside jaxht, whose jaxpr is the same object at each call."""
     return is_jit(equation) and _file_of(equation.params["jaxpr"]).startswith(_OUR_FOLDER)
@@ -278,7 +294,7 @@ def scan_operands(equation: Equation) -> tuple[int, int]:
 def mapped_scan_body(equation: Equation) -> Jaxpr | None:
     """The body for all steps at once, with a leading axis on its carries and rows, or None."""
     body, consts = opened(equation.params["jaxpr"])
-    if any("Debug" not in type(effect).__name__ for effect in body.effects):
+    if not only_prints(equation):
         return None
     shared, length = scan_operands(equation)[0], equation.params["length"]
     axes = [None if index < shared else 0 for index in range(len(body.invars))]

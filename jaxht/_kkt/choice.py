@@ -58,6 +58,13 @@ def has_backend(problem: Problem) -> bool:
     return _is_sparse(problem) or _fits(size, rows, _is_dense(size, rows, DENSE_AT_MOST))
 
 
+def is_affordable(size: int, rows: int, sparsity: Sparsity | None) -> bool:
+    """Whether a step takes no more than about a second, or is sparse."""
+    is_dense = _is_dense(size, rows, DENSE_AT_MOST)
+    is_small = _fits(size, rows, is_dense) and (size <= DENSE_FIT_AT_MOST or not is_dense)
+    return is_small or bool(sparsity and sparse_backend(sparsity))
+
+
 def has_dense_residuals(size: int, count: int) -> bool:
     """Whether a fit may hold its Jacobian whole, and factorise it at each step."""
     return size <= FEW_PARAMETERS or (size <= DENSE_FIT_AT_MOST and size * count <= ENTRIES_AT_MOST)

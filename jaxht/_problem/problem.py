@@ -52,6 +52,8 @@ class Problem:
     joint: Staged | None = None  # the `joined` functions as one vector, with their shared work once
     joined: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     fit: Fit | None = None  # of which `fun` is the value
+    # So many of the last variables are not the user's, and need not have a unique solution.
+    auxiliaries: int = dataclasses.field(default=0, metadata={"static": True})
 
     @property
     def is_constrained(self) -> bool:

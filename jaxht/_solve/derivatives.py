@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxht._jax import precision, tangents
@@ -22,6 +23,7 @@ from jaxht._jax.modes import linearize_gradient
 from jaxht._kkt import refinement
 from jaxht._kkt.choice import choose_backend
 from jaxht._kkt.interface import Answer, System
+from jaxht._linalg.krylov import generic_vector
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Problem
 from jaxht._problem.result import Multipliers
@@ -45,6 +47,16 @@ class Root(NamedTuple):
         active = concatenate([jnp.ones(given.eq.size, bool), solution.active_ineq])
         y = jnp.where(active, concatenate([given.eq, given.ineq]), 0)
         return cls(result.x, y, result.active_bounds, active, solution.scale)
+
+    def with_idle_held(self, problem: Problem) -> "Root":
+        """An auxiliary variable that no active constraint touches may take any value."""
+        if not problem.auxiliaries:
+            return self
+        problem, x = lax.stop_gradient((problem.transposable(), self.x))
+        weights = jnp.where(self.active, generic_vector(self.y), 0)
+        is_idle = jax.grad(lambda at: weights @ problem.constraints(at))(x) == 0
+        is_idle &= np.arange(x.size) >= x.size - problem.auxiliaries
+        return self._replace(side=jnp.where(is_idle & (self.side == 0), 1, self.side))
 
     def lagrangian(self, problem: Problem, point: Answer) -> Array:
         problem, (x, y) = problem.transposable(), point
@@ -70,7 +82,7 @@ def solve(problem: Problem, options: Options, x0: Array) -> Solution:
 def _solve_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
     problem, change = primals[0], changes[0]
     solution = solve(*primals)
-    result, root = solution.result, Root.of(solution)
+    result, root = solution.result, Root.of(solution).with_idle_held(problem)
     zeros = tangents.zeros_like(solution)
     if tangents.is_zero(change):
         return solution, zeros

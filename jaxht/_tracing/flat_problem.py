@@ -1,6 +1,7 @@
 """The user's problem over one flat vector, and the way back to their pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,7 @@ from jaxht._problem.result import Multipliers, Result
 from jaxht._problem.staged import Staged
 from jaxht._solve import covariance
 from jaxht._solve.loop import Solution
+from jaxht._tracing.own_problem import OwnProblem, lifted_inputs
 from jaxht._tracing.programs import Recipe, Traced
 
 COVARIANCE_COPIES = 8  # of its matrices, for the Jacobian, the basis and the decomposition
@@ -44,6 +46,7 @@ class Flat:
     problem: Problem
     options: Options
     x0: Array
+    own: OwnProblem | None  # if `problem` has its kinks lifted
     aux_data: Any  # its constants and args
     aux: Traced | None = static()
     layout: Layout = static()
@@ -54,49 +57,23 @@ class Flat:
 
     @classmethod
     def of(cls, recipe: Recipe, inputs: Inputs) -> "Flat":
-        layout = Layout.of(inputs.x0)
-        x0 = layout.flatten(inputs.x0)
-
-        def stage(name: str, pattern: Any = None, joint: Staged | None = None) -> Staged:
-            function = getattr(recipe, name)
-            flat = flat_function(function, layout, inputs.args, inputs.constants)
-            shape = () if name in ("fun", "normaliser") else (function.output.size,)
-            whole = joint if name in recipe.joined else None
-            return Staged.of(lambda x: flat(x).reshape(shape), x0, pattern, whole)
-
-        box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
-        sparsity = recipe.sparsity
-        joint = stage("joint") if recipe.joint and not sparsity else None
-        eq, ineq = (stage(name, getattr(sparsity, name, None), joint) for name in ("eq", "ineq"))
-        fit = None
-        if loss := recipe.settings.loss:
-            flat = flat_function(recipe.fun, layout, inputs.args, inputs.constants)
-            whole = joint if "fun" in recipe.joined else None
-            residuals = Staged.of(flat, x0, sparsity and sparsity.residuals, whole)
-            fit = Fit(residuals, inputs.f_scale, loss)
-            fun = Staged.of(lambda x: fit.value(flat(x)), x0, part_of=residuals)
-        else:
-            fun = stage("fun", None, joint)
-        if recipe.settings.covariance:
-            _check_covariance_fits(layout, recipe.constraint_count + recipe.fun.output.size)
-        given = (
-            recipe.settings.has_bounds,
-            layout.eps,
-            sparsity,
-            joint,
-            recipe.joined if joint else (),
-        )
-        problem = Problem(fun, eq, ineq, box, *given, fit)
-        if not problem.has_forward_mode:  # its Hessian is then taken in reverse mode twice
-            problem = problem.transposable()
-        options = _options(recipe.settings, inputs, layout, ineq.size)
+        seen, layout, own = recipe, Layout.of(inputs.x0), None
+        if lifted := recipe.lifted:
+            functions = {name: getattr(lifted, name) for name in ("fun", "eq", "ineq")}
+            seen = dataclasses.replace(recipe, **functions, joint=None, joined=(), sparsity=None)
+            problem = _problem(seen, inputs)
+            own = OwnProblem(problem, not problem.is_constrained)
+            inputs = lifted_inputs(lifted, inputs)
+        problem, whole = _problem(recipe, inputs), Layout.of(inputs.x0)
+        problem = dataclasses.replace(problem, auxiliaries=whole.size - layout.size)
+        options = _options(recipe.settings, inputs, whole, problem.ineq.size)
         if recipe.normaliser is not None:
-            options = dataclasses.replace(options, normaliser=stage("normaliser"))
-        aux_data = recipe.aux and (inputs.constants, inputs.args)
-        outputs = recipe.eq.output, recipe.ineq.output, recipe.fun.output
-        return cls(
-            problem, options, x0, aux_data, recipe.aux, layout, *outputs, recipe.settings.covariance
-        )
+            options = dataclasses.replace(options, normaliser=_staged(recipe, inputs, "normaliser"))
+        if has_covariance := recipe.settings.covariance:
+            _check_covariance_fits(layout, recipe.constraint_count + recipe.fun.output.size)
+        x0, aux_data = whole.flatten(inputs.x0), recipe.aux and (inputs.constants, inputs.args)
+        layouts = layout, seen.eq.output, seen.ineq.output, seen.fun.output
+        return cls(problem, options, x0, own, aux_data, recipe.aux, *layouts, has_covariance)
 
     def result_of(self, solution: Solution) -> Result:
         result = self.unflatten(solution.result)
@@ -108,12 +85,13 @@ class Flat:
 
     def unflatten(self, result: Result) -> Result:
         """Give a result over flat vectors the user's structures and dtypes."""
+        result = self.own.result_of(result, self.options) if self.own else result
         layout, flat, history = self.layout, result.multipliers, result.history
         if history is not None:
             fields = {name: getattr(history, name) for name in ("x", "nu", "a", "b")}
             shaped = {k: layout.unflatten(v) for k, v in fields.items() if v is not None}
             history = dataclasses.replace(history, **shaped)
-        x, fit = layout.unflatten(result.x), self.problem.fit
+        x, fit = layout.unflatten(result.x), (self.own or self).problem.fit
         return dataclasses.replace(
             result,
             x=x,
@@ -135,6 +113,36 @@ class Flat:
         constants, args = self.aux_data
         leaves = with_exact_rules(self.aux.template, constants, [*jax.tree.leaves(x), *args])
         return jax.tree.unflatten(self.aux.output.structure, leaves)
+
+
+def _staged(
+    recipe: Recipe, inputs: Inputs, name: str, pattern: Any = None, joint: Staged | None = None
+) -> Staged:
+    function, layout = getattr(recipe, name), Layout.of(inputs.x0)
+    flat = flat_function(function, layout, inputs.args, inputs.constants)
+    shape = () if name in ("fun", "normaliser") else (function.output.size,)
+    whole = joint if name in recipe.joined else None
+    return Staged.of(lambda x: flat(x).reshape(shape), layout.flatten(inputs.x0), pattern, whole)
+
+
+def _problem(recipe: Recipe, inputs: Inputs) -> Problem:
+    layout, sparsity, fit = Layout.of(inputs.x0), recipe.sparsity, None
+    x0, stage = layout.flatten(inputs.x0), functools.partial(_staged, recipe, inputs)
+    box = Box(*map(layout.flatten, broadcast_box(inputs.box, inputs.x0)))
+    joint = stage("joint") if recipe.joint and not sparsity else None
+    eq, ineq = (stage(name, getattr(sparsity, name, None), joint) for name in ("eq", "ineq"))
+    if loss := recipe.settings.loss:
+        flat = flat_function(recipe.fun, layout, inputs.args, inputs.constants)
+        whole = joint if "fun" in recipe.joined else None
+        residuals = Staged.of(flat, x0, sparsity and sparsity.residuals, whole)
+        fit = Fit(residuals, inputs.f_scale, loss)
+        fun = Staged.of(lambda x: fit.value(flat(x)), x0, part_of=residuals)
+    else:
+        fun = stage("fun", None, joint)
+    given = recipe.settings.has_bounds, layout.eps, sparsity, joint, recipe.joined if joint else ()
+    problem = Problem(fun, eq, ineq, box, *given, fit)
+    # Without forward mode, its Hessian is taken in reverse mode twice.
+    return problem if problem.has_forward_mode else problem.transposable()
 
 
 def _check_covariance_fits(layout: Layout, rows: int) -> None:

@@ -20,6 +20,7 @@ from jaxht._jax.trees import Layout, PyTree, is_traced
 from jaxht._sparsity.patterns import Sparsity
 from jaxht._tracing import shared_work
 from jaxht._tracing.fingerprints import LiveRule
+from jaxht._tracing.lifted import with_kinks_lifted
 from jaxht._tracing.templates import Lifter, Template
 
 KEPT_PROGRAMS = 32  # each holds megabytes of machine code
@@ -31,6 +32,15 @@ class Traced(NamedTuple):
 
     template: Template
     output: Layout
+
+
+class Lifted(NamedTuple):
+    """What a recipe over x and the new variables t keeps of the user's own problem."""
+
+    fun: Traced
+    eq: Traced
+    ineq: Traced
+    start: Traced  # gives t, and its lower and upper bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +58,7 @@ class Recipe:
     joint: Traced | None = None  # of the `joined` functions, if they share work
     joined: tuple[str, ...] = ()
     sparsity: Sparsity | None = None
+    lifted: Lifted | None = None
 
     @property
     def constraint_count(self) -> int:
@@ -79,7 +90,7 @@ _FUNCTIONS: dict[str, Any] = {
 
 
 @precision.exact_unless_set()
-def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, Inputs]:
+def trace(request: Request, inputs: Inputs, example: Inputs, lifts: bool = False) -> tuple[Recipe, Inputs]:
     """The recipe, and the inputs that it takes. `example` has the shapes of a single problem."""
     names = [name for name in _FUNCTIONS if getattr(request, name) is not None]
     calls = [functools.partial(request.call, name) for name in names]
@@ -98,24 +109,34 @@ def trace(request: Request, inputs: Inputs, example: Inputs) -> tuple[Recipe, In
         inputs = loops.varied(inputs._replace(args=()), axes)._replace(args=inputs.args)
     lifter, traced = Lifter(), dict(_FUNCTIONS)
     for name, call, (jaxpr, output) in zip(names, calls, sections, strict=True):
-        own = "residuals" if name == "fun" and request.settings.loss else name
-        _check_output(own, output)
+        label = "residuals" if name == "fun" and request.settings.loss else name
+        _check_output(label, output)
         _check_closure(name, jaxpr)
         if name != "aux":
             again = functools.partial(trace_each, [call], example.x0, example.args)
-            broadcasts.check_broadcasts(own, jaxpr, len(jax.tree.leaves(example.x0)), again)
-            rounding.check_args(own, jaxpr, inputs.args, example.args)
-        traced[name] = Traced(lifter.template(jaxpr), Layout.of_shapes(output))
-    if request.settings.method is None and request.settings.hessian != "exact":
-        traced |= _joint(lifter, dict(zip(names, sections, strict=True)))
+            broadcasts.check_broadcasts(label, jaxpr, len(jax.tree.leaves(example.x0)), again)
+            rounding.check_args(label, jaxpr, inputs.args, example.args)
+        traced[name] = _traced(lifter, jaxpr, output)
+    settings, named = request.settings, dict(zip(names, sections, strict=True))
+    if lifts and (new := with_kinks_lifted(named, settings, inputs, example)):
+        own = traced["fun"], traced["eq"], traced["ineq"]
+        traced["lifted"], named = Lifted(*own, _traced(lifter, *new.start)), new.sections
+        traced |= {name: _traced(lifter, *section) for name, section in named.items()}
+        settings = settings._replace(has_bounds=settings.has_bounds or new.has_bounds)
+    if settings.method is None and settings.hessian != "exact":
+        traced |= _joint(lifter, named)
     recipe = Recipe(
         **traced,
-        settings=request.settings,
+        settings=settings,
         holds_tracers=lifter.fingerprint.saw_tracer,
         live_rules=tuple(lifter.fingerprint.live_rules),
     )
     inputs = inputs._replace(args=tuple(jax.tree.leaves(inputs.args)), constants=lifter.constants())
     return recipe, jax.tree.map(_snapshot, inputs)
+
+
+def _traced(lifter: Lifter, section: Any, output: PyTree) -> Traced:
+    return Traced(lifter.template(section), Layout.of_shapes(output))
 
 
 def _joint(lifter: Lifter, sections: dict[str, Any]) -> dict[str, Any]:

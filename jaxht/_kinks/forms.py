@@ -1,0 +1,138 @@
+"""The kinks, and the inequalities that hold a new variable t above each.
+
+    abs(u)                   t − u ≥ 0,  t + u ≥ 0
+    max(u, v, …)             t − u ≥ 0,  t − v ≥ 0, …;  and a min is −t, above −u, −v, …
+    √q, a sum of squares     t > 0,  t − q/t ≥ 0
+
+The last two barriers add up to the cone's own, log(t² − q).
+"""
+
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxht._kinks.graph import Graph, Node
+
+# 1 where the function is convex, and −1 where it is concave.
+SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
+ROOTS = frozenset(["sqrt", "pow", "hypot"])
+# Sums and copies of their floats.
+SUMS = frozenset([
+    "add", "add_any", "reduce_sum", "cumsum", "select_n", "convert_element_type", "output", "pvary",
+    "broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split", "squeeze",
+    "stack", "tile", "transpose", "unstack", "dynamic_slice", "dynamic_update_slice", "gather",
+    "scatter", "scatter-add", "reduce_window_sum",
+])  # fmt: skip
+PRODUCTS = frozenset(["mul", "dot_general", "bcoo_dot_general", "conv_general_dilated"])
+
+
+def power_of(graph: Graph, node: Node) -> float | None:
+    """Of its first operand, if that is what it computes."""
+    if node.name in ("mul", "dot_general") and node.operands[0] is node.operands[1]:
+        left, right = node.equation.params.get("dimension_numbers", [(0, 0)])[0]
+        is_inner = node.name == "mul" or (
+            left == right and len(node.aval.shape) + len(left) == node.operands[0].aval.ndim
+        )
+        return 2 if is_inner else None
+    if node.name == "pow":
+        exponents = np.unique(known) if (known := graph.known(node.operands[1])) is not None else ()
+        return float(exponents[0]) if len(exponents) == 1 else None
+    if node.name == "integer_pow":
+        return node.equation.params["y"]
+    return {"square": 2, "sqrt": 1 / 2}.get(node.name)
+
+
+def is_zero(graph: Graph, node: Node) -> bool:
+    return (known := graph.known(node)) is not None and not known.any()
+
+
+def find_kinks(graph: Graph) -> dict[Node, int]:
+    """Each with its sense. The root of squares and a positive constant is smooth, and so is none."""
+    squares: set[Node] = set()
+    kinks = {}
+    for node in graph.nodes:
+        if not node.varies or node.is_empty or not node.is_real:
+            continue
+        moving = [operand for operand in node.operands if operand.varies]
+        if not all(operand.is_real for operand in moving):
+            continue
+        power = power_of(graph, node)
+        if power == 2 or (squares.issuperset(moving) and _keeps_squares(graph, node)):
+            squares.add(node)
+        is_norm = power == 1 / 2 and moving[0] in squares
+        is_norm |= node.name == "hypot" and len(moving) == 2
+        if is_norm or node.name in SENSES:
+            kinks[node] = SENSES.get(node.name, 1)
+    return kinks
+
+
+def _keeps_squares(graph: Graph, node: Node) -> bool:
+    data = [operand for operand in node.operands if not operand.varies]
+    if node.name == "add":
+        return all(is_zero(graph, operand) for operand in data)
+    is_scaled = node.name in PRODUCTS or (node.name == "div" and node.operands[0].varies)
+    return node.name in SUMS or (is_scaled and bool(data))
+
+
+class Piece(NamedTuple):
+    """One array that t must stay above."""
+
+    node: Node
+    sign: int
+    reduced: tuple[Any, ...]  # the axes that each reduction on the way has taken out
+
+
+class Form:
+    """Of one kink. A maximum takes the pieces of the `lifted` maxima in it, which need no t."""
+
+    def __init__(self, node: Node, sense: int, lifted: dict[Node, int]) -> None:
+        self.node, self.sense, self.is_norm = node, sense, node.name in ROOTS
+        alike = {n for n, s in lifted.items() if s == sense and n.name not in ROOTS}
+        pieces = [] if self.is_norm else list(self._pieces(alike))
+        self.bounds = [p for p in pieces if not p.node.varies and not p.reduced]
+        self.pieces = [p for p in pieces if p.node.varies or p.reduced]
+
+    def _pieces(self, alike: Collection[Node]) -> Iterator[Piece]:
+        waiting: list[tuple[Node, tuple[Any, ...]]] = [(self.node, ())]
+        while waiting:
+            node, reduced = waiting.pop()
+            if node.name == "abs":
+                yield from (Piece(node.operands[0], sign, reduced) for sign in (1, -1))
+                continue
+            axes = node.equation.params.get("axes")
+            for operand in node.operands:
+                way = (*reduced, axes) if axes else reduced
+                if operand in alike and (axes or operand.aval.shape == node.aval.shape):
+                    waiting.append((operand, way))
+                else:
+                    yield Piece(operand, self.sense, way)
+
+    @property
+    def operands(self) -> list[Node]:
+        if self.is_norm:
+            return [operand for operand in self.node.operands if operand.varies]
+        return [piece.node for piece in self.pieces + self.bounds]
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.is_norm or bool(self.bounds)
+
+    def lower(self, values: dict[Node, Any], like: Array) -> Array:
+        lower = jnp.full_like(like, 0 if self.is_norm else -jnp.inf)
+        for piece in self.bounds:
+            lower = jnp.maximum(lower, piece.sign * jnp.asarray(values[piece.node], like.dtype))
+        return lower
+
+    def rows(self, values: dict[Node, Any], t: Array) -> Iterator[Array]:
+        if self.is_norm:
+            parts = [values[operand].astype(t.dtype) for operand in self.operands]
+            squares = parts[0] ** 2 + parts[1] ** 2 if self.node.name == "hypot" else parts[0]
+            yield t - squares / jnp.where(t > 0, t, 1)  # only a start can be at the tip
+        for node, sign, reduced in self.pieces:
+            above, piece = t, jnp.asarray(values[node], t.dtype)
+            for axes in reduced:
+                above = jnp.expand_dims(above, axes)
+            yield above - piece if sign > 0 else above + piece
