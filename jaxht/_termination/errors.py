@@ -137,5 +137,7 @@ def _local_scale(
         least = jnp.where(at.value > problem.eps, jnp.fmin(least, cancelling), least)
     by_value = jnp.where(curvatures > 0, jnp.sqrt(largest(terms * size) / curvatures), jnp.inf)
     by_slope = jnp.where((curvatures > 0) & (steepest > 0), steepest / curvatures, jnp.inf)
-    near_zero = jnp.minimum(jnp.clip(by_value, least, scaling.span), by_slope)
+    near_zero = jnp.clip(by_value, least, scaling.span)
+    if not problem.auxiliaries:  # whose rows may bend more sharply the nearer x comes
+        near_zero = jnp.minimum(near_zero, by_slope)
     return jnp.maximum(size, near_zero), steepest
