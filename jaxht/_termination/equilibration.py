@@ -35,7 +35,9 @@ def planning_sizes(
     x, rows, of_x, of_rows = loops.fori_loop(0, tuning.RUIZ_SWEEPS, sweep, ones)
     rows = jnp.where(of_rows > 0, rows, 0)
     widths = jnp.where(width < tuning.INFINITY**0.5, width, 0)
-    distances = concatenate([jnp.abs(values) * rows, widths / x])
+    # A curved inequality that is met may be flat, and would then seem to be very far off.
+    lacks = jnp.abs(values) if problem.ineq.program.degree <= 1 else violations
+    distances = concatenate([lacks * rows, widths / x])
     is_clear = distances > problem.eps**tuning.NEGLIGIBLE * largest(distances)
     typical = trees.geometric_mean(jnp.where(is_clear, distances, 0))
     sizes = jnp.minimum(x * jnp.maximum(typical, largest(violations * rows)), width)
