@@ -1,13 +1,15 @@
-"""The kinks, and the inequalities that hold a new variable t above each.
+"""The kinks, and the smooth form that stands for each, in a new variable t.
 
-    abs(u)                   t − u ≥ 0,  t + u ≥ 0
-    max(u, v, …)             t − u ≥ 0,  t − v ≥ 0, …;  and a min is −t, above −u, −v, …
-    √q, a sum of squares     t > 0,  t − q/t ≥ 0
+    abs(u)                  becomes t,              with t ≥ u and t ≥ −u
+    max(u, v, …)            becomes t,              with t ≥ u, t ≥ v, …
+    min(u, v, …)            becomes −t,             with t ≥ −u, t ≥ −v, …
+    √q, a sum of squares    becomes (t + q/t)/2,    with t > 0
 
-The last two barriers add up to the cone's own, log(t² − q).
+Each is least, and equal to the kink, at one t. The last is the norm's variational form (Bach and
+others, 2012, section 5.2). Unlike a cone it has no edge for a step to fall over near the tip.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -126,11 +128,17 @@ class Form:
             lower = jnp.maximum(lower, piece.sign * jnp.asarray(values[piece.node], like.dtype))
         return lower
 
+    def value(self, operands: Sequence[Any], t: Array) -> Array:
+        """Only a norm needs its operands."""
+        t = t.astype(self.node.aval.dtype)
+        if not self.is_norm:
+            return t if self.sense > 0 else -t
+        squares = operands[0]
+        if self.node.name == "hypot":
+            squares = sum(jnp.broadcast_to(side, t.shape).astype(t.dtype) ** 2 for side in operands)
+        return (t + squares / jnp.where(t > 0, t, 1)) / 2  # only a start can be on the bound
+
     def rows(self, values: dict[Node, Any], t: Array) -> Iterator[Array]:
-        if self.is_norm:
-            parts = [values[operand].astype(t.dtype) for operand in self.operands]
-            squares = parts[0] ** 2 + parts[1] ** 2 if self.node.name == "hypot" else parts[0]
-            yield t - squares / jnp.where(t > 0, t, 1)  # only a start can be at the tip
         for node, sign, reduced in self.pieces:
             above, piece = t, jnp.asarray(values[node], t.dtype)
             for axes in reduced:

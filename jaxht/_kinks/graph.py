@@ -105,12 +105,12 @@ class Graph:
         self,
         wanted: Iterable[Node],
         given: dict[Node, Any],
-        adjusted: Callable[[Node, Any], Any] = lambda _, value: value,
+        apply: Callable[[Node, Sequence[Any]], Any] = Node.applied,
     ) -> dict[Node, Any]:
         values = dict(given)
         for node in self.needed(wanted, lambda node: () if node in given else node.operands):
             if node not in given:
-                values[node] = adjusted(node, node.applied([values[o] for o in node.operands]))
+                values[node] = apply(node, [values[operand] for operand in node.operands])
         return values
 
     def known(self, wanted: Node) -> Any:

@@ -49,8 +49,8 @@ class Lifting:
         return bool(self._weights) or any(form.is_bounded for form in self.forms)
 
     def outputs(self, inputs: Leaves, ts: Leaves) -> list[Any]:
-        graph, given = self.graph, self._given(inputs, ts)
-        values = graph.evaluate([*graph.outputs, *self._printing], given)
+        graph, given = self.graph, self._given(inputs)
+        values = self._lifted([*graph.outputs, *self._printing], given, ts)
         if not self._weights:
             return [values[node] for node in graph.outputs]
         is_exact, _ = self._choice(given)
@@ -60,8 +60,8 @@ class Lifting:
         return [jnp.where(is_exact, values[node], own[node]) for node in graph.outputs]
 
     def rows(self, inputs: Leaves, ts: Leaves) -> list[Array]:
-        given = self._given(inputs, ts)
-        values = self.graph.evaluate([node for f in self.forms for node in f.operands], given)
+        given = self._given(inputs)
+        values = self._lifted([p.node for form in self.forms for p in form.pieces], given, ts)
         return [
             row if is_used is None else jnp.where(is_used, row, 1)
             for form, t, is_used in zip(self.forms, ts, self._choice(given)[1], strict=True)
@@ -72,7 +72,8 @@ class Lifting:
         """Each t, and its bounds. In an inequality it is tight, so a feasible x stays feasible."""
         senses, given = {form.node: form.sense for form in self.forms}, self._given(inputs)
 
-        def with_room(node: Node, value: Any) -> Any:
+        def with_room(node: Node, operands: Leaves) -> Any:
+            value = node.applied(operands)
             if node not in senses or self._harm < 0:
                 return value
             return value + senses[node] * ROOM(value)
@@ -86,11 +87,20 @@ class Lifting:
             found.append(sides if is_used is None else trees.select(is_used, sides, (1, 1, 1)))
         return found
 
-    def _given(self, inputs: Leaves, ts: Leaves = ()) -> dict[Node, Any]:
-        given = dict(zip(self.graph.inputs, inputs, strict=True))
-        for form, t in zip(self.forms, ts, strict=False):
-            given[form.node] = (t if form.sense > 0 else -t).astype(form.node.aval.dtype)
-        return given
+    def _given(self, inputs: Leaves) -> dict[Node, Any]:
+        return dict(zip(self.graph.inputs, inputs, strict=True))
+
+    def _lifted(self, wanted: list[Node], given: dict[Node, Any], ts: Leaves) -> dict[Node, Any]:
+        forms = {form.node: (form, t) for form, t in zip(self.forms, ts, strict=True)}
+        plain = {node: form.value((), t) for node, (form, t) in forms.items() if not form.is_norm}
+
+        def apply(node: Node, operands: Leaves) -> Any:
+            if node not in forms:
+                return node.applied(operands)
+            form, t = forms[node]
+            return form.value(operands, t)
+
+        return self.graph.evaluate(wanted, given | plain, apply)
 
     def _choice(self, given: dict[Node, Any]) -> tuple[Any, list[Any]]:
         """Whether the lifting is exact, and for each t whether it is used; None if that is sure."""

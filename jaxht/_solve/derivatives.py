@@ -49,12 +49,13 @@ class Root(NamedTuple):
         return cls(result.x, y, result.active_bounds, active, solution.scale)
 
     def with_idle_held(self, problem: Problem) -> "Root":
-        """An auxiliary variable that no active constraint touches may take any value."""
+        """An auxiliary variable without curvature that no active constraint touches may take any value."""
         if not problem.auxiliaries:
             return self
-        problem, x = lax.stop_gradient((problem.transposable(), self.x))
+        problem, x, y = lax.stop_gradient((problem.transposable(), self.x, self.y))
         weights = jnp.where(self.active, generic_vector(self.y), 0)
         is_idle = jax.grad(lambda at: weights @ problem.constraints(at))(x) == 0
+        is_idle &= problem.curvature(x, *jnp.split(y, [problem.eq.size]))(generic_vector(x)) == 0
         is_idle &= np.arange(x.size) >= x.size - problem.auxiliaries
         return self._replace(side=jnp.where(is_idle & (self.side == 0), 1, self.side))
 

@@ -44,7 +44,9 @@ def with_kinks_lifted(
         leaves, left = jax.tree.leaves((x, args)), iter(ts)
         own = {key: [next(left) for _ in each.forms] for key, each in liftings.items()}
         if name == "rows":
-            return [each.rows(leaves, own[key]) for key, each in liftings.items()]
+            rows = [row for key, each in liftings.items() for row in each.rows(leaves, own[key])]
+            # Any row calls for the interior method, which keeps a norm's t off its bound.
+            return rows or [np.ones((), dtype)]
         return liftings[name].outputs(leaves, own[name])
 
     given = next(iter(sections.values()))[0].invars
