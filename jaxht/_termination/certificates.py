@@ -46,6 +46,7 @@ class Residuals(NamedTuple):
     terms: Array  # the largest that make one up
     step: Array  # the largest entry of Newton's step, beyond its rounding
     rounding: Array  # the reduction that may be predicted at a solution, once that is rounded
+    fall: Array  # that the residuals leave room for, if each variable moves by itself
     # Among dependent constraints y can grow until that excuses anything, as x can among solutions.
     is_moderate: Array
 
@@ -69,7 +70,11 @@ class Residuals(NamedTuple):
         # An interior method keeps each gap a few ulps wide.
         held = jnp.where((room <= 0) & problem.is_constrained, trees.finite_or_zero(left), 0)
         changes = jnp.minimum(size, reach) * slopes, size * bends, size * forces, size * held
-        of_slopes, of_bends, of_forces, of_held = sum_each(*changes)
+        excess = jnp.maximum(left - ulp * terms, 0)
+        way = jnp.clip(room, 0, size)
+        falls = excess * jnp.fmin(way, excess / jnp.abs(at.hessian.diagonal()))
+        falls = trees.finite_or_zero(falls)
+        of_slopes, of_bends, of_forces, of_held, fall = sum_each(*changes, falls)
         rounding = value_rounding(problem, at.value, tuning.ULPS * of_bends)
         rounding += ulp * (of_forces + of_held)
         # Linear constraints always have finite multipliers, where curved ones may have none.
@@ -77,7 +82,7 @@ class Residuals(NamedTuple):
         share = loose if problem.is_linear else loose**0.5
         is_moderate = problem.eps * of_forces <= share * (value + of_slopes)
         is_moderate &= problem.eps * force <= loose**0.5 * (value + slope)
-        return cls(error, term, longest, rounding, is_moderate)
+        return cls(error, term, longest, rounding, fall, is_moderate)
 
 
 def conflict(

@@ -145,13 +145,17 @@ class TerminationTest(NamedTuple):
         """By x and the multipliers alone, given the reduction that Newton's step predicts."""
         options = self.options
         is_balanced = jnp.fmin(self.optimality, found.error) <= jnp.maximum(self.loose, options.tol)
-        is_rounding = reduction <= found.rounding + self.noise
-        is_small = reduction <= self.loose * jnp.maximum(jnp.abs(self.at.value), 1)
+        small = self.loose * jnp.maximum(jnp.abs(self.at.value), 1)
+        is_rounding, is_small = reduction <= found.rounding + self.noise, reduction <= small
         is_small &= found.step <= jnp.sqrt(options.relative_tol)
         # Rounding inside the objective can leave residuals that are small only beside their terms.
         is_noise = has_stalled & (self.errors.overall <= self.loose)
         if self.problem.is_constrained:  # where multipliers can inflate the curvature
-            is_noise &= found.error <= self.loose * (found.terms + jnp.abs(self.at.value))
+            curved = 0 if self.problem.is_linear else jnp.abs(self.at.value)
+            is_noise &= found.error <= self.loose * (found.terms + curved)
+            # Newton's step shows no fall in a variable that the barrier holds by a wrong multiplier.
+            is_balanced &= found.fall <= small + found.rounding
+            is_noise &= found.fall <= small + found.rounding + self.noise
         return found.is_moderate & (
             (is_balanced & is_small) | ((is_balanced | is_noise) & is_rounding)
         )
@@ -181,7 +185,9 @@ class TerminationTest(NamedTuple):
         growth, fall = largest_each(growths, jnp.abs(slopes) * way)
         matters = fall > tuning.LOOSEST_TOL * value
         may_fall = (growth > tuning.FAR**2) | (matters & (value > self.value_noise))
-        return may_fall & (self.optimality > jnp.maximum(self.loose, self.options.tol))
+        is_steep = self.optimality > jnp.maximum(self.loose, self.options.tol)
+        is_long = (growth > tuning.FAR) & (fall > tuning.LOOSEST_TOL * jnp.maximum(value, 1))
+        return may_fall & (is_steep | is_long)
 
     def is_lower(self, rise: Array, length: Array) -> Array:
         """Whether a probe has found a point lower than a slope within the tolerance would give."""

@@ -117,8 +117,8 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
     known = jnp.maximum(own, tuning.MEMORY * old.largest)
     if problem.is_constrained:
         known = jnp.where(is_start & (known > 0), beyond_noise(known, width), known)
-        guess_sizes = functools.partial(planning_sizes, problem, jacobian, values, violations)
-        known = when(is_start & any_of(known == 0), guess_sizes, known)
+        guess_sizes = functools.partial(planning_sizes, problem, jacobian, x, values)
+        known = when(is_start & (problem.is_linear or any_of(known == 0)), guess_sizes, known)
     rounds = jnp.where(any_lane(is_first), tuning.SCALING_ROUNDS, 1)
     guess: tuple[Array, ...] = known, known, old.fun
     sizes, scale, fun = loops.fori_loop(0, rounds, spread, guess)
