@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._jax.reductions import largest_each, sum_of
+from jaxht._jax.reductions import largest, largest_each, sum_of
 from jaxht._problem import tuning
 from jaxht._problem.box import projected_gradient
 from jaxht._problem.options import Options, default_tolerances
@@ -174,7 +174,9 @@ class TerminationTest(NamedTuple):
     def is_lost(self, curvature: Array, accuracy: float) -> Array:
         """In rounding, for a curvature that is known to this power of eps."""
         rounding = tuning.CURVATURE_ULPS * self.problem.eps**accuracy
-        return curvature <= rounding * self.errors.fun_change
+        bends = jnp.where(self.errors.side == 0, jnp.abs(self.at.hessian.diagonal()), 0)
+        change = jnp.maximum(largest(bends * self.scaling.span**2), self.errors.fun_change)
+        return curvature <= rounding * change
 
     def may_hide_a_fall(self) -> Array:
         """In a valley whose curvature is lost: x has come far along it, or the slope matters."""

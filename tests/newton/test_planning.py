@@ -140,3 +140,46 @@ def test_a_quadratic_programs_hessian_is_formed_once():
         lambda x: jnp.sum((root @ x - 1) ** 2), np.zeros(20), (), (0, 1), lambda x: x.sum() - 1
     )
     assert result.success and result.steps > 2 and result.hessian_products == 20
+
+
+def battery(prices, capacity, start):
+    """Buy, sell and store, hour by hour. Every row is zero at zero, so only the bounds give sizes."""
+    hours = np.eye(len(prices))
+    rows = np.c_[-0.9 * hours, hours / 0.9, hours - np.eye(len(prices), k=-1)]
+    cost = np.r_[prices, -prices, 0 * prices]
+    upper = capacity * np.repeat([1 / 4, 1 / 4, 1], len(prices))
+    result = jaxht.minimize(lambda x: cost @ x, start, (), (0, upper), lambda x: rows @ x)
+    bounds = np.c_[0 * upper, upper / capacity]
+    return result, capacity * scipy.optimize.linprog(cost, None, None, rows, 0 * prices, bounds).fun
+
+
+@pytest.mark.parametrize("capacity", [1e4, 3.6e9])
+def test_the_rounding_in_a_start_is_not_taken_for_its_size(capacity):
+    yesterday, today = np.random.default_rng(0).normal(40, 30, (2, 24)).round()
+    earlier = battery(yesterday, capacity, np.zeros(72))[0]
+    for start in (np.full(72, 1e-12), np.full(72, 1e-6), earlier.x, earlier):
+        result, least = battery(today, capacity, start)
+        assert result.success
+        close(result.fun / least, 1)
+
+
+@pytest.mark.parametrize(("start", "unlimited"), [(0, 1e12), (1e6, np.inf), (1e10, np.inf)])
+def test_flows_with_huge_capacities_or_starts(start, unlimited):
+    rng, successes = np.random.default_rng(0), []
+    for _ in range(10):
+        arcs = rng.permuted(np.tile([1.0, -1, *[0] * 8], (24, 1)), axis=1).T
+        flow, cost = rng.integers(0, 10, 24) * rng.integers(0, 2, 24), 1.0 * rng.integers(0, 10, 24)
+        upper = np.where(rng.random(24) < 0.5, unlimited, flow + rng.integers(0, 3, 24))
+        result = jaxht.minimize(
+            lambda x, cost, *_: cost @ x,
+            start * rng.random(24),
+            (cost, arcs, arcs @ flow),
+            (0, upper),
+            lambda x, _, arcs, demand: arcs @ x - demand,
+            max_steps=300,
+        )
+        best = scipy.optimize.linprog(cost, None, None, arcs, arcs @ flow, np.c_[0 * upper, upper])
+        assert result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+        successes += [result.fun - best.fun] * bool(result.success)
+    close(successes, 0, atol=1e-4)
+    assert len(successes) == 10 or start > 1e6

@@ -174,3 +174,21 @@ def test_the_coefficient_that_separates_the_data_is_named(ineq):
     mixed = fit(np.r_[recovered[:-1], -1])
     assert mixed.success and "x[" not in mixed.message
     close(mixed.x, [0, np.log(3)])
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    "fall", [lambda x: 1e-3 * x.sum(), lambda x: jnp.log1p(x @ x)], ids=["linear", "logarithmic"]
+)
+def test_a_valley_that_falls_for_ever_is_no_success_once_its_slope_is_lost(fall, dtype):
+    result = jaxht.minimize(lambda x: (x[0] - x[1]) ** 2 - fall(x), np.zeros(2, dtype))
+    assert not result.success and "diverges" in result.message
+
+
+def test_a_bend_that_rounding_hides_is_no_minimum():
+    def fun(x, origin):
+        a, b = x - origin
+        return 100 * (b - a**2) ** 2 + (1 - a) ** 2
+
+    result = jax.jit(lambda x0: jaxht.minimize(fun, x0, (1e6,)))(np.array([1e12, 7e11]))
+    assert not result.success or result.fun < 1e-6

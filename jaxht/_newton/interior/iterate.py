@@ -126,6 +126,13 @@ class Iterate:
         # What those floors hold open is no work still to do.
         self.least_duality_gap = sum_of(jnp.minimum(self.gaps * state.z, self.least_products))
 
+    @property
+    def least_fall(self) -> Array:
+        """That counts as progress. With its gaps closed, a quadratic program can only creep."""
+        floor = self.least_duality_gap
+        is_closed = (self.duality_gap <= 2 * floor) & self.problem.is_quadratic_program
+        return floor + jnp.where(is_closed, self.test.loose * jnp.abs(self.at.value), 0)
+
     def _least_gaps(self) -> Array:
         """As close as either tolerance asks, or as rounding resolves.
 

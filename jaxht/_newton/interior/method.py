@@ -83,6 +83,8 @@ def _iteration(
     state = run.state._replace(turn=turn + 1)
     progress = trees.select(scaling.is_unknown, Progress.unknown(it.at.value), state.progress)
     state = start.after_ray(it, state._replace(scaling=scaling, progress=progress), has_ray)
+    if problem.is_quadratic_program:  # μ has fallen too far for the steps in the new scales
+        state = start.afresh(state, state.is_fresh | scaling.is_unknown)
     if space is not None and form.has_basis:
         drift = it.scales.x / state.basis_scale
         is_stale = (turn == 0) | (largest(drift) * largest(1 / drift) > tuning.FAR)
@@ -115,7 +117,7 @@ def _linearise_and_test(
     state = start.initialise_multipliers(form, state, test, scales, due)
     it = Iterate(form, state, test, scales)
 
-    progress = state.progress.after(it.test, model.samples_due > 0, it.least_duality_gap)
+    progress = state.progress.after(it.test, model.samples_due > 0, it.least_fall)
     progress = trees.select(it.is_feasible & ~state.is_fresh, progress, Progress.unknown(at.value))
     is_stuck = it.test.has_stalled(progress, model.patience(tuning.PATIENCE))
     it.state = state._replace(progress=progress)
