@@ -39,9 +39,9 @@ def planning_sizes(
     x, rows, of_x, of_rows = loops.fori_loop(0, tuning.RUIZ_SWEEPS, sweep, ones)
     rows = jnp.where(of_rows > 0, rows, 0)
     widths = jnp.where(width < tuning.INFINITY**0.5, width, 0) / x
-    # A capacity far beyond all that the rows demand stands for none.
-    demand = largest(violations * rows)
-    widths = jnp.where((demand > 0) & (widths > tuning.FAR**3 * demand), 0, widths)
+    # A capacity far beyond all that the rows demand stands for none, unless that is rounding.
+    demand, is_real = largest(violations * rows), largest(violations) > tuning.NOISE
+    widths = jnp.where(is_real & (widths > tuning.FAR**3 * demand), 0, widths)
     # A curved inequality that is met may be flat, and would then seem to be very far off.
     lacks = jnp.abs(values) if problem.ineq.program.degree <= 1 else violations
     distances = concatenate([lacks * rows, widths])

@@ -153,7 +153,7 @@ class TerminationTest(NamedTuple):
         if self.problem.is_constrained:  # where multipliers can inflate the curvature
             curved = 0 if self.problem.is_linear else jnp.abs(self.at.value)
             is_noise &= found.error <= self.loose * (found.terms + curved)
-            # Newton's step shows no fall in a variable that the barrier holds by a wrong multiplier.
+            # Newton's step shows no fall in a variable that a wrong multiplier holds.
             is_balanced &= found.fall <= small + found.rounding
             is_noise &= found.fall <= small + found.rounding + self.noise
         return found.is_moderate & (

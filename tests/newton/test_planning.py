@@ -143,7 +143,7 @@ def test_a_quadratic_programs_hessian_is_formed_once():
 
 
 def battery(prices, capacity, start):
-    """Buy, sell and store, hour by hour. Every row is zero at zero, so only the bounds give sizes."""
+    """Buy, sell and store, hour by hour. No row has a constant, so only the bounds give sizes."""
     hours = np.eye(len(prices))
     rows = np.c_[-0.9 * hours, hours / 0.9, hours - np.eye(len(prices), k=-1)]
     cost = np.r_[prices, -prices, 0 * prices]
