@@ -174,7 +174,9 @@ class TerminationTest(NamedTuple):
     def is_lost(self, curvature: Array, accuracy: float) -> Array:
         """In rounding, for a curvature that is known to this power of eps."""
         rounding = tuning.CURVATURE_ULPS * self.problem.eps**accuracy
-        bends = jnp.where(self.errors.side == 0, jnp.abs(self.at.hessian.diagonal()), 0)
+        # A zoom shrinks the scales, but not the rounding of a variable that has run far.
+        has_run = jnp.abs(self.at.x) > tuning.FAR**2 * self.scaling.first_x
+        bends = jnp.where(has_run, jnp.abs(self.at.hessian.diagonal()), 0)
         change = jnp.maximum(largest(bends * self.scaling.span**2), self.errors.fun_change)
         return curvature <= rounding * change
 
