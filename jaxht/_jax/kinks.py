@@ -38,6 +38,9 @@ def _walk(closed: Jaxpr, moving: Sequence[bool]) -> Iterator[str]:
         varying.update(map(id, equation.outvars))
         if name in _NAMES:
             yield _NAMES[name]
+        if jaxprs.library_name(equation) in ("norm", "hypot"):
+            yield "norm"
+            continue
         for inner in jaxprs.inner_jaxprs(equation):
             if "custom_" in name and len(list(jaxprs.primitive_names(inner))) > _SHORT_RULE:
                 continue

@@ -52,7 +52,7 @@ def is_zero(graph: Graph, node: Node) -> bool:
 
 
 def find_kinks(graph: Graph) -> dict[Node, int]:
-    """Each with its sense. The root of squares and a positive constant is smooth, and so is none."""
+    """Each with its sense. A root of squares plus a constant is smooth, and so is none."""
     squares: set[Node] = set()
     kinks = {}
     for node in graph.nodes:

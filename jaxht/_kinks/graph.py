@@ -129,6 +129,10 @@ def _computed(node: Node, operands: list[Any]) -> Any:
         is_unknown = node.value is None or trees.is_traced(node.value) or trees.is_key(node.value)
         return None if is_unknown else np.asarray(node.value)
     is_safe = node.equation is None or jaxprs.is_arithmetic(node.equation)
-    if not is_safe or any(operand is None for operand in operands) or node.name.startswith("random"):
+    if (
+        not is_safe
+        or any(operand is None for operand in operands)
+        or node.name.startswith("random")
+    ):
         return None
     return node.applied(operands, lambda equation, given: jaxprs.computed(equation, given, {}))

@@ -38,7 +38,9 @@ class Lifting:
         is_pure = all(jaxprs.only_prints(node.equation) for node in self._printing)
         lifted = signs.lifted if is_pure and not is_network else {}
         form = functools.cache(lambda node: Form(node, lifted[node], lifted))
-        read = graph.needed(graph.outputs, lambda n: form(n).operands if n in lifted else n.operands)
+        read = graph.needed(
+            graph.outputs, lambda n: form(n).operands if n in lifted else n.operands
+        )
         self.forms = [form(node) for node in read if node in lifted]
         self._paths = {node: signs.paths[node] for node in lifted}
         self._senses = lifted
@@ -76,7 +78,8 @@ class Lifting:
             value = node.applied(operands)
             if node not in senses or self._harm < 0:
                 return value
-            return value + senses[node] * ROOM(value)
+            typical = jnp.mean(jnp.abs(value))  # so that the start is well inside the new rows
+            return value + senses[node] * jnp.where(typical > 0, typical, 1)
 
         wanted = [node for form in self.forms for node in (form.node, *form.operands)]
         values, found = self.graph.evaluate(wanted, given, with_room), []
@@ -123,8 +126,3 @@ class Lifting:
 
         is_exact = ~functools.reduce(jnp.logical_or, (can_harm(n, -1) for n in self._paths))
         return is_exact, [is_exact & can_harm(form.node, 1) for form in self.forms]
-
-
-def ROOM(value):
-    m = jnp.mean(jnp.abs(value))
-    return jnp.where(m > 0, m, 1)

@@ -1,8 +1,8 @@
 """The rule of signs: a convex kink may be lifted where raising it can do nothing but harm.
 
-Harm is a higher objective, or a lower inequality. Its sign is followed back from the outputs through
-sums, scalings and monotone functions, as in disciplined nonlinear programming (arXiv 2606.02896).
-An array has one sign for all of its entries.
+Harm is a higher objective, or a lower inequality. Its sign is followed back from the outputs
+through sums, scalings and monotone functions, as in disciplined nonlinear programming (arXiv
+2606.02896). An array has one sign for all of its entries.
 """
 
 from collections import defaultdict
@@ -35,7 +35,7 @@ BOTH = UP | DOWN
 
 
 class Signs:
-    """`lifted` has the kinks that may be lifted, with their senses, and `paths` says on what terms."""
+    """The kinks that may be `lifted`, with their senses; and their `paths`, which say when."""
 
     def __init__(self, graph: Graph, harm: int) -> None:
         self.graph, self.kinks = graph, find_kinks(graph)
@@ -132,11 +132,11 @@ class Signs:
     def _leave_rough_operands(self) -> bool:
         """Lifting the loss of a network would only move its kinks into constraints."""
         rough: set[Node] = set()
+        left = self.kinks.keys() - self.lifted.keys() - self._smoothed
         for node in self.graph.nodes:
             if not rough.isdisjoint(node.operands):
                 rough.add(node)
                 self.lifted.pop(node, None)
-            elif node in self.kinks and node not in self.lifted and node not in self._smoothed:
-                if node.name not in ROOTS and self.paths[node]:
-                    rough.add(node)
+            elif node in left and node.name not in ROOTS and self.paths[node]:
+                rough.add(node)
         return bool(rough)

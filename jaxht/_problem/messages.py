@@ -70,7 +70,7 @@ def _likely_causes(result: Result, status: Status) -> Iterator[str]:
     if names := ", ".join(f"`{name}`" for index, name in enumerate(KINKS) if bits >> index & 1):
         yield (
             f"The problem uses {names}, and may have a kink at x: "
-            'see "Kinks" in docs/choosing.md for a smooth form.'
+            'see "Kinks" in docs/choosing.md for those that are solved.'
         )
     elif status == Status.STALLED:
         given = result.multipliers

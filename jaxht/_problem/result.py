@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
 
 
 # Stored results hold places in this list, so it may only grow.
-KINKS = ("abs", "max", "min", "clip", "sign", "round", "sort", "where")
+KINKS = ("abs", "max", "min", "clip", "sign", "round", "sort", "where", "norm")
 
 # What can be said of one variable, from the least telling to the most. Results store a remark as
 # kind + 4·place; or as NOT_FEASIBLE; or as NOT_FEASIBLE − 1 − place for a variable that runs off.

@@ -49,7 +49,7 @@ class Root(NamedTuple):
         return cls(result.x, y, result.active_bounds, active, solution.scale)
 
     def with_idle_held(self, problem: Problem) -> "Root":
-        """An auxiliary variable without curvature that no active constraint touches may take any value."""
+        """An auxiliary variable may take any value, if no curvature or active row touches it."""
         if not problem.auxiliaries:
             return self
         problem, x, y = lax.stop_gradient((problem.transposable(), self.x, self.y))

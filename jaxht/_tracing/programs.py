@@ -90,7 +90,9 @@ _FUNCTIONS: dict[str, Any] = {
 
 
 @precision.exact_unless_set()
-def trace(request: Request, inputs: Inputs, example: Inputs, lifts: bool = False) -> tuple[Recipe, Inputs]:
+def trace(
+    request: Request, inputs: Inputs, example: Inputs, lifts: bool = False
+) -> tuple[Recipe, Inputs]:
     """The recipe, and the inputs that it takes. `example` has the shapes of a single problem."""
     names = [name for name in _FUNCTIONS if getattr(request, name) is not None]
     calls = [functools.partial(request.call, name) for name in names]

@@ -189,7 +189,8 @@ class LineSearch:
         # The multipliers' term cancels what the leftover residual does to the value.
         rise = jnp.where(it.is_restoring, penalty_rise, value - it.at.value - eq_rise)
         descends = rise - logs <= tuning.ARMIJO * trial.length * direction.slope + self.noise
-        descends |= all_of(jnp.abs(direction.dx) <= problem.eps**0.5 * it.errors.scale)
+        if not problem.auxiliaries:  # with which even a short step can cross a sharp bend
+            descends |= all_of(jnp.abs(direction.dx) <= problem.eps**0.5 * it.errors.scale)
         planned, taken = direction.dx / it.scales.radius, trial.x - it.at.x
         descends |= state.model.is_noise(it.test, planned, taken, rise) & ~it.is_restoring
         # As under a filter, a step that gains little on the constraints must lower the objective.
