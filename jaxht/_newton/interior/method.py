@@ -91,7 +91,8 @@ def _iteration(
         run = run._replace(phase=jnp.where(is_stale, RENEW, run.phase))
         state = state._replace(basis_scale=jnp.where(is_stale, it.scales.x, state.basis_scale))
     is_formed = (turn == 0) | (form.constant_hessian is None)
-    run = run.charged(trial.tries + 1 + gradients, is_formed * jnp.int32(it.at.hessian.products))
+    products = jnp.where(is_formed, jnp.int32(it.at.hessian.products), 0)
+    run = run.charged(trial.tries + 1 + gradients, products)
     return together(run._replace(status=status, state=state))
 
 
