@@ -33,11 +33,11 @@ PRODUCTS = frozenset(["mul", "dot_general", "bcoo_dot_general", "conv_general_di
 
 def power_of(graph: Graph, node: Node) -> float | None:
     """Of its first operand, if that is what it computes."""
-    if node.name in ("mul", "dot_general") and node.operands[0] is node.operands[1]:
-        left, right = node.equation.params.get("dimension_numbers", [(0, 0)])[0]
-        is_inner = node.name == "mul" or (
-            left == right and len(node.aval.shape) + len(left) == node.operands[0].aval.ndim
-        )
+    if node.name == "mul" and node.operands[0] is node.operands[1]:
+        return 2
+    if node.name == "dot_general" and node.operands[0] is node.operands[1]:
+        (summed, other), (batched, with_them) = node.equation.params["dimension_numbers"]
+        is_inner = summed == other and batched == with_them and node.aval.ndim == len(batched)
         return 2 if is_inner else None
     if node.name == "pow":
         exponents = np.unique(known) if (known := graph.known(node.operands[1])) is not None else ()

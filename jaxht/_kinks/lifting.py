@@ -113,7 +113,7 @@ class Lifting:
 
         def has_sign(sign: int, weights: Sequence[Node]) -> Any:
             """Whether the product of these can have it."""
-            same, other = sign > 0, sign < 0
+            same, other = jnp.bool_(sign > 0), jnp.bool_(sign < 0)
             for weight in weights:
                 up, down = jnp.any(values[weight] > 0), jnp.any(values[weight] < 0)
                 same, other = (same & up) | (other & down), (same & down) | (other & up)

@@ -69,5 +69,5 @@ def with_kinks_lifted(
         section, output = sections[name]
         invars = [*section.invars[:count], *unused, *section.invars[count:]]
         traced[name] = traced[name][0] if name in calls else section._replace(invars=invars), output
-    ordered = {name: traced[name] for name in ("fun", "eq", "ineq") if name in traced}
+    ordered: Sections = {name: traced[name] for name in ("fun", "eq", "ineq") if name in traced}
     return Retraced(ordered, begun, any(each.has_bounds for each in liftings.values()))

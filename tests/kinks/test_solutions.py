@@ -144,7 +144,7 @@ def test_many_absolute_residuals_stay_sparse():
 
 def test_a_failure_names_the_kink_that_remains():
     def fun(x):
-        return abs(x[0]) + jnp.sin(jnp.maximum(x[1] - 0.1, 0.3 - 3 * x[1]))
+        return abs(x[0]) + jnp.cosh(1 + jnp.maximum(x[1] - 0.1, 0.3 - 3 * x[1]))
 
     result = jaxht.minimize(fun, np.array([1.0, 0.3]), max_steps=30)
     assert not result.success and "`max`" in result.message and "`abs`" not in result.message
