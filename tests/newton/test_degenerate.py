@@ -1,4 +1,4 @@
-"""Saddles, kinks, singular starts, and feasible sets with no interior."""
+"""Saddles, kinks that remain, singular starts, and feasible sets with no interior."""
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def test_an_objective_with_no_derivative_at_the_start():
 def test_a_stall_on_a_kink_names_it_and_nothing_smooth():
     def fun(x):
         smooth = jax.nn.logsumexp(x) + jnp.logaddexp(x[0], 0) + jnp.maximum(x.size, 1)
-        return 9 * jnp.abs(x[0] - x[1] - 0.3) + smooth + x @ x
+        return 9 * jnp.cosh(1 + jnp.abs(x[0] - x[1] - 0.3)) + smooth + x @ x
 
     result = jaxht.minimize(fun, np.array([1.0, -2.0]))
     assert not result.success and "uses `abs`, and" in result.message
