@@ -81,7 +81,7 @@ class Residuals(NamedTuple):
         loose, value = default_tolerances(problem.eps)[1], jnp.abs(at.value) + 1
         share = loose if problem.is_linear else loose**0.5
         is_moderate = problem.eps * of_forces <= share * (value + of_slopes)
-        is_moderate &= problem.eps * force <= loose**0.5 * (value + slope)
+        is_moderate &= problem.eps * force <= tuning.EVEN * loose * (value + slope)
         return cls(error, term, longest, rounding, fall, is_moderate)
 
 
