@@ -3,5 +3,6 @@
 graph    a traced function as a flat list of operations
 forms    the kinks, and the inequalities that stand for each
 signs    which of them can do nothing but harm by rising
+reading  which of their entries reach the outputs
 lifting  the rewritten functions
 """

@@ -9,6 +9,7 @@ Each is least, and equal to the kink, at one t. The last is the norm's variation
 others, 2012, section 5.2). Unlike a cone it has no edge for a step to fall over near the tip.
 """
 
+import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -40,8 +41,8 @@ def power_of(graph: Graph, node: Node) -> float | None:
         is_inner = summed == other and batched == with_them and node.aval.ndim == len(batched)
         return 2 if is_inner else None
     if node.name == "pow":
-        exponents = np.unique(known) if (known := graph.known(node.operands[1])) is not None else ()
-        return float(exponents[0]) if len(exponents) == 1 else None
+        known = graph.known(node.operands[1])
+        return None if known is None or np.ptp(known) else float(known.flat[0])
     if node.name == "integer_pow":
         return node.equation.params["y"]
     return {"square": 2, "sqrt": 1 / 2}.get(node.name)
@@ -138,9 +139,11 @@ class Form:
             squares = sum(jnp.broadcast_to(side, t.shape).astype(t.dtype) ** 2 for side in operands)
         return (t + squares / jnp.where(t > 0, t, 1)) / 2  # only a start can be on the bound
 
-    def rows(self, values: dict[Node, Any], t: Array) -> Iterator[Array]:
+    def rows(self, values: dict[Node, Any], t: Array, is_used: Array | None) -> Iterator[Array]:
         for node, sign, reduced in self.pieces:
-            above, piece = t, jnp.asarray(values[node], t.dtype)
-            for axes in reduced:
-                above = jnp.expand_dims(above, axes)
-            yield above - piece if sign > 0 else above + piece
+            above, piece = functools.reduce(jnp.expand_dims, reduced, t), values[node]
+            piece = jnp.asarray(piece, t.dtype)
+            row = above - piece if sign > 0 else above + piece
+            if is_used is not None:
+                row = jnp.where(functools.reduce(jnp.expand_dims, reduced, is_used), row, 1)
+            yield row

@@ -12,6 +12,7 @@ from jaxht._jax.costs import cost_of_equations
 from jaxht._jax.jaxprs import Section
 from jaxht._kinks.forms import ROOTS, SENSES, Form
 from jaxht._kinks.graph import Graph, Node
+from jaxht._kinks.reading import Reading
 from jaxht._kinks.signs import Signs
 
 Leaves = Sequence[Any]
@@ -25,8 +26,8 @@ def may_have_kinks(section: Section) -> bool:
 class Lifting:
     """Its methods take the leaves of x and of `args`, and a t for each of its `forms`.
 
-    `harm` is 1 for an objective and −1 for inequalities. If a weight that is only known at run time
-    has the wrong sign, each t is fixed, and the function is the user's own.
+    `harm` is 1 for an objective and −1 for inequalities. An entry of t is fixed if nothing reads
+    it, and all are if a weight that is only known at run time has the wrong sign.
     """
 
     def __init__(self, section: Section, args: Leaves, harm: int) -> None:
@@ -42,33 +43,27 @@ class Lifting:
             graph.outputs, lambda n: form(n).operands if n in lifted else n.operands
         )
         self.forms = [form(node) for node in read if node in lifted]
-        self._paths = {node: signs.paths[node] for node in lifted}
-        self._senses = lifted
-        self._weights = [w for paths in self._paths.values() for p in paths for w in p.weights]
+        self._reading = Reading(graph, [form.node for form in self.forms], signs.signed)
+        # A path that is surely harmful needs no test.
+        self._doubts = [
+            (s, path) for n, s in lifted.items() for path in signs.paths[n] if path.weights
+        ]
+        self._may_fix = self._reading.may_skip or bool(self._doubts)
 
     @property
     def has_bounds(self) -> bool:
-        return bool(self._weights) or any(form.is_bounded for form in self.forms)
+        return self._may_fix or any(form.is_bounded for form in self.forms)
 
     def outputs(self, inputs: Leaves, ts: Leaves) -> list[Any]:
-        graph, given = self.graph, self._given(inputs)
-        values = self._lifted([*graph.outputs, *self._printing], given, ts)
-        if not self._weights:
-            return [values[node] for node in graph.outputs]
-        is_exact, _ = self._choice(given)
-        # Unless it is used, its derivatives must not leak a NaN from the tip of a norm.
-        guarded = [trees.select(is_exact, lax.stop_gradient(leaf), leaf) for leaf in inputs]
-        own = graph.evaluate(graph.outputs, self._given(guarded))
-        return [jnp.where(is_exact, values[node], own[node]) for node in graph.outputs]
+        given = self._given(inputs)
+        values = self._lifted([*self.graph.outputs, *self._printing], given, ts, self._used(given))
+        return [values[node] for node in self.graph.outputs]
 
     def rows(self, inputs: Leaves, ts: Leaves) -> list[Array]:
         given = self._given(inputs)
-        values = self._lifted([p.node for form in self.forms for p in form.pieces], given, ts)
-        return [
-            row if is_used is None else jnp.where(is_used, row, 1)
-            for form, t, is_used in zip(self.forms, ts, self._choice(given)[1], strict=True)
-            for row in form.rows(values, t)
-        ]
+        pieces, used = [p.node for form in self.forms for p in form.pieces], self._used(given)
+        values, each = self._lifted(pieces, given, ts, used), zip(self.forms, ts, used, strict=True)
+        return [row for form, t, is_used in each for row in form.rows(values, t, is_used)]
 
     def start(self, inputs: Leaves, dtype: Any) -> list[tuple[Array, Array, Array]]:
         """Each t, and its bounds. In an inequality it is tight, so a feasible x stays feasible."""
@@ -76,14 +71,18 @@ class Lifting:
 
         def with_room(node: Node, operands: Leaves) -> Any:
             value = node.applied(operands)
-            if node not in senses or self._harm < 0:
+            if node not in senses:
                 return value
-            typical = jnp.mean(jnp.abs(value))  # so that the start is well inside the new rows
+            typical = jnp.mean(jnp.abs(trees.finite_or_zero(value)))
             return value + senses[node] * jnp.where(typical > 0, typical, 1)
 
         wanted = [node for form in self.forms for node in (form.node, *form.operands)]
-        values, found = self.graph.evaluate(wanted, given, with_room), []
-        for form, is_used in zip(self.forms, self._choice(given)[1], strict=True):
+        values, found = self.graph.evaluate(wanted, given), []
+        if self._harm > 0:  # well inside the new rows, unless that leaves the objective's domain
+            inside = self.graph.evaluate([*wanted, *self.graph.outputs], given, with_room)
+            is_finite = jnp.all(jnp.isfinite(inside[self.graph.outputs[0]]))
+            values |= {node: jnp.where(is_finite, inside[node], values[node]) for node in senses}
+        for form, is_used in zip(self.forms, self._used(given), strict=True):
             t = lax.stop_gradient(form.sense * values[form.node]).astype(dtype)
             t = trees.finite_or_zero(t)  # the engine then finds the NaN in the user's own functions
             sides = t, form.lower(values, t), jnp.full_like(t, jnp.inf)
@@ -93,36 +92,36 @@ class Lifting:
     def _given(self, inputs: Leaves) -> dict[Node, Any]:
         return dict(zip(self.graph.inputs, inputs, strict=True))
 
-    def _lifted(self, wanted: list[Node], given: dict[Node, Any], ts: Leaves) -> dict[Node, Any]:
-        forms = {form.node: (form, t) for form, t in zip(self.forms, ts, strict=True)}
-        plain = {node: form.value((), t) for node, (form, t) in forms.items() if not form.is_norm}
+    def _lifted(
+        self, wanted: list[Node], given: dict[Node, Any], ts: Leaves, used: Leaves
+    ) -> dict[Node, Any]:
+        each = {parts[0].node: parts for parts in zip(self.forms, ts, used, strict=True)}
 
         def apply(node: Node, operands: Leaves) -> Any:
-            if node not in forms:
+            if node not in each:
                 return node.applied(operands)
-            form, t = forms[node]
-            return form.value(operands, t)
+            form, t, is_used = each[node]
+            if not self._doubts:
+                return form.value(operands, t)
+            # The kink itself, which also gives the derivative in a weight that is zero. Where it is
+            # not used, the tip of a norm must not leak a NaN.
+            safe = [jnp.where(is_used, 1, o) for o in operands] if form.is_norm else operands
+            own = node.applied([safe[0], *operands[1:]] if node.name == "pow" else safe)
+            return jnp.where(is_used, form.value(operands, t), own)
 
-        return self.graph.evaluate(wanted, given | plain, apply)
+        plain = [] if self._doubts else [node for node in each if not each[node][0].is_norm]
+        return self.graph.evaluate(wanted, given | {node: apply(node, ()) for node in plain}, apply)
 
-    def _choice(self, given: dict[Node, Any]) -> tuple[Any, list[Any]]:
-        """Whether the lifting is exact, and for each t whether it is used; None if that is sure."""
-        if not self._weights:
-            return None, [None] * len(self.forms)
-        values = self.graph.evaluate(self._weights, given)
-
-        def has_sign(sign: int, weights: Sequence[Node]) -> Any:
-            """Whether the product of these can have it."""
-            same, other = jnp.bool_(sign > 0), jnp.bool_(sign < 0)
+    def _used(self, given: dict[Node, Any]) -> Sequence[Any]:
+        """For each t, the entries that stand for their kinks; None if all surely do."""
+        if not self._may_fix:
+            return [None] * len(self.forms)
+        values = self.graph.evaluate([w for _, path in self._doubts for w in path.weights], given)
+        is_exact = jnp.bool_(True)
+        for sense, (sign, weights) in self._doubts:
+            harms, helps = jnp.bool_(sign == sense), jnp.bool_(sign != sense)
             for weight in weights:
                 up, down = jnp.any(values[weight] > 0), jnp.any(values[weight] < 0)
-                same, other = (same & up) | (other & down), (same & down) | (other & up)
-            return same
-
-        def can_harm(node: Node, by: int) -> Array:
-            way = by * self._senses[node]
-            found = [has_sign(way * path.sign, path.weights) for path in self._paths[node]]
-            return functools.reduce(jnp.logical_or, found, jnp.bool_(False))
-
-        is_exact = ~functools.reduce(jnp.logical_or, (can_harm(n, -1) for n in self._paths))
-        return is_exact, [is_exact & can_harm(form.node, 1) for form in self.forms]
+                harms, helps = (harms & up) | (helps & down), (harms & down) | (helps & up)
+            is_exact &= ~helps
+        return [is_exact & is_read for is_read in self._reading.masks(given)]

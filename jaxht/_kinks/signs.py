@@ -52,6 +52,11 @@ class Signs:
         self._follow()
         self.has_rough_part = self._leave_rough_operands()
 
+    @property
+    def signed(self) -> set[Node]:
+        """What reaches the outputs."""
+        return {node for node, paths in self.paths.items() if paths}
+
     def _follow(self) -> None:
         # Only what lies between a kink and the outputs has a sign worth finding.
         after = set(self.kinks)
@@ -124,7 +129,8 @@ class Signs:
     def _settling(self, node: Node) -> Iterator[Node]:
         """The operands whose signs settle its own."""
         keeps = node.name in SUMS | PRODUCTS or node.name in ("div", "logaddexp")
-        keeps |= node.name in ("max", "min", "reduce_max", "reduce_min")
+        # What stands for a minimum may lie any way below it.
+        keeps |= node.name in ("max", "reduce_max") or (node.name == "min" and not node.varies)
         if keeps and power_of(self.graph, node) != 2:
             is_cast = node.name == "convert_element_type"
             yield from (operand for operand in node.operands if operand.is_real or is_cast)

@@ -44,6 +44,7 @@ def test_a_kink_that_only_harms_by_rising_is_lifted(fun, count):
     [
         lambda x: -abs(x).sum(),
         lambda x: x.min(),
+        lambda x: -((x**2).min() ** 2),
         lambda x: A[1] @ abs(x),
         lambda x: x[0] * abs(x[1]),
         lambda x: jnp.sin(abs(x)).sum(),

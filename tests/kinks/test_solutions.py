@@ -148,3 +148,32 @@ def test_a_failure_names_the_kink_that_remains():
 
     result = jaxht.minimize(fun, np.array([1.0, 0.3]), max_steps=30)
     assert not result.success and "`max`" in result.message and "`abs`" not in result.message
+
+
+def test_an_entry_that_nothing_reads_does_not_hold_x():
+    def fun(x):
+        gaps = jnp.where(np.array([True, False]), abs(x - np.array([1, np.nan])), 0)
+        return jnp.sum((x - np.array([1.0, -2])) ** 2) + gaps.sum() + abs(jnp.log(x))[0]
+
+    result = jaxht.minimize(fun, np.array([2.0, 1]))
+    assert result.success
+    close(result.x, [1, -2])
+
+
+def test_a_weight_of_zero_has_the_derivative_of_its_kink():
+    def solved(weights):
+        def fun(x):
+            return jnp.sum((x - GROUPS[1]) ** 2) + weights[:2] @ abs(x) + weights[2] * jnp.hypot(*x)
+
+        result = jaxht.minimize(fun, np.ones(2))
+        return result.x, result.fun
+
+    of_x, of_fun = jax.jacfwd(solved)(np.array([0, 2.0, 0]))
+    close(of_x, [[-0.5, 0, -(2**-1.5)], [0, -0.5, -(2**-1.5)]])
+    close(of_fun, [3, 3, 18**0.5])
+
+
+def test_the_start_stays_in_the_domain_of_what_follows_a_kink():
+    result = jaxht.minimize(lambda x: x @ x - jnp.log(x.min()), np.array([1.0, 2]))
+    assert result.success
+    close(result.x, 0.5)
