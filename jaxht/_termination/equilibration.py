@@ -11,6 +11,7 @@ from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import any_of, largest
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._problem import tuning
+from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Problem, unmet
 
 
@@ -50,4 +51,7 @@ def planning_sizes(
     sizes = jnp.minimum(x * jnp.maximum(typical, demand), width)
     has_linear_rows = any(c.size and c.program.degree <= 1 for c in (problem.eq, problem.ineq))
     counts = any_of(is_clear) & (has_linear_rows or any_of((distances > 0) & ~is_clear))
-    return jnp.where((known <= noise * sizes) & (of_x > 0) & counts, sizes, known)
+    is_unknown = known <= noise * sizes
+    if not problem.is_quadratic_program:  # its objective may bend over a start that is only small
+        is_unknown &= known <= default_tolerances(problem.eps)[1]
+    return jnp.where(is_unknown & (of_x > 0) & counts, sizes, known)

@@ -129,8 +129,12 @@ class TerminationTest(NamedTuple):
         has_stalled &= damping <= tuning.SLIGHT_DAMPING  # more would explain both
         value, x = jnp.abs(self.at.value), self.at.x
         outward = jnp.where(jnp.abs(x) > tuning.FAR * self.scaling.first_x, step / x, 0)
-        way, growth = largest_each(jnp.abs(step) / self.errors.scale, outward)
-        is_short = way <= tuning.NEWTON_LEEWAY * self.options.relative_tol
+        sizes = jnp.abs(step) / self.errors.scale, outward, jnp.abs(step), jnp.abs(x)
+        way, growth, longest, size = largest_each(*sizes)
+        # The scales may still be those of a far start, so x is one too unless it is going to zero.
+        share = longest / size / tuning.EVEN
+        share = jnp.where(tuning.FAR * share < 1, share, 0)
+        is_short = jnp.maximum(way, share) <= tuning.NEWTON_LEEWAY * self.options.relative_tol
         if self.problem.fit:  # with precise data, a short step can still span a standard error
             is_short &= reduction <= self.loose * value
         is_short |= has_stalled & (way <= self.loose)
@@ -147,7 +151,7 @@ class TerminationTest(NamedTuple):
         is_balanced = jnp.fmin(self.optimality, found.error) <= jnp.maximum(self.loose, options.tol)
         small = self.loose * jnp.maximum(jnp.abs(self.at.value), 1)
         is_rounding, is_small = reduction <= found.rounding + self.noise, reduction <= small
-        is_small &= found.step <= jnp.sqrt(options.relative_tol)
+        is_small &= found.step <= jnp.minimum(options.relative_tol**0.5, tuning.EVEN * self.loose)
         # Rounding inside the objective can leave residuals that are small only beside their terms.
         is_noise = has_stalled & (self.errors.overall <= self.loose)
         if self.problem.is_constrained:  # where multipliers can inflate the curvature

@@ -118,7 +118,8 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
     if problem.is_constrained:
         known = jnp.where(is_start & (known > 0), beyond_noise(known, width), known)
         guess_sizes = functools.partial(planning_sizes, problem, jacobian, x, values)
-        known = when(is_start & (problem.is_linear or any_of(known == 0)), guess_sizes, known)
+        guessed = when(is_start & (problem.is_linear or any_of(known == 0)), guess_sizes, known)
+        known = jnp.where(is_offset, known, guessed)
     rounds = jnp.where(any_lane(is_first), tuning.SCALING_ROUNDS, 1)
     guess: tuple[Array, ...] = known, known, old.fun
     sizes, scale, fun = loops.fori_loop(0, rounds, spread, guess)

@@ -75,11 +75,12 @@ CONSTRAINTS = {
 def test_each_form_of_constraints(constraints):
     given = {"bounds": Bounds([0, -0.5], [1, 2]), "constraints": constraints, "args": (50,)}
     found = minimize(numpy_valley, [0.5, 0], **given)
+    sharp = {"gtol": 0, "xtol": 1e-12, "barrier_tol": 1e-12}  # or it stops on its barrier's path
     peer = scipy.optimize.minimize(
-        numpy_valley, [0.5, 0], method="trust-constr", tol=1e-12, **given
+        numpy_valley, [0.5, 0], method="trust-constr", options=sharp, **given
     )
     assert found.success and found.maxcv <= 1e-8
-    close(found.x, peer.x, 1e-4)
+    close(found.x, peer.x, 1e-5)
     close(np.concatenate(found.v), np.concatenate(peer.v[:-1]), 1e-2)
 
 

@@ -84,7 +84,9 @@ def test_each_failure_has_its_status(method):
     assert not small.success or np.allclose(small.x, [1.5, -0.5])
     for steps in (0, 1):
         cut = linear(method, *once, x0=(0, 1), max_steps=steps)
-        assert cut.status == Status.MAX_STEPS and cut.violation <= 1e-8
+        is_solved = np.allclose(cut.x, [1.5, -0.5], 0, 1e-8)  # as by one step of Newton's
+        assert cut.status == (Status.SUCCESS if is_solved else Status.MAX_STEPS)
+        assert cut.violation <= 1e-8
         close(cut.fun, distance(cut.x, np.array([2.0, 0])), 1e-12)
 
 

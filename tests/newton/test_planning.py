@@ -178,7 +178,7 @@ def test_flows_with_huge_capacities_or_starts(start, unlimited):
             lambda x, _, arcs, demand: arcs @ x - demand,
             max_steps=300,
         )
-        best = scipy.optimize.linprog(cost, None, None, arcs, arcs @ flow, np.c_[0 * upper, upper])
+        best = scipy.optimize.linprog(cost, None, None, arcs, arcs @ flow, np.c_[0 * cost, upper])
         assert result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
         successes += [result.fun - best.fun] * bool(result.success)
     close(successes, 0, atol=1e-4)

@@ -125,7 +125,7 @@ def test_a_sparse_problem_keeps_its_sparse_factor(monkeypatch):
     [
         (lambda x: -x[0], 1.0, Status.UNBOUNDED),
         (lambda x: jnp.log(x[0]), -1.0, Status.NON_FINITE),
-        (lambda x: 3 * jnp.abs(x[0] - 1 / 3) + x[0], 1.0, Status.STALLED),
+        (lambda x: jnp.where(x[0] > 1 / 3, 4, -2) * (x[0] - 1 / 3), 1.0, Status.STALLED),
     ],
 )
 def test_failures_are_named(fun, x0, status):

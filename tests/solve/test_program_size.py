@@ -9,8 +9,8 @@ from benchmarks.problems import first_solves
 from jaxht._jax.jaxprs import primitive_names
 
 # Budgets, not expected values: raise one only for something that is worth a longer wait.
-MOST_OPERATIONS = {"box": 2700, "hs71": 4150, "trajectory": 5500}
-MOST_KERNELS = {"box": 250, "hs71": 390, "trajectory": 530}
+MOST_OPERATIONS = {"box": 2800, "hs71": 4500, "trajectory": 5850}
+MOST_KERNELS = {"box": 250, "hs71": 440, "trajectory": 550}
 
 
 @pytest.mark.lenient

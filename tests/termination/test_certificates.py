@@ -29,9 +29,13 @@ DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 @DTYPES
 def test_solutions_far_from_zero_and_from_the_start(dtype):
-    found = [shifted.outcomes(kind, shifted.draw(3, kind, dtype, 100)) for kind in shifted.KINDS]
+    """From afar a sum of hypotenuses is all kinks, and rounding decides where the steps jam."""
+    drawn = {kind: shifted.draw(seed, kind, dtype, 200) for seed, kind in enumerate(shifted.KINDS)}
+    found = [shifted.outcomes(*each) for each in drawn.items()]
     assert not any(each.is_false.any() for each in found)
-    assert np.mean([each.is_solved for each in found]) >= 0.98
+    is_solved = np.array([each.is_solved for each in found])
+    is_curved = np.array([each["squared"] > 0 for each in drawn.values()])
+    assert is_solved[is_curved].mean() >= 0.995 and is_solved[~is_curved].mean() >= 0.9
 
 
 @DTYPES

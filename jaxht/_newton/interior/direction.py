@@ -169,8 +169,8 @@ class Planner:
         is_convex = self.damping <= it.test.loose
         least = it.test.least_clear + tuning.BARRIER_CURVATURE * self.centring.duality_gap
         is_doubtful = (plan.stage == PROBE) & (new.size > 0) & ~(is_convex & (curvature > least))
-        if it.problem.is_quadratic_program:  # which has no higher terms to fall by
-            is_doubtful &= ~is_convex
+        if it.problem.is_quadratic_program and it.form.backend.is_direct:
+            is_doubtful &= ~is_convex  # by the inertia, and there are no higher terms to fall by
         most = jnp.where(is_convex, tuning.PROBE_SOLVES, tuning.BACKTRACKS)
         goes_on = is_doubtful & (curvature >= 0) & (plan.solves < most)
         return jnp.where(is_doubtful, trees.finite_or_zero(curvature), jnp.inf), goes_on

@@ -35,6 +35,7 @@ class State(NamedTuple):
     y: Array
     z: Array
     shifts: Array  # s − c for the inequalities when x became feasible, within their tolerances
+    last_cost: Array  # of the tolerances to the objective, when x last went on to need less of them
     regularisation: Array  # R
     damping: Array
     model: HessianModel

@@ -57,6 +57,8 @@ def _iteration(
     state = start.jump(it, state, plan.newton_step, moves)
     state, restarts = start.restart(it, state, has_failed)
     is_converged = plan.is_converged & it.is_feasible & ~trial.is_accepted
+    state, tightens = start.tighten(it, state, is_converged & is_final)
+    is_converged &= ~tightens
     state, gradients = update.update_hessian(it, factors, state, is_converged, is_stuck)
 
     is_lost = it.test.is_lost(plan.curvature, state.model.accuracy(problem))
@@ -67,7 +69,7 @@ def _iteration(
         RUNNING,
         (~it.is_finite & ~restarts, Status.NON_FINITE),
         (has_failed | (is_converged & is_final), Status.STALLED),
-        (has_stalled & ~(plan.is_probe & trial.is_accepted), Status.STALLED),
+        (has_stalled & ~(plan.is_probe & trial.is_accepted) & ~tightens, Status.STALLED),
     )
     has_ray = has_falling_ray(problem, it.at, plan.direction.dx, moves & ~it.is_restoring)
     is_infeasible = has_failed & (state.has_conflict | is_least)
@@ -84,7 +86,7 @@ def _iteration(
     progress = trees.select(scaling.is_unknown, Progress.unknown(it.at.value), state.progress)
     state = start.after_ray(it, state._replace(scaling=scaling, progress=progress), has_ray)
     if problem.is_quadratic_program:  # μ has fallen too far for the steps in the new scales
-        state = start.afresh(state, state.is_fresh | scaling.is_unknown)
+        state = trees.select(scaling.is_unknown, start.afresh(state, jnp.bool_(True)), state)
     if space is not None and form.has_basis:
         drift = it.scales.x / state.basis_scale
         is_stale = (turn == 0) | (largest(drift) * largest(1 / drift) > tuning.FAR)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
-from jaxht._jax.reductions import all_of, largest, largest_each
+from jaxht._jax.reductions import all_of, largest, largest_each, sum_of
 from jaxht._linalg.krylov import generic_vector
 from jaxht._newton.curvature.model import HessianModel
 from jaxht._newton.interior.iterate import (
@@ -50,6 +50,7 @@ def first_run(
         last_failure=zero, has_jumped=no, has_been_feasible=no, has_ray=no, has_conflict=no,
         scaling=Scaling.unknown(problem), progress=Progress.unknown(zero),
         ending=blank_ending(problem), basis_scale=jnp.ones_like(x), turn=none,
+        last_cost=zero + jnp.inf,
     )  # fmt: skip
     if (warm := options.multipliers) is not None:
         z = jnp.maximum(trees.finite_or_zero(form.stack(warm.bounds, -warm.bounds, warm.ineq)), 0)
@@ -105,6 +106,30 @@ def jump(it: Iterate, state: State, dx: Array, due: Array) -> State:
     new = state._replace(x=x, has_jumped=jnp.bool_(True), mode=it.state.mode)
     due &= (it.state.mode == INFEASIBLE_MODE) & (cut > 2) & ~state.has_jumped
     return trees.select(due, afresh(new, jnp.bool_(True)), state)
+
+
+def tighten(it: Iterate, state: State, is_converged: Array) -> tuple[State, Array]:
+    """Back to the infeasible mode, if x owes much of its value to the constraints' tolerances; and
+    whether it goes there. Under large multipliers, many tiny violations add up to another solution.
+
+    Only linear constraints are sure to have multipliers, and to be met by Newton's step.
+    """
+    if not it.form.is_linear:
+        return state, jnp.bool_(False)
+    at, count = it.at, it.count
+    violations = unmet(it.problem, at.constraints) - tuning.ULPS * it.errors.rounding
+    costs = jnp.abs(at.multipliers) * jnp.maximum(violations, 0)
+    cost, most = sum_of(costs), it.test.loose * jnp.maximum(jnp.abs(at.value), 1)
+    tightens = is_converged & (cost > most) & (cost < state.last_cost / 2)
+    # The other rows keep their room, which may be all the interior that there is.
+    closed = jnp.where(costs[count:] * costs.size > most, state.shifts, 0)
+    new = it.state._replace(
+        slacks=it.state.slacks + closed,
+        shifts=it.state.shifts - closed,
+        last_cost=cost,
+        mode=jnp.int32(INFEASIBLE_MODE),
+    )
+    return trees.select(tightens, new, state), tightens
 
 
 def after_ray(it: Iterate, state: State, has_ray: Array) -> State:

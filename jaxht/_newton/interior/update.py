@@ -117,7 +117,9 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     shares = residuals / jnp.maximum(it.errors.tolerances, rounding)
     share, violated = largest_each(shares, violations / it.errors.tolerances)
     # Half of each tolerance is left for later steps, unless rounding has ended the headway.
-    is_reached = (old.mode == INFEASIBLE_MODE) & (share <= jnp.where(old.idle > 0, 1, 1 / 2))
+    may_keep = old.last_cost == jnp.inf  # or else none is, since it has proved costly
+    is_within = share <= jnp.where(old.idle > 0, 1, jnp.where(may_keep, 1 / 2, 0))
+    is_reached = (old.mode == INFEASIBLE_MODE) & is_within
     is_headway = kept < 1 - tuning.HEADWAY
     idle = jnp.where(is_headway, 0, old.idle + 1)
     # Restoration must converge to certify a conflict, which it may do only linearly.
@@ -130,7 +132,7 @@ def _in_next_mode(it: Iterate, plan: Plan, trial: Trial, new: State) -> tuple[St
     slacks = jnp.where(is_reached, trial.constraints[count:], new.slacks)
     shifts = jnp.maximum(new.slacks - slacks, 0)
     # One that is not clearly met may have no interior. In less room its multiplier would stay huge.
-    is_tight = slacks < tuning.FEW_ULPS * it.errors.rounding[count:]
+    is_tight = (slacks < tuning.FEW_ULPS * it.errors.rounding[count:]) & may_keep
     room = jnp.where(is_reached & is_tight, it.errors.tolerances[count:] / 2, 0)
     mode = jnp.where(is_restored, INFEASIBLE_MODE, jnp.where(is_stuck, RESTORATION_MODE, old.mode))
     is_fresh = (mode != old.mode) | plan.is_probe
