@@ -69,7 +69,7 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
 
 def _best_width(recipe: Recipe, size: int, count: int, lane_bytes: int, is_on_cpu: bool) -> int:
     """Lanes in a chunk: few enough that the last slow problems do not hold up the whole batch."""
-    is_on_a_box = recipe.settings.method is None and not recipe.constraint_count
+    is_on_a_box = recipe.settings.method is None and not recipe.is_interior_point
     is_grouped = is_on_cpu and is_on_a_box and works_in_groups(size)
     least, fitting = (limit // lane_bytes for limit in CHUNK_BYTES)
     width = min(max(count // 8, least, FEWEST_LANES), fitting)

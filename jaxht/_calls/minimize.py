@@ -49,12 +49,13 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     max_seconds: float | None = None,
     covariance: bool = False,
+    smoothing: ArrayLike | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` within `bounds`, with `eq(x, *args) = 0` and `ineq(x, *args) >= 0`.
 
     Nothing is evaluated outside the bounds, and from the first feasible point on every accepted
     iterate is feasible. It works under `jit` and `vmap`. The solution is differentiable in `args`,
-    the bounds and closed-over values; a failed solve has NaN derivatives.
+    the bounds and closed-over values; a failed solve has NaN derivatives, unless it is masked.
 
     Args:
         fun: The objective, which returns one number.
@@ -92,6 +93,9 @@ def minimize(
             raises `KeyboardInterrupt`, whose `.result` has the same.
         covariance: Whether to add `covariance` and `standard_errors`: the inverse Hessian of the
             Lagrangian along the active constraints, as is right for a negative log-likelihood.
+        smoothing: A μ in the objective's units. The solve then ends on the central path, where
+            each gap to a bound or in `ineq`, times its multiplier, is μ. That point is strictly
+            inside, and moves smoothly with the data even where the solution sits on a vertex.
 
     >>> import jax.numpy as jnp, jaxht
     >>> result = jaxht.minimize(

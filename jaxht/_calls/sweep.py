@@ -29,7 +29,7 @@ class SweepResult(Result):
     gamma: Array
     beta: Array
 
-    def best(self) -> tuple[float, float]:
+    def best(self) -> tuple[float, float]:  # type: ignore[override]
         """The (γ, β) that succeeds from the most starts, and among those in the fewest steps.
 
         If no run succeeded, it is the pair with the lowest mean objective.

@@ -1,5 +1,6 @@
 """Checking the arguments of `minimize`, and sorting them into data and program."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxht._inputs import checks, complex_residuals
+from jaxht._inputs import checks, complex_residuals, normalisers
 from jaxht._inputs.bounds import read_bounds
 from jaxht._inputs.canonical_form import Forms, Given, canonicalise
 from jaxht._inputs.pandas.stand_ins import StandIn
@@ -40,6 +41,7 @@ class Inputs(NamedTuple):
     nu0: PyTree = None
     multipliers: Multipliers | None = None
     f_scale: Any = None
+    smoothing: Any = None
     constants: Any = None  # what the functions close over, once they are traced
 
 
@@ -55,6 +57,7 @@ class Settings(NamedTuple):
     hessian: str | None = None
     loss: str | None = None  # with one, `fun` returns residuals
     covariance: bool = False
+    is_smoothed: bool = False
 
 
 class Request(NamedTuple):
@@ -99,6 +102,7 @@ def read_arguments(
     loss: str | None = None,
     f_scale: Any = None,
     covariance: bool = False,
+    smoothing: Any = None,
     in_axes: tuple[Any, Any, Any] = (None, None, None),
     **unknown: Any,
 ) -> tuple[Request, Inputs, Forms]:
@@ -117,12 +121,17 @@ def read_arguments(
     for name, flag in {"covariance": covariance, "has_aux": has_aux, "verbose": verbose}.items():
         if not isinstance(flag, int | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}")
+    if not isinstance(normaliser, str | None) and not normalisers.is_single(normaliser):
+        of_x = normaliser if normalisers.is_function(normaliser, x0) else None
+        normaliser = of_x or functools.partial(_constant, normaliser)
     optional = {"eq": eq, "ineq": ineq, "normaliser": normaliser if callable(normaliser) else None}
     fun = checks.named_rows("residuals", fun, has_aux) if loss else fun
     functions = {"fun": fun} | {name: f for name, f in optional.items() if f is not None}
     given = Given(functions, x0, args if isinstance(args, tuple) else (args,), bounds, nu0)
     given, forms = canonicalise(given, constraints, has_aux, in_axes)
     functions, x0, args, bounds, nu0, multipliers = given
+    if of_x := functions.get("normaliser"):
+        functions["normaliser"] = lambda x, *args: normalisers.flat(of_x(x, *args), x)
     if loss:
         functions["fun"] = complex_residuals.as_real(functions["fun"])
     if not trees.is_traced(x0) and not all(np.isfinite(v).all() for v in jax.tree.leaves(x0)):
@@ -134,15 +143,24 @@ def read_arguments(
             checks.check_number(name, value, holds, wanted)
         return None if value is None else _strongly_typed(value, dtype)
 
+    has_bounds = any(side is not None for side in bounds)
+    smoothing = number("smoothing", smoothing, is_smoothing, "zero or more, and finite")
+    is_none = not trees.is_traced(smoothing) and not smoothing
+    if is_none or not (has_bounds or "ineq" in functions):
+        smoothing = None
+    elif method is not None or covariance:
+        raise ValueError("smoothing needs method=None and covariance=False")
+    is_interior = smoothing is not None or {"eq", "ineq"} & functions.keys()
     if max_steps is None:
-        max_steps = 1000 if method is None and {"eq", "ineq"} & functions.keys() else 10_000
+        max_steps = 1000 if method is None and is_interior else 10_000
     checks.check_number("max_steps", max_steps, lambda n: (n >= 0) & (n % 1 == 0), "a count")
     most_steps = max_steps if trees.is_traced(max_steps) else min(max_steps, 2**31 - 1)
     data, fixed_args = split_args(args, dtype)
-    has_bounds, rows = any(side is not None for side in bounds), _history_rows(history, max_steps)
+    rows = _history_rows(history, max_steps)
     curvature = normaliser if isinstance(normaliser, str) else None
+    flags = bool(covariance), smoothing is not None
     settings = Settings(
-        has_bounds, method, gain, curvature, rows, bool(verbose), hessian, loss, bool(covariance)
+        has_bounds, method, gain, curvature, rows, bool(verbose), hessian, loss, *flags
     )
     inputs = Inputs(
         x0=x0,
@@ -157,8 +175,17 @@ def read_arguments(
         nu0=nu0,
         multipliers=multipliers,
         f_scale=loss and number("f_scale", f_scale, is_positive, "positive and finite"),
+        smoothing=smoothing,
     )
     return Request(fixed_args=fixed_args, settings=settings, **functions), inputs, forms
+
+
+def _constant(value: Any, *_: Any) -> Any:
+    return value
+
+
+def is_smoothing(value: Any) -> Any:
+    return (value >= 0) & (value < np.inf)
 
 
 def refuse_scipy_keywords(keywords: dict[str, Any]) -> None:
@@ -198,7 +225,7 @@ def _check_method(method: Any, gain: str, **tuner_options: Any) -> None:
         raise ValueError("method='high_order_tuner' needs gamma and beta")
     checks.check_gamma(tuner_options["gamma"])
     checks.check_beta(tuner_options["beta"])
-    checks.check_normaliser(tuner_options["normaliser"], ("hessian", "lanczos"))
+    normalisers.check_normaliser(tuner_options["normaliser"], ("hessian", "lanczos"))
 
 
 def _history_rows(history: Any, max_steps: Any) -> int:

@@ -119,7 +119,7 @@ def broadcast_box(box: Box, point: PyTree) -> Box:
 
 def _arrays(side: Any, point: PyTree, missing: float) -> list[Any]:
     """One for each leaf of `point`. A part that serves many leaves is converted once."""
-    parts = spread(side, point)
+    parts = spread("bounds", side, point)
     arrays = {key: _as_array(p, missing) for key, p in {id(p): p for p in parts}.items()}
     return [arrays[id(part)] for part in parts]
 

@@ -148,10 +148,3 @@ def check_scheduled(check: Callable[[Any], None], gain: Any) -> None:
 
 def check_gain(gain: Any) -> None:
     check_choice("gain", gain, ("coordinate", "scalar"))
-
-
-def check_normaliser(normaliser: Any, names: tuple[str, ...]) -> None:
-    if isinstance(normaliser, str):
-        check_choice("normaliser", normaliser, names, ". It may also be a number or a function.")
-    elif normaliser is not None and not callable(normaliser):
-        check_number("normaliser", normaliser, is_positive, "positive and finite")

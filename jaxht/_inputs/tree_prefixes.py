@@ -1,4 +1,4 @@
-"""One side of the bounds, matched to the leaves of the variables."""
+"""One side of the bounds, or a normaliser, matched to the leaves of the variables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from jaxht._jax.trees import PyTree
 
 
-def spread(side: Any, point: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
+def spread(name: str, side: Any, point: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
     """What `side`, which matches `point` or a prefix of it, says for each leaf of `point`."""
     count = len(jax.tree.leaves(point))
     if side is None or np.isscalar(side) or hasattr(side, "__array__"):
@@ -22,30 +22,31 @@ def spread(side: Any, point: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
         return [side]
     (sides, side_node), (points, point_node) = _children(side), _children(point)
     names = [_name(key) for key in points]
-    parts = None
+    parts, label = None, name + path_text(path)
     if isinstance(side, list | tuple) and isinstance(point, list | tuple):
         parts = list(side) if len(side) == len(point) else None
     elif side_node == point_node and not jax.tree_util.all_leaves([side]):
         parts = list(sides.values())
     elif isinstance(side, Mapping) and not is_array:
-        parts = _by_name(side, names, path)
+        parts = _by_name(side, names, label)
     elif isinstance(side, list) and all(isinstance(name, int) for name in names):
         # NNX keeps a list of layers as a dict, without those that have no parameters.
-        parts = _by_name({i: part for i, part in enumerate(side) if part is not None}, names, path)
+        parts = _by_name({i: part for i, part in enumerate(side) if part is not None}, names, label)
     if parts is None:
         raise ValueError(
-            f"bounds{path_text(path)} have structure {jax.tree.structure(side)}, "
-            f"but the variables have {jax.tree.structure(point)}. None will do for no bound."
+            f"The structure of {label} is {jax.tree.structure(side)}, but the variables have "
+            f"{jax.tree.structure(point)}." + " None will do for no bound." * (name == "bounds")
         )
     pairs = zip(parts, points.items(), strict=True)
-    return [entry for part, (key, child) in pairs for entry in spread(part, child, path + key)]
+    return [
+        entry for part, (key, child) in pairs for entry in spread(name, part, child, path + key)
+    ]
 
 
-def _by_name(side: Mapping[Any, Any], names: list[Any], path: tuple[Any, ...]) -> list[Any]:
-    """A key that is left out has no bound."""
+def _by_name(side: Mapping[Any, Any], names: list[Any], label: str) -> list[Any]:
+    """A key that is left out gets None."""
     if unknown := [key for key in side if key not in names]:
-        name = f"bounds{path_text(path)}"
-        raise ValueError(f"{name} have the key {unknown[0]!r}, which is not among {names}")
+        raise ValueError(f"The key {unknown[0]!r} of {label} is not among {names}")
     return [side.get(name) for name in names]
 
 

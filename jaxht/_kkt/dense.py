@@ -53,6 +53,8 @@ def _factorised(
     system: System, tangents: Array | None, damping: Damping | None, due: Array | bool
 ) -> _Factored:
     if damping is None:
+        if system.weights.size:  # which may be as far apart as a barrier's
+            tangents = _balanced(system, tangents, _diagonal_of(system))
         factor = cholesky(_reduced(system, tangents))
         return _Factored(tangents, factor.T.ravel(), 0 * system.diagonal[0])
     tangents, along = _with_metric(system, tangents, _metric(system, damping.metric))
@@ -150,6 +152,12 @@ def _balanced(system: System, tangents: Array | None, metric: Array) -> Array:
         factor = cholesky(_with_rounding(_along(tangents, weights), tuning.CURVATURE_ULPS))
     balanced = solve_transposed(factor.T, tangents)
     return jnp.where(jnp.isnan(factor[-1, -1]), tangents, balanced)
+
+
+def _diagonal_of(system: System) -> Array:
+    """The size of H's."""
+    axes = jnp.eye(system.diagonal.size, dtype=system.diagonal.dtype)
+    return jnp.abs(trees.finite_or_zero(jnp.diagonal(jax.vmap(system.curvature)(axes))))
 
 
 def _root_factor(system: System, hessian: RootHessian, tangents: Array, metric: Array) -> Array:

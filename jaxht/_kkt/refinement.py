@@ -60,19 +60,37 @@ def refine(
     return done[0], done[1]
 
 
-def solve(system: System, factors: Factors, gradient: Array, residual: Array) -> Answer:
-    """The v and y for g = `gradient` and r = `residual`."""
+def refined(
+    system: System,
+    factors: Factors,
+    gradient: Array,
+    residual: Array,
+    regularisation: Array | None = None,
+) -> tuple[Answer, Array]:
+    """The v and y for g = `gradient` and r = `residual`, and whether they have converged.
+
+    Given a `regularisation` R of the soft rows, r and y have entries for those too, which solve
+    Cv + r + Ry = 0. The weights need then only be about 1/R.
+    """
     space, eps, size = system.space, float(jnp.finfo(gradient.dtype).eps), gradient.size
     gradient, scale = jnp.where(space.free, gradient, 0), space.scale
+    count = space.rows.row_count
     # Where the multipliers take up the whole gradient, v is zero and cannot measure its own error.
     generic = jnp.where(space.free, scale * generic_vector(gradient), 0)
     stiffness = trees.max_abs(scale * system.times(generic))
     least = jnp.where(stiffness > 0, trees.max_abs(scale * gradient) / stiffness, 0)
 
     def correction(both: Array, _: Array) -> Array:
-        step, y = both[:size], both[size:]
-        rhs = gradient + system.times(step) - space.rows.transposed_times(y)
-        return concatenate(factors.respond(rhs, residual + space.rows.times(step))[:2])
+        step, y, of_soft = jnp.split(both, [size, size + count])
+        left, rhs = residual[:count] + space.rows.times(step), -space.rows.transposed_times(y)
+        if regularisation is None:
+            return concatenate(factors.respond(gradient + system.times(step) + rhs, left)[:2])
+        pull = residual[count:] + system.soft.times(step) + regularisation * of_soft
+        pull *= system.weights
+        rhs += gradient + system.diagonal * step + system.curvature(step)
+        rhs += system.soft.transposed_times(pull - of_soft)
+        found = factors.respond(jnp.where(space.free, rhs, 0), left)
+        return concatenate([found.step, found.multipliers, -(found.soft_multipliers + pull)])
 
     def share(change: Array, both: Array) -> Array:
         moved, whole = (trees.max_abs(each[:size] / scale) for each in (change, both))
@@ -80,7 +98,7 @@ def solve(system: System, factors: Factors, gradient: Array, residual: Array) ->
 
     zero = jnp.zeros_like(concatenate([gradient, residual]))
     both, error = refine(correction, zero, share, eps**AIMED, jnp.bool_(True))
-    return spoilt_unless(error <= eps**ACCEPTED, Answer(both[:size], both[size:]))
+    return Answer(both[:size], both[size:]), error <= eps**ACCEPTED
 
 
 def meets_rows(system: System, step: Array, residual: Array) -> Array:

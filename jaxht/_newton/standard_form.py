@@ -63,6 +63,14 @@ class StandardForm:
         rows = self.constant_jacobians[0]
         return None if rows is None else self.backend.tangent_space(rows, self.free, scale)
 
+    def smoothing(self, is_restoring: Array | bool) -> Any:
+        """What each gap times its multiplier is to be in the end."""
+        if not self.problem.smoothing:
+            return 0.0
+        of_bounds, of_ineq = self.problem.smoothing
+        has_none = ~self.present | is_restoring
+        return jnp.where(has_none, 0, self.stack(of_bounds, of_bounds, of_ineq))
+
     def values(self, x: Array) -> tuple[Array, Array | None]:
         constraints, value = self.problem.values(x)
         return self.capped(constraints), value

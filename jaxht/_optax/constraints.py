@@ -134,21 +134,27 @@ class TracedConstraints(NamedTuple):
     plan: _Plan
     inputs: Inputs
     constant: LinearFactor | None
+    shares: PyTree = None  # of the rate, which are the projections' inverse metric
 
     def run(self, step: Callable[..., Any], box: Box | None, *arrays: Any, **static: Any) -> Any:
         """`step(reduced, *arrays, **static)`, compiled."""
         program = program_for(_build, self.recipe, self.plan, step, tuple(static.items()))
-        return program(self.inputs, self.constant, box, arrays)
+        return program(self.inputs, self.constant, (box, self.shares), arrays)
 
 
 def _build(recipe: Recipe, plan: _Plan, step: Callable[..., Any], static: Any) -> Any:
     @jax.custom_jvp
     @precision.exact()
-    def run(inputs: Inputs, constant: LinearFactor | None, box: Box | None, arrays: Any) -> Any:
+    def run(inputs: Inputs, constant: LinearFactor | None, whole: Any, arrays: Any) -> Any:
+        (box, shares), units = whole, None
         with on_mesh_of((inputs, arrays)):
-            feasible = _feasible_set(recipe, plan, inputs, constant)
+            if shares is not None:
+                own = zip(gathered(plan.part.leaves(shares)), plan.layout.shapes, strict=True)
+                units = plan.part.layout.flatten([jnp.broadcast_to(*pair) for pair in own])
+                units, constant = jnp.sqrt(units), None
+            feasible = _feasible_set(recipe, plan, inputs, constant, units)
             due, gain = jnp.bool_(True), recipe.settings.gain
-            reduced = ReducedProblem(feasible, plan.part, box, plan.eps, due, gain, False)
+            reduced = ReducedProblem(feasible, plan.part, box, plan.eps, due, gain, False, shares)
             return step(reduced, *arrays, **dict(static))
 
     @run.defjvp
@@ -167,7 +173,9 @@ def _staged(recipe: Recipe, plan: _Plan, inputs: Inputs, name: str) -> Staged:
     return Staged.of(function, like, getattr(recipe.sparsity, name, None))
 
 
-def _feasible_set(recipe: Recipe, plan: _Plan, inputs: Inputs, constant: Any = None) -> FeasibleSet:
+def _feasible_set(
+    recipe: Recipe, plan: _Plan, inputs: Inputs, constant: Any = None, units: Array | None = None
+) -> FeasibleSet:
     like = plan.layout.split(jnp.zeros(plan.layout.size))
     box = Box(*map(plan.part.layout.flatten, broadcast_box(inputs.box, like)))
     fun, eq, ineq = (_staged(recipe, plan, inputs, name) for name in ("fun", "eq", "ineq"))
@@ -178,7 +186,7 @@ def _feasible_set(recipe: Recipe, plan: _Plan, inputs: Inputs, constant: Any = N
         return jnp.asarray(given[0], flat.dtype) if len(given) == 1 and not given[0].ndim else flat
 
     tolerances = functools.partial(_tolerances, problem.eps)
-    return FeasibleSet(problem, tolerances, None, constant, Box(*map(compact, inputs.box, box)))
+    return FeasibleSet(problem, tolerances, units, constant, Box(*map(compact, inputs.box, box)))
 
 
 def _tolerances(eps: float, term_sizes: Array, norms: Array) -> Tolerances:

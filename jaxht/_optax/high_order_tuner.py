@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxht._inputs import checks
+from jaxht._inputs import checks, normalisers
 from jaxht._inputs.pandas.labelled_arguments import check_one_order
 from jaxht._jax import precision, trees
 from jaxht._jax.replicas import Replicas
@@ -67,8 +67,10 @@ def high_order_tuner(
         bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
             leave out the keys that have no bound.
         normaliser: N. "hessian" is the paper's 1 + λmax, and "lanczos" the same without a matrix;
-            None picks by size, and all three need `value_fn`. Or a constant, a function of the
-            parameters, or "regressor" for 1 + ‖φ‖² with `update(..., regressor=φ)`.
+            None picks by size, and all three need `value_fn`. Or "regressor" for 1 + ‖φ‖² with
+            `update(..., regressor=φ)`; a number; a pytree like the parameters, or a prefix of one,
+            with an N for each, which is then the metric of the projections too; or a function of
+            the parameters that returns either.
         gain: "coordinate" gives each coordinate its own a and b. "scalar" is the paper's single
             gain, which can jam at a bound.
         nu0: The first ν; by default the parameters of the first update.
@@ -92,7 +94,7 @@ def high_order_tuner(
     checks.check_scheduled(checks.check_gamma, gamma)
     checks.check_scheduled(checks.check_beta, beta)
     checks.check_gain(gain)
-    checks.check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
+    normalisers.check_normaliser(normaliser, ("hessian", "lanczos", "regressor"))
     bounds = checked_bounds(bounds)
     constraints = Constraints.read(eq, ineq, constraint_args, bounds, gain)
     new_state: Any = ConstrainedHighOrderTunerState if constraints else HighOrderTunerState
@@ -147,11 +149,13 @@ def high_order_tuner(
         n = given_normaliser(normaliser, loss, trees.cast_like(theta, params), extra, replicas)
         if n is None:
             n = replicas.mean(steps.normaliser(loss, normaliser, params, theta, gradient, y))
-        n = parameters.widen(n)
+        n, shares = gains.least_and_shares(parameters.widen(n))
         is_usable = gains.are_usable(now_gamma, now_beta) & gains.is_positive(n)
         rate, now_beta = jnp.where(is_usable, now_gamma / n, 0), jnp.where(is_usable, now_beta, 0)
 
-        pending = state.pending_rate
+        steps, pending = steps.with_shares(shares), state.pending_rate
+        if shares is not None:  # the state keeps only the least N, so the last γ meets the new ones
+            pending = trees.finite_or_zero(pending * (state.normaliser / n))
         if loss is not None:
             pending = jnp.minimum(pending, MOST_PENDING * rate)
         theta, nu, y = steps.next_theta(theta, nu, gradient, Rates(pending, rate, now_beta), y)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxht._inputs import checks
+from jaxht._inputs import checks, normalisers
 from jaxht._jax import trees
 from jaxht._jax.replicas import Replicas
 from jaxht._jax.trees import PyTree
@@ -107,10 +107,10 @@ def given_normaliser(
     normaliser: Any, loss: Loss | None, theta: PyTree, extra: dict[str, Any], replicas: Replicas
 ) -> Any:
     """N, or None if it is to come from the loss's curvature."""
-    if callable(normaliser):
-        return replicas.mean(_with_named(normaliser, extra)(theta))
+    if normalisers.is_function(normaliser, theta):
+        return replicas.mean(normalisers.for_each(_with_named(normaliser, extra)(theta), theta))
     if not isinstance(normaliser, str | None):
-        return normaliser
+        return normalisers.for_each(normaliser, theta)
     if normaliser == "regressor":
         if extra.get("regressor") is None:
             raise ValueError("normaliser='regressor' needs update(..., regressor=phi)")

@@ -15,7 +15,7 @@ class HighOrderTunerState(NamedTuple):
     Attributes:
         count: Steps taken.
         nu: The paper's ν, like the parameters.
-        normaliser: The N of the last step; NaN if its gradient was not finite.
+        normaliser: The (least) N of the last step; NaN if its gradient was not finite.
         pending_rate: The last step's γ/N if ν still awaits the next gradient, else 0.
     """
 

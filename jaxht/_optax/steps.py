@@ -19,7 +19,7 @@ from jaxht._problem.problem import Point, violation
 from jaxht._tuner import accelerated
 from jaxht._tuner.accelerated import Momentum
 from jaxht._tuner.algorithm import next_nu, next_theta
-from jaxht._tuner.gains import limited_descent
+from jaxht._tuner.gains import limited_descent, times
 from jaxht._tuner.normalisers import curvature_normaliser
 from jaxht._tuner.reduced_problem import ReducedProblem, TrialOutcome
 
@@ -69,16 +69,21 @@ class BoxUpdate(NamedTuple):
 
     parameters: Parameters
     gain: str
+    shares: PyTree = None  # of the rate, if each parameter has its own N
+
+    def with_shares(self, shares: PyTree) -> "BoxUpdate":
+        return self._replace(shares=shares)
 
     def normaliser(self, loss: Loss, kind: Any, like: PyTree, theta: PyTree, *_: Any) -> Array:
         return curvature_normaliser(loss, trees.cast_like(theta, like), kind)[0]
 
     def next_theta(self, theta: PyTree, nu: PyTree, gradient: PyTree, rates: Rates, y: None) -> Any:
         nu, box = self.next_nu(theta, nu, gradient, rates.pending, y), self.parameters.box
-        return next_theta(theta, nu, gradient, rates.rate, rates.beta, box, self.gain)[0], nu, y
+        rate = times(rates.rate, self.shares)
+        return next_theta(theta, nu, gradient, rate, rates.beta, box, self.gain)[0], nu, y
 
     def next_nu(self, theta: PyTree, nu: PyTree, gradient: PyTree, rate: Array, y: None) -> PyTree:
-        return next_nu(nu, gradient, rate, self.parameters.box, self.gain)[0]
+        return next_nu(nu, gradient, times(rate, self.shares), self.parameters.box, self.gain)[0]
 
     def accelerate(self, trial: Trial, y: None) -> tuple[PyTree, Point, Momentum, None]:
         (kept, new, start, momentum, is_first, has_values), box = trial, self.parameters.box
@@ -101,6 +106,9 @@ class BoxUpdate(NamedTuple):
 class ConstrainedUpdate(NamedTuple):
     parameters: Parameters
     constraints: TracedConstraints
+
+    def with_shares(self, shares: PyTree) -> "ConstrainedUpdate":
+        return self._replace(constraints=self.constraints._replace(shares=shares))
 
     def normaliser(self, loss: Loss, kind: Any, like: PyTree, *given: Any) -> Array:
         traced, own = TracedLoss.of(loss, like), self.constraints
@@ -126,7 +134,9 @@ class ConstrainedUpdate(NamedTuple):
         return y, self.violation(jax.tree.map(after_update, self.parameters.params, updates))
 
     def violation(self, params: PyTree) -> Array:
-        return self.constraints.run(_violation, None, self.parameters.inside(params))
+        return self.constraints._replace(shares=None).run(
+            _violation, None, self.parameters.inside(params)
+        )
 
 
 def steps_for(parameters: Parameters, constraints: Any, gain: str, state: Any, extra: Any) -> Any:

@@ -37,6 +37,13 @@ class Point(NamedTuple):
         return jnp.isfinite(self.value + trees.total(zeros))
 
 
+class Smoothing(NamedTuple):
+    """What each gap times its multiplier is to be at the solution."""
+
+    bounds: Array  # for both of a variable's
+    ineq: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -54,10 +61,12 @@ class Problem:
     fit: Fit | None = None  # of which `fun` is the value
     # So many of the last variables are not the user's, and need not have a unique solution.
     auxiliaries: int = dataclasses.field(default=0, metadata={"static": True})
+    smoothing: Smoothing | None = None
 
     @property
     def is_constrained(self) -> bool:
-        return self.eq.size + self.ineq.size > 0
+        """A smoothing makes constraints of the bounds."""
+        return self.eq.size + self.ineq.size > 0 or self.smoothing is not None
 
     @property
     def is_equality(self) -> np.ndarray:

@@ -5,6 +5,7 @@ import enum
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -101,7 +102,7 @@ class History:
     Attributes:
         x: The iterate, the paper's θ.
         fun, optimality, violation: As in `Result`.
-        nu, normaliser: The paper's ν, and the N of the step that led here.
+        nu, normaliser: The paper's ν, and the N of the step that led here, or the least of them.
         a, b: The gains that kept θ̄ and ν in the box in that step, shaped like x.
 
     The last four are None for the default method with `eq` or `ineq` and for a fit, and NaN for
@@ -178,6 +179,38 @@ class Result:
         """What ran, in words."""
         place = 0 if self._method is None else np.max(np.asarray(self._method), initial=0)
         return list(METHODS.values())[place]
+
+    def best(self) -> "Result":
+        """Of a batch, the problem that succeeded with the least objective. It works under `jit`.
+
+        If none succeeded, it is the one with the least violation, and keeps its status.
+
+        >>> import jax.numpy as jnp, jaxht
+        >>> starts = jnp.array([1.0, -1.0])
+        >>> best = jaxht.minimize_batch(lambda x: (x**2 - 1) ** 2 + 0.1 * x, starts).best()
+        >>> print(f"{best.x:.2f}")
+        -1.01
+        """
+        shape = np.shape(self.status)
+        if not shape:
+            return self
+        numpy: Any = np if isinstance(self.status, np.ndarray) else jnp  # which may lack float64
+        fun, violation = (
+            numpy.where(v == v, v, np.inf).ravel() for v in (self.fun, self.violation)
+        )
+        failed = ~self.success.ravel()
+        keys = fun, numpy.where(failed, violation, 0), failed
+        keys = keys if numpy is np else jax.lax.stop_gradient(keys)
+        place = numpy.unravel_index(numpy.lexsort(keys)[0], shape)
+
+        def pick(leaf: Any) -> Any:
+            if np.shape(leaf)[: len(shape)] != shape:  # a module's function, say
+                return leaf
+            return (jnp.asarray(leaf) if is_traced(place) else leaf)[place]
+
+        best = jax.tree.map(pick, self)
+        vars(best).update({name: v for name, v in vars(self).items() if name not in vars(best)})
+        return best
 
     def _explain(self, status: Status) -> str:
         from jaxht._problem.messages import details  # which needs this module

@@ -16,9 +16,9 @@ from jaxht._linalg.lapack import eigh, svd, triangular_factor
 from jaxht._newton.curvature.gauss_newton import FullHessian, dense_hessian
 from jaxht._newton.residuals import dense_jacobian
 from jaxht._problem.problem import Problem
-from jaxht._solve.derivatives import Root
 from jaxht._solve.loop import Solution
 from jaxht._solve.residual_scale import weights_and_scale
+from jaxht._solve.root import Root
 
 LOST = 32  # times its error, below which a singular value or a curvature may be zero
 

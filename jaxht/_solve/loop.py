@@ -29,6 +29,7 @@ class Solution(NamedTuple):
     result: Result
     active_ineq: Array
     scale: Array
+    fun_scale: Array
 
 
 class _Loop(NamedTuple):
@@ -150,7 +151,7 @@ class Solver:
             _remark=ending.remark,
             _method=jnp.int32(list(METHODS).index(self.name)),
         )
-        return Solution(result, ending.is_active, run.state.scaling.x)
+        return Solution(result, ending.is_active, run.state.scaling.x, run.state.scaling.fun)
 
 
 def _are_valid(problem: Problem, options: Options, x0: Array) -> Array:
@@ -159,6 +160,8 @@ def _are_valid(problem: Problem, options: Options, x0: Array) -> Array:
         valid &= gains.are_usable(options.gamma, options.beta)
     if problem.fit:
         valid &= gains.is_positive(problem.fit.scale)
+    if problem.smoothing:
+        valid &= (problem.smoothing.bounds[0] >= 0) & (problem.smoothing.bounds[0] < jnp.inf)
     if options.nu0 is not None:
         valid &= all_of(jnp.isfinite(options.nu0))
     return valid & all_of(is_valid(*problem.box) & jnp.isfinite(x0))

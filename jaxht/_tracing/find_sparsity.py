@@ -78,13 +78,14 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
 def _may_be_sparse(recipe: Recipe, size: int) -> bool:
     if _is_fit_on_a_box(recipe):
         return size > choice.DENSE_FACES_AT_MOST
-    return choice.may_be_sparse(size, recipe.constraint_count, _is_first_order(recipe))
+    rows = recipe.constraint_count + recipe.settings.is_smoothed
+    return choice.may_be_sparse(size, rows, _is_first_order(recipe))
 
 
 def _is_fit_on_a_box(recipe: Recipe) -> bool:
     settings = recipe.settings
     return bool(settings.loss) and not (
-        recipe.constraint_count or settings.method or settings.hessian
+        recipe.is_interior_point or settings.method or settings.hessian
     )
 
 

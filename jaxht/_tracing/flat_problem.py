@@ -7,21 +7,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxht._inputs.arguments import Inputs, Settings
 from jaxht._inputs.bounds import broadcast_box
 from jaxht._jax import trees
-from jaxht._jax.tangents import with_exact_rules
 from jaxht._jax.trees import Layout
 from jaxht._problem import tuning
 from jaxht._problem.box import Box
 from jaxht._problem.fit import Fit
 from jaxht._problem.options import Options, default_tolerances
-from jaxht._problem.problem import Problem, static
+from jaxht._problem.problem import Problem, Smoothing, static
 from jaxht._problem.result import Multipliers, Result
 from jaxht._problem.staged import Staged
 from jaxht._solve import covariance
+from jaxht._solve.failed_lanes import at_solution
 from jaxht._solve.loop import Solution
 from jaxht._tracing.own_problem import OwnProblem, lifted_inputs
 from jaxht._tracing.programs import Recipe, Traced
@@ -62,10 +63,14 @@ class Flat:
             functions = {name: getattr(lifted, name) for name in ("fun", "eq", "ineq")}
             seen = dataclasses.replace(recipe, **functions, joint=None, joined=(), sparsity=None)
             problem = _problem(seen, inputs)
-            own = OwnProblem(problem, not problem.is_constrained)
+            own = OwnProblem(problem, not (problem.is_constrained or recipe.settings.is_smoothed))
             inputs = lifted_inputs(lifted, inputs)
         problem, whole = _problem(recipe, inputs), Layout.of(inputs.x0)
         problem = dataclasses.replace(problem, auxiliaries=whole.size - layout.size)
+        if inputs.smoothing is not None:  # the limits that stand for kinks get none
+            sizes = (layout.size, whole.size), (seen.ineq.output.size, problem.ineq.size)
+            parts = (jnp.where(np.arange(every) < own, inputs.smoothing, 0) for own, every in sizes)
+            problem = dataclasses.replace(problem, smoothing=Smoothing(*parts))
         options = _options(recipe.settings, inputs, whole, problem.ineq.size)
         if recipe.normaliser is not None:
             options = dataclasses.replace(options, normaliser=_staged(recipe, inputs, "normaliser"))
@@ -79,7 +84,8 @@ class Flat:
         result = self.unflatten(solution.result)
         if not self.has_covariance:
             return result
-        matrix, errors = with_exact_rules(covariance.covariance_of, self.problem, solution)
+        given = result.success, self.problem, solution
+        matrix, errors = at_solution(covariance.covariance_of, *given)
         errors = self.layout.unflatten(errors)
         return dataclasses.replace(result, covariance=matrix, standard_errors=errors)
 
@@ -92,12 +98,14 @@ class Flat:
             shaped = {k: layout.unflatten(v) for k, v in fields.items() if v is not None}
             history = dataclasses.replace(history, **shaped)
         x, fit = layout.unflatten(result.x), (self.own or self).problem.fit
+        residuals: Any = fit and at_solution(
+            Staged.__call__, result.success, fit.residuals, result.x
+        )
         return dataclasses.replace(
             result,
             x=x,
-            aux=self._aux_at(x),
-            residuals=fit
-            and self.fun_layout.split(with_exact_rules(Staged.__call__, fit.residuals, result.x)),
+            aux=self._aux_at(x, result.success),
+            residuals=fit and self.fun_layout.split(residuals),
             active_bounds=layout.split(result.active_bounds),
             multipliers=Multipliers(
                 layout.unflatten(flat.bounds),
@@ -107,11 +115,11 @@ class Flat:
             history=history,
         )
 
-    def _aux_at(self, x: Any) -> Any:
+    def _aux_at(self, x: Any, success: Array) -> Any:
         if self.aux is None:
             return None
         constants, args = self.aux_data
-        leaves = with_exact_rules(self.aux.template, constants, [*jax.tree.leaves(x), *args])
+        leaves = at_solution(self.aux.template, success, constants, [*jax.tree.leaves(x), *args])
         return jax.tree.unflatten(self.aux.output.structure, leaves)
 
 
@@ -120,7 +128,8 @@ def _staged(
 ) -> Staged:
     function, layout = getattr(recipe, name), Layout.of(inputs.x0)
     flat = flat_function(function, layout, inputs.args, inputs.constants)
-    shape = () if name in ("fun", "normaliser") else (function.output.size,)
+    size = function.output.size
+    shape = () if name in ("fun", "normaliser") and size == 1 else (size,)
     whole = joint if name in recipe.joined else None
     return Staged.of(lambda x: flat(x).reshape(shape), layout.flatten(inputs.x0), pattern, whole)
 

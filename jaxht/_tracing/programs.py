@@ -66,7 +66,8 @@ class Recipe:
 
     @property
     def is_interior_point(self) -> bool:
-        return self.settings.method is None and self.constraint_count > 0
+        has_gaps = self.constraint_count > 0 or self.settings.is_smoothed
+        return self.settings.method is None and has_gaps
 
     def compiler_options(
         self, is_small: bool = False, is_quasi_newton: bool = False
@@ -162,12 +163,10 @@ def _check_output(name: str, output: PyTree) -> None:
         checks.check_real(name, output)
     if name == "residuals" and not Layout.of_shapes(output).size:
         raise ValueError("residuals returns no numbers")
-    if name in ("fun", "normaliser") and not (
-        jax.tree_util.all_leaves([output]) and output.size == 1
-    ):
+    if name == "fun" and not (jax.tree_util.all_leaves([output]) and output.size == 1):
         shapes = jax.tree.map(lambda leaf: leaf.shape, output)
         hint = ". To return more beside it, pass has_aux=True." if isinstance(output, tuple) else ""
-        hint = hint or ". To fit residuals, use least_squares." * (name == "fun")
+        hint = hint or ". To fit residuals, use least_squares."
         raise ValueError(f"{name} must return one number, not {shapes}{hint}")
 
 

@@ -5,7 +5,8 @@
     ν' = ν − γ·b·∇l(θ')/N
 
 Algorithm 1 has no box and a = b = 1. Algorithm 2 shrinks a and b to keep θ̄ and ν' in the box.
-Throughout, `rate` is γ/N. `gain="scalar"` is the paper's; by default each coordinate has its own.
+Throughout, `rate` is γ/N, for one N or for each coordinate's. `gain="scalar"` is the paper's; by
+default each coordinate has its own.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from jax import Array
 from jaxht._jax.trees import PyTree
 from jaxht._problem.box import Box
 from jaxht._problem.problem import Point
-from jaxht._tuner.gains import limited_descent
+from jaxht._tuner.gains import limited_descent, times
 
 
 class State(NamedTuple):
@@ -51,20 +52,20 @@ def next_theta(
     theta: PyTree,
     nu: PyTree,
     gradient: PyTree,
-    rate: Array,
+    rate: PyTree,
     beta: Array,
     box: Box | None,
     gain: str = "coordinate",
 ) -> tuple[PyTree, PyTree]:
     """The first two lines. Returns θ' and a."""
-    theta_bar, a = limited_descent(theta, gradient, rate * beta, box, gain)
+    theta_bar, a = limited_descent(theta, gradient, times(beta, rate), box, gain)
     mixed = jax.tree.map(lambda bar, v: bar - beta * (bar - v), theta_bar, nu)
     # A mix of two points in the box can still round out of it.
     return (mixed if box is None else box.clip(mixed)), a
 
 
 def next_nu(
-    nu: PyTree, new_gradient: PyTree, rate: Array, box: Box | None, gain: str = "coordinate"
+    nu: PyTree, new_gradient: PyTree, rate: PyTree, box: Box | None, gain: str = "coordinate"
 ) -> tuple[PyTree, PyTree]:
     """The third line. Returns ν' and b."""
     return limited_descent(nu, new_gradient, rate, box, gain)

@@ -44,14 +44,28 @@ def are_usable(gamma: Any, beta: Any) -> Any:
     return is_positive(gamma) & is_fraction(beta)
 
 
+def least_and_shares(normaliser: PyTree) -> tuple[Array, PyTree]:
+    """The least N, or NaN if any cannot be used; and that over each N, or None if there is one."""
+    if getattr(normaliser, "shape", None) == ():
+        return normaliser, None
+    usable = (jnp.where(is_positive(n), n, jnp.nan) for n in jax.tree.leaves(normaliser))
+    least = functools.reduce(jnp.minimum, [jnp.min(n, initial=jnp.inf) for n in usable])
+    return least, jax.tree.map(lambda n: jnp.where(least > 0, least / n, 1), normaliser)
+
+
+def times(rate: Array, shares: PyTree) -> PyTree:
+    return rate if shares is None else jax.tree.map(lambda share: rate * share, shares)
+
+
 def limited_descent(
-    point: PyTree, gradient: PyTree, step: Array, box: Box | None, gain: str
+    point: PyTree, gradient: PyTree, step: PyTree, box: Box | None, gain: str
 ) -> tuple[PyTree, PyTree]:
     """`point - gain * step * gradient` with the largest gain in [0, 1] that stays in the box.
 
     Returns the new point and the gain. Only the bound that a coordinate moves toward limits it.
+    `step` is a number, or has one for each leaf or coordinate.
     """
-    move = jax.tree.map(lambda g: -step * g, gradient)
+    move = jax.tree.map(lambda size, part: times(-size, part), step, gradient)
     if box is None:
         return jax.tree.map(jnp.add, point, move), jax.tree.map(jnp.ones_like, point)
     gains = jax.tree.map(_largest_gain, point, move, *box)

@@ -27,6 +27,7 @@ from jaxht._problem.problem import Point
 from jaxht._tuner import accelerated
 from jaxht._tuner.accelerated import Momentum
 from jaxht._tuner.algorithm import next_nu, next_theta
+from jaxht._tuner.gains import times
 from jaxht._tuner.normalisers import curvature_normaliser
 
 # A step may aim 1/eps to this power times as far as x is large. The constraints cancel most of
@@ -86,6 +87,12 @@ class ReducedProblem:
     gain: str
     # Whether moves are projected apart from x. That costs memory, but a solve needs the digits.
     keeps_digits: bool
+    shares: PyTree = None  # of the rate, if each parameter has its own N
+
+    @property
+    def inverse_metric(self) -> PyTree:
+        """For all of the parameters. The feasible set's is that of the `part`."""
+        return self.feasible.inverse_metric if self.shares is None else self.shares
 
     def linearised_at(self, theta: PyTree) -> ConstraintModel:
         x = self.part.of(theta)
@@ -98,7 +105,7 @@ class ReducedProblem:
         start, descent = self.part.of(nu), jax.tree.map(lambda g: rate * g, gradient)
         found = self._project(at, start, descent, rate * multipliers)
         reduced = self._less(descent, at.jacobian.transposed_times(found.multipliers))
-        return *next_nu(nu, reduced, self.feasible.inverse_metric, self.box, self.gain), found
+        return *next_nu(nu, reduced, self.inverse_metric, self.box, self.gain), found
 
     def next_theta(
         self,
@@ -117,7 +124,7 @@ class ReducedProblem:
         multipliers = jnp.where(step > 0, trees.finite_or_zero(scaled / step), multipliers)
         reduced = self._less(gradient, at.jacobian.transposed_times(multipliers))
         mixed, a = next_theta(
-            theta, nu, reduced, rate * feasible.inverse_metric, beta, self.box, self.gain
+            theta, nu, reduced, times(rate, self.inverse_metric), beta, self.box, self.gain
         )
 
         target = self.part.of(mixed)

@@ -62,12 +62,13 @@ class PaperState(NamedTuple):
     ) -> tuple[Point, "PaperState", Array, int]:
         """Algorithms 1 and 2. Also why they must give up, if so; and the Hessian products."""
         assert options.beta is not None
-        old, rate = algorithm.State(point, self.nu), self.rate(options, self.upcoming)
+        least, shares = gains.least_and_shares(self.upcoming)
+        old, rate = algorithm.State(point, self.nu), gains.times(self.rate(options, least), shares)
         (trial, nu), a, b = algorithm.update(
             old, objective.problem.evaluate, rate, options.beta, objective.box, options.gain
         )
         upcoming, products = _normaliser(objective, options, trial.x)  # shares the gradient's work
-        point, state, halt = self.after(point, trial, nu, self.upcoming, kept_gains(options, a, b))
+        point, state, halt = self.after(point, trial, nu, least, kept_gains(options, a, b))
         upcoming = jnp.where(trial.is_finite, upcoming, self.upcoming)
         return point, state._replace(upcoming=upcoming), halt, products
 

@@ -1,5 +1,6 @@
 """A tuner's steps on a problem with `eq` or `ineq`, and the restoration that comes first."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxht._termination.errors import aim_for, rounding_of, tolerances
 from jaxht._termination.rule import TerminationTest
 from jaxht._termination.scaling import Scaling
 from jaxht._tuner import accelerated, solver_steps
+from jaxht._tuner.gains import least_and_shares
 from jaxht._tuner.reduced_problem import Lagrangian, ReducedProblem, TrialOutcome
 from jaxht._tuner.solver_steps import AcceleratedState, Objective, PaperState, kept_gains
 
@@ -150,8 +152,12 @@ class ConstrainedSteps:
     ) -> Stepped:
         options, (x, _, gradient), y, nu = self.options, point, old.multipliers, tuner.nu
         assert options.beta is not None
-        at, fun = self.feasible.linearised_at(x, old.constraints), self.problem.fun
         normaliser, products = solver_steps.given_normaliser(options, x), 0
+        if normaliser is not None and normaliser.ndim:
+            normaliser, shares = least_and_shares(normaliser)
+            feasible = FeasibleSet(self.problem, self._tolerances, jnp.sqrt(shares))
+            reduced = dataclasses.replace(reduced, feasible=feasible)
+        at, fun = reduced.feasible.linearised_at(x, old.constraints), self.problem.fun
         if normaliser is None:
             normaliser, products = reduced.normaliser(at, fun, x, gradient, y, options.curvature)
         rate = tuner.rate(options, normaliser)

@@ -82,7 +82,8 @@ def whole_solve(name, d, residual):
     backend = backend_for(name, d)
     system = system_of(backend, d)
     factors = backend.factorise(system)
-    answer = refinement.solve(system, factors, d["g"], residual)
+    answer, has_converged = refinement.refined(system, factors, d["g"], residual)
+    answer = refinement.spoilt_unless(has_converged, answer)
     meets = refinement.meets_rows(system, answer.step, residual)
     return answer, refinement.is_definite(system, factors), meets
 

@@ -94,17 +94,18 @@ def test_a_large_box_against_finite_differences():
     close(both(pull)[1] @ direction, difference, 1e-5)
 
 
-def test_a_failed_or_flat_solve_gives_nan():
+def test_a_failed_solve_or_a_flat_variable_gives_nan():
     @jax.jit
     @jax.jacrev
     def derivative(a, weight, steps):
         result = jaxht.minimize(
             lambda x: jnp.cosh(x[0] - a) + weight * x[1] ** 2, [9, 1], max_steps=steps
         )
-        return result.x[0]
+        return result.x
 
-    close(derivative(1.0, 1.0, 100), 1)
-    assert np.isnan(derivative(1.0, 1.0, 1)) and np.isnan(derivative(1.0, 0.0, 100))
+    close(derivative(1.0, 1.0, 100), [1, 0])
+    assert np.isnan(derivative(1.0, 1.0, 1)).all()
+    close(derivative(1.0, 0.0, 100), [1, np.nan])
 
 
 def test_first_and_second_derivatives_against_finite_differences(on_each_backend):
@@ -231,4 +232,4 @@ def test_what_has_no_derivative_is_nan(on_each_backend):
 
     close(tangent(1.0, jnp.ones(2)), np.array([0.3, 0.7]) / 0.58)
     assert np.isnan(tangent(1.0, jnp.array([1.0, 0.0]))).all()  # the two rows part
-    assert np.isnan(tangent(0.0, jnp.ones(2))).all()  # a line of minimisers
+    close(tangent(0.0, jnp.ones(2)) @ np.array([0.3, 0.7]), 1)  # on a line of minimisers

@@ -10,7 +10,7 @@ from jaxht._problem import tuning
 class Centring:
     def __init__(self, it: Iterate, damping: Array) -> None:
         form, state, first = it.form, it.state, it.scaling.first_x
-        self.duality_gap = it.duality_gap
+        self.duality_gap, self._smoothing = it.duality_gap, it.problem.smoothing and it.smoothing
 
         # A barrier would push x along a ray of solutions for ever, and by target/z in one step.
         sizes = form.stack(first, first, it.ineq_jacobian.term_sizes(first))
@@ -27,9 +27,9 @@ class Centring:
         slowest = jnp.where(is_slow, tuning.INFEASIBLE_FALL * mean, 0)
         least = jnp.maximum(least, slowest)
         gain = state.last_reduction / jnp.sqrt(form.count)
-        smoothing = jnp.minimum(tuning.MOST_RISE * mean, gain)
+        rise = jnp.minimum(tuning.MOST_RISE * mean, gain)
         is_nonconvex = (damping > state.damping) & it.is_feasible
-        self._least = jnp.maximum(least, jnp.where(is_nonconvex, smoothing, 0))
+        self._least = jnp.maximum(least, jnp.where(is_nonconvex, rise, 0))
 
     def barrier(self, predicted_duality_gap: Array) -> Array:
         """From the duality gap that the predictor would leave (Nocedal and Wright, 14.34)."""
@@ -38,4 +38,5 @@ class Centring:
 
     def centres(self, barrier: Array) -> Array:
         """The weights of the gaps' logarithms in the barrier function: μ, within their limits."""
-        return jnp.minimum(jnp.maximum(barrier, self._lowest), self._highest)
+        centres = jnp.minimum(jnp.maximum(barrier, self._lowest), self._highest)
+        return centres if self._smoothing is None else centres + self._smoothing

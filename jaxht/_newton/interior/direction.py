@@ -77,7 +77,8 @@ class Planner:
         blank = Direction(start, unchanged, aims, aims, aims, *[zero + 1] * 5)
         stage = jnp.where(due, PREDICTOR, DONE).astype(jnp.int32)
         none, no = jnp.int32(0), jnp.bool_(False)
-        return Plan(blank, 0 * start, stage, none, aims, zero, no, zero + jnp.inf)
+        targets = it.smoothing if it.problem.smoothing else aims
+        return Plan(blank, 0 * start, stage, none, targets, zero, no, zero + jnp.inf)
 
     def needs_accuracy(self, plan: Plan) -> Array:
         """A predictor that only chooses μ does not."""
@@ -140,7 +141,7 @@ class Planner:
         new = Direction(dx, dy, ds, dz, plan.targets, size, size, *longest)
 
         primal, dual = new.step_lengths()
-        products = (it.gaps + primal * ds) * (z + dual * dz)
+        products = it.beyond_smoothing((it.gaps + primal * ds) * (z + dual * dz))
         centres = self.centring.centres(plan.barrier)
         centres = jnp.where(plan.stage == PREDICTOR, plan.targets, centres)
         duality_gap, of_barrier = sum_each(products, centres * shares)

@@ -5,8 +5,9 @@ multipliers, and y for those of the equalities h. The method follows the solutio
 
     σ∇f = Eᵀy + Aᵀz,    h + Ry = 0,    c − s + Rz = 0,    s·z = μ
 
-as μ falls to zero. Usually σ = 1 and the dual regularisation R is 0. In restoration σ = 0 and
-R > 0, and the same equations then minimise the violation ½‖(h, c − s)‖² in the weights 1/R.
+as μ falls to zero, or to the problem's smoothing. Usually σ = 1 and the dual regularisation R is 0.
+In restoration σ = 0 and R > 0, and the same equations then minimise the violation ½‖(h, c − s)‖² in
+the weights 1/R.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jaxht._jax.indexing import concatenate
 from jaxht._jax.reductions import any_of, largest, largest_each, sum_each, sum_of
 from jaxht._kkt.interface import System, TangentSpace
 from jaxht._newton.curvature.model import HessianModel
+from jaxht._newton.interior.smoothing import on_central_path
 from jaxht._newton.standard_form import StandardForm
 from jaxht._problem import tuning
 from jaxht._problem.run import Ending
@@ -115,17 +117,27 @@ class Iterate:
         self.residuals = jnp.where(self.is_feasible, 0, residuals)
         self.worst_residual = largest(jnp.abs(self.residuals) / scales.constraints, 0)
         self.unshifted_gaps = jnp.maximum(self.gaps - form.of_ineq(state.shifts), 0)
-        both = sum_each(self.gaps * state.z, self.unshifted_gaps * state.z)
+        self.smoothing = form.smoothing(self.is_restoring)
+        if self.problem.smoothing:  # whose gaps count from where they are to end
+            off = jnp.abs(self.gaps - self.smoothing / state.z)
+            self.unshifted_gaps = jnp.where(self.smoothing > 0, off, self.unshifted_gaps)
+        self.products = self.beyond_smoothing(self.gaps * state.z)
+        both = sum_each(self.products, self.unshifted_gaps * state.z)
         self.duality_gap, self.unshifted_duality_gap = both
         self.closing = self._share_to_close()
         self.closed = self.closing * self.residuals
         # The Lagrangian's, without the terms of the gaps.
         of_ineq = self.ineq_jacobian.transposed_times(at.multipliers[count:])
         self.gradient = jnp.where(form.free, at.lagrangian_gradient + of_ineq, 0)
-        self.test = test._replace(optimality=self._optimality())
-        self.least_products = state.z * self._least_gaps()
+        self.test = self.own_test = test._replace(optimality=self._optimality())
+        self.least_products = self.beyond_smoothing(state.z * self._least_gaps())
         # What those floors hold open is no work still to do.
-        self.least_duality_gap = sum_of(jnp.minimum(self.gaps * state.z, self.least_products))
+        self.least_duality_gap = sum_of(jnp.minimum(self.products, self.least_products))
+        if self.problem.smoothing:
+            self.test = on_central_path(form, self.test, self.gaps, state.z, self.gap_rounding)
+
+    def beyond_smoothing(self, products: Array) -> Array:
+        return jnp.maximum(products - self.smoothing, 0) if self.problem.smoothing else products
 
     @property
     def least_fall(self) -> Array:
@@ -144,7 +156,7 @@ class Iterate:
         sizes = form.stack(scale, scale, self.scaling.constraints[self.count :])
         asked = options.tol / form.count / self.most_gap_weights
         asked = jnp.minimum(asked, options.relative_tol * sizes)
-        asked = jnp.where(self.is_restoring, 0, tuning.GAP_SHARE * asked)
+        asked = jnp.where(self.is_restoring | (self.smoothing > 0), 0, tuning.GAP_SHARE * asked)
         room = jnp.where(self.state.shifts > 0, self.state.shifts, jnp.inf)
         most = jnp.maximum(self.gaps, form.of_ineq(jnp.where(self.is_feasible, room, 0)))
         return jnp.minimum(jnp.maximum(asked, tuning.FEW_ULPS * self.gap_rounding), most)

@@ -192,11 +192,11 @@ class LineSearch:
         if not problem.auxiliaries:  # with which even a short step can cross a sharp bend
             descends |= all_of(jnp.abs(direction.dx) <= problem.eps**0.5 * it.errors.scale)
         planned, taken = direction.dx / it.scales.radius, trial.x - it.at.x
-        descends |= state.model.is_noise(it.test, planned, taken, rise) & ~it.is_restoring
+        descends |= state.model.is_noise(it.own_test, planned, taken, rise) & ~it.is_restoring
         # As under a filter, a step that gains little on the constraints must lower the objective.
         gains = (trial.length * it.closing >= tuning.HEADWAY) | (direction.slope >= 0)
         descends |= (state.mode == INFEASIBLE_MODE) & (gains | (value - it.at.value <= logs))
-        rise += self.noise + self.centring.duality_gap
+        rise += self.noise + self.centring.duality_gap - (logs if problem.smoothing else 0)
         falls = it.test.is_lower(rise, trial.length * direction.size)
         is_good = jnp.where(plan.is_probe, falls, descends)
         return is_candidate & is_good & (jnp.isfinite(value) | it.is_restoring), value

@@ -129,7 +129,7 @@ def _linearise_and_test(
 
 
 def _factorise(it: Iterate, space: TangentSpace | None, has_stalled: Array, due: Array) -> Factors:
-    backend, state, scaling, error = it.form.backend, it.state, it.scaling, it.errors.overall
+    backend, state, scaling, error = it.form.backend, it.state, it.scaling, it.test.errors.overall
     if space is None:
         space = backend.tangent_space(it.at.jacobian.split(it.count)[0], it.form.free, it.scales.x)
     floor = tuning.LEAST_DAMPING * jnp.minimum(it.dual_error / scaling.fun, 1)

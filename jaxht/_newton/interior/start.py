@@ -187,6 +187,8 @@ def _initial(
         faint = jnp.where(is_solved & is_feasible, form.problem.eps, tuning.WARM_BARRIER)
         given = jnp.maximum(state.z, jnp.minimum(faint.astype(fun.dtype) * change / gaps, z))
         z = jnp.where(state.turn <= 1, given, z)
+    if form.problem.smoothing:
+        z = jnp.maximum(z, form.smoothing(is_restoring) / gaps)
     # A restart keeps the weights, so that it can come to the same minimum.
     weights = jnp.where(state.regularisation > 0, state.regularisation, scales.constraints**2 / fun)
     mode = jnp.where(is_feasible, FEASIBLE_MODE, state.mode)

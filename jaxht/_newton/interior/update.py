@@ -62,14 +62,15 @@ def update_hessian(
     """The next state, and the gradients that its model has taken."""
     is_first = (new.turn == 0) | it.is_restoring
     told = is_first, is_converged, is_stuck, new.x, new.multipliers(it.form), new.last_reduction
-    model, gradients = new.model.update(Iteration(it.test, new.turn, *told)), new.model.samples_due
+    model = new.model.update(Iteration(it.own_test, new.turn, *told))
+    gradients = new.model.samples_due
     if not isinstance(model, QuasiNewton) or not isinstance(bfgs := model.bfgs, LimitedModel):
         return new._replace(model=model), gradients
 
     def flattened(_: object) -> tuple[LimitedModel, Array]:
         """Along a concave direction, which leads the method's own probe there."""
         step, _, products = Probe.by_differences(
-            it.test,
+            it.own_test,
             lambda dx: it.gradient_terms(it.weights * it.gap_change(dx)),
             lambda residual: -factors.solve(residual),
             looks,
