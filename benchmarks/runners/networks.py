@@ -17,8 +17,9 @@ from benchmarks import harness
 
 INPUTS, HIDDEN, CLASSES = 64, 32, 10
 BATCH, STEPS, HELD_OUT = 128, 1500, 8192
-RATES, WEIGHTS = (3e-3, 1e-2, 3e-2, 1e-1), (0.1, 10.0)
-GAMMA, BETA = 1.0, 0.1  # the recipe's, untuned
+RATES, WEIGHTS = (3e-3, 1e-2, 3e-2, 1e-1, 3e-1), (0.1, 10.0)
+GAMMA, BETA = 1.0, 0.1  # the recipe's
+NORMALISERS = {"for each": {"first": 1.0, "last": 0.1}, "curvature": None}  # else 1
 
 
 class Network(nn.Module):
@@ -75,7 +76,7 @@ def trained(kind: Kind, method: str, settings: Array, batches: Any) -> tuple[Any
 
     opt: Any = optax.adam(schedule)
     if method not in ("penalty", "projection"):
-        normaliser = None if method == "curvature" else 1.0
+        normaliser = NORMALISERS.get(method, 1.0)
         opt = jaxht.high_order_tuner(schedule, settings[1], normaliser=normaliser, eq=rows)
         opt = optax.chain(optax.scale_by_rms(), opt) if method == "rms" else opt
 
@@ -101,6 +102,7 @@ def networks() -> None:
     tuning, test = (batch_of(jax.random.key(seed), HELD_OUT) for seed in (2, 3))
     methods = {
         "constant": ("jaxht, N = 1", [(GAMMA, BETA)]),
+        "for each": ("jaxht, N = 1, and 0.1 in the last layer", [(GAMMA, BETA)]),
         "rms": ("jaxht, N = 1, after `scale_by_rms`", [(rate, BETA) for rate in RATES]),
         "curvature": ("jaxht, N from the Hessian", [(GAMMA, BETA)]),
         "penalty": ("Adam with a penalty", itertools.product(RATES, WEIGHTS)),

@@ -18,7 +18,7 @@ SIZE, STEPS, STREAMS = 20, 3000, 16
 SHOWN = 100, 300, 1000, 3000
 RATES = np.geomspace(1e-6, 10, 15)
 SIZES_OF_REGRESSORS = 1.0, 30.0, 0.3, 300.0, 3.0  # each lasts for 150 steps, in turn
-CERTIFIED = 0.11, 0.95
+CERTIFIED, RECIPE = (0.11, 0.95), (2, 0.3)
 SETTLED = 1e-10  # an error below this is rounding, and its rises do not count
 
 
@@ -52,6 +52,23 @@ def tuner(gains: Array, truth: Array, regressors: Array) -> Array:
     return errors(step, opt.init, truth, regressors)
 
 
+def tuner_with_each(gains: Array, truth: Array, regressors: Array) -> Array:
+    """With the recipe's N for each weight."""
+    opt = jaxht.high_order_tuner(*gains, (0, None), normaliser=for_each, eq=lambda w: w.sum() - 1)
+
+    def step(w: Array, carry: Any, loss: Any, phi: Array) -> Any:
+        power = carry[1] + phi**2 / (1 + phi @ phi)
+        told = {"value_fn": loss, "phi": phi, "shares": power / power.mean()}
+        updates, state = opt.update(jax.grad(loss)(w), carry[0], w, **told)
+        return optax.apply_updates(w, updates), (state, power)
+
+    return errors(step, lambda w: (opt.init(w), jnp.full(SIZE, 1 / SIZE)), truth, regressors)
+
+
+def for_each(_: Array, phi: Array, shares: Array) -> Array:
+    return shares * (1 + phi @ (phi / shares))
+
+
 def peer(make: Any, is_normalised: bool, settings: Array, truth: Array, regressors: Array) -> Array:
     opt = make(*settings)
 
@@ -79,6 +96,7 @@ def main() -> None:
     assert jaxht.is_certified(*CERTIFIED)
     free_gains = list(itertools.product((0.5, 1, 2, 4), (0.1, 0.3, 0.9)))
     rows = [row("jaxht, certified", tuner, [CERTIFIED]), row("jaxht, tuned", tuner, free_gains)]
+    rows.append(row("jaxht, an N for each weight", tuner_with_each, [RECIPE]))
     with_momentum = list(itertools.product(RATES, (0.5, 0.9)))
     peers = {
         "SGD": (optax.sgd, [(rate,) for rate in RATES]),
