@@ -18,16 +18,14 @@ def check_normaliser(normaliser: Any, names: tuple[str, ...]) -> None:
         hint = ". It may also be a number, a pytree like the parameters, or a function."
         checks.check_choice("normaliser", normaliser, names, hint)
     elif not callable(normaliser):
-        for leaf in jax.tree.leaves(normaliser):
-            checks.check_number(
-                "normaliser", leaf, is_positive, "positive and finite", np.ndim(leaf)
-            )
+        for path, leaf in jax.tree.leaves_with_path(normaliser):
+            name = f"normaliser{jax.tree_util.keystr(path)}"
+            checks.check_number(name, leaf, is_positive, "positive and finite", np.ndim(leaf))
 
 
 def is_function(normaliser: Any, like: PyTree) -> bool:
     """A module that is shaped like the parameters can be called too."""
-    structure: Any = jax.tree.structure(normaliser)
-    is_module = structure == jax.tree.structure(like) and not jax.tree_util.all_leaves([normaliser])
+    is_module = type(normaliser) is type(like)
     return callable(normaliser) and not is_module
 
 

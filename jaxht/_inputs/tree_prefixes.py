@@ -20,6 +20,8 @@ def spread(name: str, side: Any, point: PyTree, path: tuple[Any, ...] = ()) -> l
     is_array = jax.tree_util.all_leaves([point]) or (count == 1 and hasattr(point, "__jax_array__"))
     if is_array and isinstance(side, list | tuple):
         return [side]
+    if jax.tree_util.all_leaves([point]) and hasattr(side, "__jax_array__"):
+        return jax.tree.leaves(side)
     (sides, side_node), (points, point_node) = _children(side), _children(point)
     names = [_name(key) for key in points]
     parts, label = None, name + path_text(path)

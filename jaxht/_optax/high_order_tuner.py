@@ -168,6 +168,8 @@ def high_order_tuner(
 
         # The loss need not be defined at an infeasible point, which this update leaves.
         is_lost = is_reversed | (~has_gradient & steps.was_feasible(state))
+        if shares is not None:  # or one bad N among many would freeze them all unseen
+            is_lost |= jnp.isnan(n)
         updates = parameters.updates(theta, given, state.nu, is_lost)
         count, nu = optax.safe_increment(state.count), parameters.stored(nu, state.nu)
         n = jnp.where(has_gradient, n, jnp.nan)

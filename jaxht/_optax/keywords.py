@@ -108,7 +108,9 @@ def given_normaliser(
 ) -> Any:
     """N, or None if it is to come from the loss's curvature."""
     if normalisers.is_function(normaliser, theta):
-        return replicas.mean(normalisers.for_each(_with_named(normaliser, extra)(theta), theta))
+        gets = "the parameters, then each keyword of update that it names"
+        given = checks.named("normaliser", _with_named(normaliser, extra), gets)(theta)
+        return replicas.mean(normalisers.for_each(given, theta))
     if not isinstance(normaliser, str | None):
         return normalisers.for_each(normaliser, theta)
     if normaliser == "regressor":

@@ -194,6 +194,8 @@ class Result:
         shape = np.shape(self.status)
         if not shape:
             return self
+        if not np.size(self.status):
+            raise ValueError("best() needs a batch of at least one problem")
         numpy: Any = np if isinstance(self.status, np.ndarray) else jnp  # which may lack float64
         fun, violation = (
             numpy.where(v == v, v, np.inf).ravel() for v in (self.fun, self.violation)

@@ -32,6 +32,14 @@ class Solved(NamedTuple):
     meets_rows: Array  # a change that makes redundant constraints disagree has no derivative
 
 
+class _Attempt(NamedTuple):
+    answer: Answer
+    has_converged: Array
+    is_definite: Array
+    place: Array  # of its shift
+    newton: Array  # the step from x to the exact root
+
+
 def solve(problem: Problem, root: Root, rhs: Answer) -> Solved:
     """NaN unless x is a local minimiser, and `rhs` is in the range."""
     if problem.sparsity and problem.sparsity.hessian is None:
@@ -67,38 +75,50 @@ def solve(problem: Problem, root: Root, rhs: Answer) -> Solved:
         [0, *(float(jnp.finfo(x.dtype).eps) ** power for power in SHIFTS)], x.dtype
     )
 
-    def attempt(last: tuple[Answer, Array, Array, Array]) -> tuple[Answer, Array, Array, Array]:
-        place = last[3] + (~last[2]).astype(jnp.int32)
+    gradient = jnp.where(free, jax.grad(problem.lagrangian)(x, *multipliers) - root.bounds, 0)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        place = last.place + (~last.is_definite).astype(jnp.int32)
         shifted = system._replace(diagonal=system.diagonal + shifts[place] * metric)
         factors = backend.factorise(shifted._replace(curvature=hessian))
         found = refinement.refined(system, factors, -rhs.step, rhs.multipliers, compliance)
-        return *found, refinement.is_definite(shifted, factors), place
+        newton = last.newton
+        if not problem.is_quadratic_program:
+            newton = factors.respond(gradient, jnp.zeros(hard.row_count, x.dtype), True).step
+        return _Attempt(*found, refinement.is_definite(shifted, factors), place, newton)
 
-    def goes_on(last: tuple[Answer, Array, Array, Array]) -> Array:
-        return any_lane(~last[2] & (last[3] < len(SHIFTS)))
+    def goes_on(last: _Attempt) -> Array:
+        return any_lane(~last.is_definite & (last.place < len(SHIFTS)))
 
-    first = jax.tree.map(jnp.zeros_like, rhs), jnp.bool_(False)
-    start = loops.varied_like((*first, jnp.bool_(False), jnp.int32(-1)), (rhs, root))
-    answer, has_converged, is_definite, place = loops.while_loop(goes_on, attempt, start)
+    no, zeros = jnp.bool_(False), jax.tree.map(jnp.zeros_like, rhs)
+    start = loops.varied_like(_Attempt(zeros, no, no, jnp.int32(-1), zeros.step), (rhs, root))
+    answer, has_converged, is_definite, place, newton = loops.while_loop(goes_on, attempt, start)
 
     # Along a line of solutions the steps need not converge, but what is left of `rhs` must.
-    rows = eq.above(ineq)
-    left = curvature(answer.step) + barrier.step * answer.step - rhs.step
-    left -= rows.transposed_times(answer.multipliers)
-    terms = hessian.term_sizes(answer.step) + rows.transposed_term_sizes(answer.multipliers)
-    gradient = jax.grad(problem.lagrangian)(x, *multipliers) - root.bounds
-    left, terms, size, error = (
+    rows, (step, y) = eq.above(ineq), answer
+    bent = curvature(step)
+    left = jnp.where(free, bent + barrier.step * step - rhs.step - rows.transposed_times(y), 0)
+    bends = hessian.term_sizes(step)
+    terms = bends + rows.transposed_term_sizes(y)
+    worst, terms, size, error = (
         trees.max_abs(jnp.where(free, each * scale, 0))
         for each in (left, terms, rhs.step, gradient)
     )
     moved = trees.max_abs(trees.finite_or_zero(rhs.multipliers / rows.row_norms(scale)))
-    size += root.fun_scale * moved
+    size, error = size + root.fun_scale * moved, tuning.FAR * error / root.fun_scale
     allowed = eps**tuning.NEGLIGIBLE * (terms + size)
     if not problem.is_quadratic_program:  # the error in x tilts the null space
-        allowed += tuning.FAR * error / root.fun_scale * size
-    is_in_range = left <= jnp.minimum(allowed, eps**refinement.ACCEPTED * size)
-    answer = refinement.spoilt_unless(
-        is_definite & ((has_converged & (place == 0)) | is_in_range), answer
-    )
+        allowed += error * size
+    is_in_range = worst <= jnp.minimum(allowed, eps**refinement.ACCEPTED * size)
+    # A small share outside the range would still make up most of the step.
+    work = jnp.abs(step @ rhs.step) + jnp.abs(y @ rhs.multipliers) + size**2 / root.fun_scale
+    is_in_range &= jnp.abs(step @ left) <= eps**refinement.ACCEPTED * work
+    is_sound = is_definite & ((has_converged & (place == 0)) | is_in_range)
+    if not problem.is_quadratic_program:
+        # Beside a bent valley, the error in x leaves a curvature that Newton's step takes away.
+        nearer = problem.curvature(problem.box.clip(x + newton), *multipliers)(step)
+        is_sound &= (size >= error * terms) | (2 * jnp.abs(step @ (nearer - bent)) <= work)
+        is_sound &= tuning.FEW_ULPS * eps * (jnp.abs(step) @ bends) <= work
+    answer = refinement.spoilt_unless(is_sound, answer)
     meets_rows = refinement.meets_rows(system, answer.step, rhs.multipliers[: hard.row_count])
     return Solved(answer, meets_rows)

@@ -102,7 +102,7 @@ def test_a_dict_of_bounds_may_leave_keys_out_but_not_misspell_them():
     found = box(start, ({"inner": {"b": -1}}, {"w": [1, 2]}))
     close(jax.tree.leaves(found.lower), [-np.inf, -1, -np.inf])
     close(np.hstack(jax.tree.leaves(found.upper)), [np.inf, np.inf, 1, 2])
-    with pytest.raises(ValueError, match=r"^bounds\['inner'\].*'bb'"):
+    with pytest.raises(ValueError, match=r"'bb' of bounds\['inner'\]"):
         box(start, ({"inner": {"bb": None}}, None))
 
 
@@ -114,5 +114,5 @@ def test_plain_dicts_bound_an_nnx_optimizer():
     optimizer.update(model, optax.tree.zeros_like(nnx.state(model)))
     close(model.layers[0].kernel[...], 5)
     close(model.layers[0].bias[...], [-1, -2])
-    with pytest.raises(ValueError, match=r"^bounds.*'layer'"):
+    with pytest.raises(ValueError, match="'layer' of bounds"):
         nnx.Optimizer(model, jaxht.accelerated_tuner(({"layer": 0}, None)), wrt=nnx.Param)

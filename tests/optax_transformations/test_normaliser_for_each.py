@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from helpers import close, run_optax
 
@@ -67,7 +66,7 @@ def test_a_function_a_prefix_and_the_state():
     close(updates["layer"]["kernel"], np.full((2, 2), -1 / 2))
     close(updates["out"], [-1 / 4, -1 / 8])
     updates, state = jax.jit(opt.update)(params, opt.init(params), params, n=-2.0)
-    assert optax.tree.norm(updates) == 0 and np.isnan(state.normaliser)
+    assert np.isnan(updates["out"]).all() and np.isnan(state.normaliser)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +75,7 @@ def test_a_function_a_prefix_and_the_state():
         ({"gain": 1.0, "bias": 1.0}, r"normaliser\['free'\] is missing"),
         (CURVATURES | {"gain": np.ones(2)}, r"normaliser\['gain'\] has shape"),
         (CURVATURES | {"gian": 1.0}, "'gian' of normaliser"),
-        (CURVATURES | {"free": np.array([1.0, 0])}, "normaliser must be positive"),
+        (CURVATURES | {"free": np.array([1.0, 0])}, r"normaliser\['free'\] must be positive"),
     ],
 )
 def test_what_is_refused(normaliser, text):

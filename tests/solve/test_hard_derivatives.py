@@ -90,6 +90,33 @@ def test_a_bent_valley_of_solutions(dtype, atol):
     close(*(jax.jit(jax.vmap(jax.grad(f)))(matrices) for f in (by_fit, by_svd)), atol)
 
 
+@pytest.mark.parametrize("dtype", [float, np.float32])
+@pytest.mark.parametrize("limits", [{}, {"ineq": lambda x: 100 - x.sum()}])
+def test_a_factor_of_a_product_has_no_derivative(limits, dtype):
+    def outputs(seen, start):
+        x = jaxht.minimize(lambda x: (x[0] * x[1] - seen) ** 2, start, **limits).x
+        return x[0], x[0] * x[1]
+
+    starts = np.random.default_rng(0).uniform(0.5, 3, (40, 2)).astype(dtype)
+    of_factor, of_product = jax.jit(jax.vmap(jax.jacrev(outputs), (None, 0)))(dtype(2), starts)
+    assert np.isnan(of_factor).all()
+    close(of_product, 1, 1e-3)
+
+
+def test_the_level_of_a_long_chain_has_no_derivative():
+    def ends(rises):
+        x = jaxht.minimize(
+            lambda x: jnp.sum((jnp.diff(x) - rises) ** 2),
+            np.zeros(200, np.float32),
+            ineq=lambda x: 5 - jnp.diff(x),
+        ).x
+        return x[0], x[1] - x[0]
+
+    of_level, of_rise = jax.jit(jax.jacrev(ends))(np.sin(np.arange(199, dtype=np.float32)))
+    assert np.isnan(of_level).all()
+    close(of_rise, np.eye(199)[0], 1e-3)
+
+
 def test_a_face_of_a_linear_program_and_second_derivatives():
     def total(need):
         """Two plants cost the same, so only their sum is settled."""
