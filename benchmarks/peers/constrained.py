@@ -148,7 +148,7 @@ def pounce(case: Case, strategy: str) -> Callable[[], Answer]:
     from pounce.jax import from_jax
 
     def rows(x: Array) -> Array:
-        return jnp.concatenate([part(x) for part in (case.eq, case.ineq) if part])
+        return jnp.concatenate([part(x) if part else x[:0] for part in (case.eq, case.ineq)])
 
     count = jax.eval_shape(rows, case.x0).size
     equalities = jax.eval_shape(case.eq, case.x0).size if case.eq else 0

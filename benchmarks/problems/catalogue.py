@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks.problems import cutest
+from benchmarks.problems import cutest, heavy
 from benchmarks.problems.cutest import Case
 from benchmarks.problems.models import MODELS, Model
 from benchmarks.problems.power_flow import Grid
@@ -16,7 +16,7 @@ def model_of(name: str) -> Model:
     """`car:200` is a model at a size, `case14_ieee` a PGLib case, and `YAO` a CUTEst problem."""
     if ":" in name:
         model, size = name.split(":")
-        return MODELS[model](int(size))
+        return (MODELS | heavy.MODELS)[model](int(size))
     if name.startswith("case"):
         grid = Grid(name)
         return Model(grid.cost, grid.start, (grid.load,), grid.bounds, grid.balance, grid.limits)

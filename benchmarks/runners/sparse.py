@@ -1,4 +1,4 @@
-"""Sparse problems beside the peers. Name `small`, `large`, `grids` or `cutest`."""
+"""Sparse problems beside the peers. Name `small`, `large`, `grids`, `heavy` or `cutest`."""
 
 import signal
 import sys
@@ -21,6 +21,7 @@ GROUPS = {
     "small": [f"{name}:200" for name in MODELS],
     "large": [f"{name}:5000" for name in MODELS],
     "grids": ["case118_ieee", "case588_sdet", "case1354_pegase", "case2000_goc"],
+    "heavy": ["heated_block:5488", "stiff_beam:2000"],
     "cutest": [
         "DTOC2",
         "DTOC5",

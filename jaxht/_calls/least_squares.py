@@ -32,7 +32,7 @@ def least_squares(
 
     Args:
         residuals: Returns any pytree of arrays; `result.residuals` is that at the solution.
-        x0, args, bounds, eq, ineq, method, tol, max_steps, **options: As for `minimize`. With a
+        x0, args, bounds, eq, ineq, method, tol, max_steps, options: As for `minimize`. With a
             `method` or a `hessian`, the sum is minimised as any other objective would be.
         loss: As in SciPy: "linear", or "soft_l1", "huber", "cauchy" or "arctan" for outliers.
         f_scale: The size of residual from which a robust loss gives way.

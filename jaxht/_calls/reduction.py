@@ -37,7 +37,7 @@ class Reduction:
             or with `p` they come first.
         p: `p(θ, *args)` gives z in closed form. It has one entry for each entry of h.
         penalty: λ_h. `wrap` adds λ_h‖h‖², which matters only for an approximate `p`.
-        tol: The largest |h| accepted from a solve: 1e-8, or 1e-4 in float32. Beyond it, the
+        tol: The largest `abs(h)` accepted from a solve: 1e-8, or 1e-4 in float32. Beyond it, the
             completed point is NaN.
 
     Attributes:
@@ -135,7 +135,7 @@ class Reduction:
         return self._layout.unflatten(x)
 
     def wrap(self, fun: Callable[..., Array]) -> Callable[..., Array]:
-        """The reduced loss l(θ, *args) = fun(x, *args) + λ_h‖h(x, *args)‖² at x = complete(θ)."""
+        """The reduced loss of θ and `args`: `fun` + λ_h‖h‖², both at x = complete(θ)."""
 
         def loss(theta: ArrayLike, *args: Any, guess: PyTree = None) -> Array:
             x = self.complete(theta, *args, guess=guess)

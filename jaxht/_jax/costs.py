@@ -12,6 +12,7 @@ WHILE_PASSES = 100  # a guess, as for an adaptive or an iterative solver
 # Operations inside `while` loops. An adaptive ODE solver has several times as many, and its second
 # derivative takes seconds to compile at each call site.
 LONG_LOOP = 100
+LONG_TRACE = 1000  # operations anywhere, as in a recurrence that Python has unrolled
 # A function of this much work takes longer than a solver's step. With this much for each variable
 # too, it is a simulation or a pass over data, and each product with its Hessian is another.
 COSTLY_WORK, COSTLY_PER_VARIABLE = 200_000, 100
@@ -27,8 +28,13 @@ class Cost(NamedTuple):
     def has_long_loop(self) -> bool:
         return self.looped >= LONG_LOOP
 
+    @property
+    def is_long(self) -> bool:
+        """Whether its second derivative would be slow to compile."""
+        return self.has_long_loop or self.operations >= LONG_TRACE
+
     def is_high(self, variables: int) -> bool:
-        return self.has_long_loop or self.work >= max(COSTLY_WORK, COSTLY_PER_VARIABLE * variables)
+        return self.is_long or self.work >= max(COSTLY_WORK, COSTLY_PER_VARIABLE * variables)
 
 
 def _total(costs: Iterable[Cost]) -> Cost:

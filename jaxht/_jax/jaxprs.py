@@ -25,6 +25,10 @@ _boundary_p.def_abstract_eval(lambda *_: [])
 _TRACED_FOR = jax.api_util.debug_info("jaxht", lambda: None, (), {})._replace(
     func_src_info="fun, eq or ineq", arg_names=None, result_paths=None
 )
+_UNMAPPED = frozenset([
+    "cond", "while", "pure_callback", "ffi_call", "custom_vmap_call",
+    "random_bits", "random_split", "random_fold_in", "rng_bit_generator",  # `rbg` keys draw anew
+])  # fmt: skip
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -117,10 +121,11 @@ def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, consts, *inputs)
 
 
-def used_inputs(closed: Jaxpr) -> list[bool]:
-    """Which inputs the outputs depend on."""
+def used_inputs(closed: Jaxpr, outputs: float = np.inf) -> list[bool]:
+    """Which inputs the first so many outputs depend on."""
     jaxpr = opened(closed)[0]
-    used = partial_eval.dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars))[-1]
+    are_wanted = [place < outputs for place in range(len(jaxpr.outvars))]
+    used = partial_eval.dce_jaxpr_consts(jaxpr, are_wanted)[-1]
     return list(used)
 
 
@@ -207,6 +212,12 @@ def is_harmless(jaxpr: Jaxpr) -> bool:
     """Whether it ends on any inputs, and nothing outside it can tell that it has run."""
     names = set(primitive_names(jaxpr))
     return not jaxpr.effects and names.isdisjoint(("while", "pure_callback", "ffi_call"))
+
+
+def is_mappable(equation: Equation) -> bool:
+    """Whether under `vmap` each lane would run just what it runs alone."""
+    names = {equation.primitive.name}.union(*map(primitive_names, inner_jaxprs(equation)))
+    return not equation.effects and names.isdisjoint(_UNMAPPED)
 
 
 def largest_array(jaxpr: Jaxpr) -> int:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxht._jax.loops import varied, varying_axes
+from jaxht._jax.reductions import sum_of
 from jaxht._jax.trees import select
 
 Carry = TypeVar("Carry")
@@ -21,7 +22,7 @@ def _mean_over_lanes(share: Array) -> Array:
 
 @_mean_over_lanes.def_vmap
 def _mean_over_lanes_rule(size: int, is_mapped: list[bool], share: Array) -> tuple[Array, bool]:
-    return _mean_over_lanes(jnp.sum(share) / max(size, 1) if is_mapped[0] else share), False
+    return _mean_over_lanes(sum_of(share) / max(size, 1) if is_mapped[0] else share), False
 
 
 @custom_vmap

@@ -8,6 +8,7 @@ from jaxht._kkt.interface import Backend
 from jaxht._kkt.matrix_free import MatrixFree
 from jaxht._kkt.normal_equations import DenseNormal, KrylovNormal, NormalEquations, SparseNormal
 from jaxht._kkt.sparse import Sparse
+from jaxht._kkt.sparse_faces import SparseFaces
 from jaxht._linalg.elimination import TooMuchFill
 from jaxht._problem.problem import Problem
 from jaxht._sparsity.colouring import star_of
@@ -31,6 +32,10 @@ ALWAYS_DENSE_ROWS = 8  # a tuner takes so few in a handful of passes over the va
 GRAM_AT_MOST = 20_000_000  # multiplications; a millisecond or so, at every step of a tuner
 DENSE_BLOCK = 24  # entries in a mean row and a mean column
 THIN = 8  # entries in a mean row of a Hessian, and products that find them
+# On a box, conjugate gradients fail where the conditioning is that of a long chain, and those
+# Hessians fill in least. These are limits on the variables for which a pattern is looked for; the
+# entries in a mean row; and the factor's entries and updates for each of them.
+FACES_AT_MOST, FACE_ENTRIES, FACE_FILL, FACE_UPDATES = 20_000, 32, 2, 8
 KEPT_BACKENDS = 32  # as many as there are programs
 
 
@@ -49,6 +54,8 @@ def choose_backend(problem: Problem, *, for_face_steps: bool = False) -> Backend
             "single variables as bounds."
         )
     pattern = problem.sparsity.hessian if problem.sparsity else None
+    if for_face_steps and pattern and not is_dense and (faces := sparse_faces(pattern)):
+        return faces
     star = None if pattern is None else star_of(pattern)
     return Dense(star) if is_dense else MatrixFree(star)
 
@@ -144,6 +151,19 @@ def sparse_backend(sparsity: Sparsity) -> Sparse | None:
     plan = graph.elimination
     cost = PER_UPDATE * plan.updates + PER_ENTRY * plan.rows.size
     return Sparse(graph) if cost < rival else None
+
+
+@functools.lru_cache(KEPT_BACKENDS)
+def sparse_faces(hessian: Pattern) -> SparseFaces | None:
+    """For a box, if a factorisation costs no more than a few products with the Hessian."""
+    entries, size = hessian.rows.size, hessian.shape[0]
+    if entries > FACE_ENTRIES * size or star_of(hessian).products > FACE_ENTRIES:
+        return None
+    try:
+        faces = SparseFaces(hessian, FACE_FILL * (entries + size))
+    except TooMuchFill:
+        return None
+    return faces if faces.elimination.updates <= FACE_UPDATES * (entries + size) else None
 
 
 def _is_dense(size: int, rows: int, limit: int) -> bool:

@@ -12,7 +12,7 @@ from jaxht._jax.indexing import concatenate
 from jaxht._jax.lanes import any_lane
 from jaxht._jax.reductions import smallest
 from jaxht._kkt.basis import DenseJacobianBackend, factors_of
-from jaxht._kkt.hessians import DenseHessian, RootHessian
+from jaxht._kkt.hessians import DenseHessian, RootHessian, ScaledHessian
 from jaxht._kkt.interface import Damping, Factors, System, correct_inertia
 from jaxht._linalg.krylov import Operator
 from jaxht._linalg.lapack import cho_solve, cholesky, solve_transposed, triangular_factor
@@ -179,6 +179,8 @@ def _on_axes(system: System) -> Array:
     free, matrix = system.space.free, jnp.diag(system.diagonal)
     if isinstance(system.curvature, DenseHessian):
         matrix += system.curvature.matrix
+    elif isinstance(system.curvature, ScaledHessian):
+        matrix += system.curvature.factor * system.curvature.whole.matrix
     else:
         axes = jnp.diag(free.astype(matrix.dtype))
         matrix += trees.finite_or_zero(jax.vmap(system.curvature)(axes))

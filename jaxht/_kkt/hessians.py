@@ -65,6 +65,27 @@ class DenseHessian:
 
 
 @dataclasses.dataclass(frozen=True)
+class ScaledHessian:
+    """A multiple that is kept apart, so that lanes with their own can still share the matrix."""
+
+    whole: DenseHessian
+    factor: Array
+
+    @property
+    def products(self) -> int:
+        return self.whole.products
+
+    def __call__(self, step: Array) -> Array:
+        return self.factor * self.whole(step)
+
+    def diagonal(self) -> Array:
+        return self.factor * self.whole.diagonal()
+
+    def term_sizes(self, x: Array) -> Array:
+        return self.factor * self.whole.term_sizes(x)
+
+
+@dataclasses.dataclass(frozen=True)
 class MeasuredHessian(DenseHessian):
     """From differences. Noise may have inflated a row, so only a share of its size counts."""
 

@@ -1,7 +1,9 @@
 """The order of a sparse LDLᵀ factorisation and the pattern of its factor, fixed at trace time."""
 
+import array
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,11 +11,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
+from jaxht._jax import platforms
+from jaxht._linalg.dissection import separator_depths
+
 CROWDED = 10  # times √size: a node with more neighbours goes last, as in AMD
 MOST_FOLDED = 12  # neighbours of a node that goes first; it joins them all to each other
-# SuperLU's ordering takes minutes on a graph that fills in, if it has more nodes than this.
+# SuperLU's ordering can take minutes on a graph that fills in, if it has more nodes than this.
 ALWAYS_QUICK = 1000
 FILLED = 0.05  # a graph whose nodes each reach this share of the others will fill in completely
+WORTH_DISSECTING = 10_000_000  # updates; below that it has not been seen to beat minimum degree
+PER_ROUND = 10_000  # updates that an accelerator makes while it starts a kernel: a guess
 
 
 class TooMuchFill(Exception):
@@ -36,10 +43,26 @@ class Elimination:
 
         A node whose leader is not -1 comes after it.
         """
-        place = np.argsort(_order(graph, early))
-        order = np.argsort(np.where(leaders < 0, place, np.maximum(place, place[leaders] + 0.5)))
-        below = scipy.sparse.triu(graph[order][:, order], 1, "csr")
-        return cls(np.argsort(order).astype(np.int32), *_filled(below, most_entries))
+        first, middle, last, rest = _parts(graph, early)
+
+        def planned(of_middle: np.ndarray) -> list[Elimination]:
+            place = np.argsort(np.concatenate([first, middle[of_middle], last]))
+            after_leaders = np.maximum(place, place[leaders] + 0.5)
+            order = np.argsort(np.where(leaders < 0, place, after_leaders))
+            filled = _filled(scipy.sparse.triu(graph[order][:, order], 1, "csr"), most_entries)
+            return [cls(np.argsort(order).astype(np.int32), *filled)] if filled else []
+
+        rough = _up_to_a_dense_core(rest)
+        plans = [] if rough is None else planned(rough)
+        if rough is not None and not plans:
+            raise TooMuchFill
+        plans += planned(_minimum_degree(rest))
+        in_rounds = not platforms.is_on_cpu()
+        if in_rounds or all(plan.updates > WORTH_DISSECTING for plan in plans):
+            plans += planned(_nested_dissection(rest))
+        if not plans:
+            raise TooMuchFill
+        return min(plans, key=lambda plan: plan.updates + in_rounds * PER_ROUND * plan.height)
 
     @property
     def size(self) -> int:
@@ -50,6 +73,11 @@ class Elimination:
         """The multiplications of one factorisation."""
         counts = np.bincount(self.columns)
         return int(counts @ (counts + 1)) // 2
+
+    @property
+    def height(self) -> int:
+        """Of the elimination tree: the rounds of a factorisation that must follow each other."""
+        return int(self.heights.max(initial=0)) + 1
 
     def slots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where L keeps the entries between these pairs of distinct nodes."""
@@ -91,15 +119,21 @@ class Elimination:
         return np.array(heights[:-1], np.int32)
 
 
-def _order(graph: csr_array, early: np.ndarray) -> np.ndarray:
+def _parts(graph: csr_array, early: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+    """The nodes that go first, in the middle and last; and the middle's graph after the first."""
     degrees = np.diff(graph.indptr)
     is_last = degrees > CROWDED * np.sqrt(degrees.size)
     is_first = early & (degrees <= MOST_FOLDED) & ~is_last
     first, middle, last = map(np.flatnonzero, (is_first, ~is_first & ~is_last, is_last))
     cliques = graph[first][:, middle]
-    rest = graph[middle][:, middle] + cliques.T @ cliques
-    order = _up_to_a_dense_core(rest)
-    return np.concatenate([first, middle[_minimum_degree(rest) if order is None else order], last])
+    return first, middle, last, csr_array(graph[middle][:, middle] + cliques.T @ cliques)
+
+
+def _nested_dissection(graph: csr_array) -> np.ndarray:
+    depths = separator_depths(graph)
+    is_leaf, places = np.isinf(depths), np.zeros(depths.size)
+    places[is_leaf] = np.argsort(_minimum_degree(graph[is_leaf][:, is_leaf]))
+    return np.lexsort((places, -depths))
 
 
 def _up_to_a_dense_core(graph: csr_array) -> np.ndarray | None:
@@ -149,11 +183,11 @@ def _minimum_degree(graph: csr_array) -> np.ndarray:
     return np.argsort(factor.perm_c)
 
 
-def _filled(below: csr_array, most_entries: int) -> tuple[np.ndarray, np.ndarray]:
+def _filled(below: csr_array, most_entries: int) -> tuple[np.ndarray, np.ndarray] | None:
     """A column of L has the matrix's entries, and those of its children in the elimination tree."""
     starts, indices = below.indptr.tolist(), below.indices.tolist()
     inherited: dict[int, set[int]] = {}
-    rows: list[int] = []
+    rows = array.array("i")
     size, counts = below.shape[0], []
     for column in range(size):
         entries = inherited.pop(column, set())
@@ -161,10 +195,10 @@ def _filled(below: csr_array, most_entries: int) -> tuple[np.ndarray, np.ndarray
         entries.discard(column)
         # A column joins all of its rows to each other.
         if len(rows) + len(entries) * (len(entries) + 1) // 2 > most_entries:
-            raise TooMuchFill
+            return None
         if len(entries) == size - 1 - column:
             break
-        rows += sorted(entries)
+        rows.fromlist(sorted(entries))
         counts.append(len(entries))
         if entries:
             siblings = inherited.setdefault(rows[-len(entries)], entries)

@@ -51,7 +51,7 @@ class LDL:
     def _factorise(self, is_cpu: bool, matrix: Array) -> Array:
         plan, work = self._plan, matrix.astype(jnp.float64)
         most = min(LISTED_PER_ENTRY * self._below, LISTED_ON_CPU) if is_cpu else LISTED_ELSEWHERE
-        tiles = Tiles.if_they_pay(plan) if is_cpu else None
+        tiles = Tiles.if_they_pay(plan) if is_cpu or plan.updates > most else None
         is_scalar = ~tiles.has_column if tiles else np.ones(plan.size, bool)
         counts = np.bincount(plan.columns, minlength=plan.size)[is_scalar]
         if counts @ (counts + 1) // 2 <= most:

@@ -12,64 +12,64 @@ from scipy.sparse.csgraph import depth_first_order
 
 from jaxht._jax.indexing import concatenate, entry_at, put
 from jaxht._linalg.elimination import Elimination
+from jaxht._linalg.lapack import solve_transposed
 from jaxht._linalg.schedule import Schedule, product_over_pivot, repeat, tables
 
-SIDE = 24  # the solve for a larger tile would wake OpenBLAS's own threads
-LONG = 32  # entries; a shorter column leaves its tiles mostly empty
-# In updates of the scalar loop: a product of tiles, the rest of a tile's work, and the least saving
-# that is worth the kernels to compile.
-PER_PRODUCT, PER_TILE, LEAST_SAVING = 700, 3000, 100_000
+# For each side: the entries of the shortest column that does not leave its tiles mostly empty; and
+# in updates of the scalar loop, the cost of a product of tiles and of the rest of a tile's work.
+SIDES = {24: (32, 700, 3000), 64: (128, 4500, 25_000)}
+LEAST_SAVING = 100_000  # that is worth the kernels to compile
 
 
 class Tiles:
     """Numbered as the entries of a factor are: those below the diagonal, and then those on it."""
 
-    def __init__(self, plan: Elimination, nodes: np.ndarray) -> None:
+    def __init__(self, plan: Elimination, nodes: np.ndarray, side: int) -> None:
+        self.side = side
         self._whole, self._rank = plan, np.full(plan.size, -1)
         self._rank[nodes] = np.arange(nodes.size)
         self.has_column = self._rank >= 0
         self._slots = np.flatnonzero(self.has_column[plan.columns])
-        rows, columns = (self._rank[of[self._slots]] // SIDE for of in (plan.rows, plan.columns))
-        count = -(-nodes.size // SIDE)
+        rows, columns = (self._rank[of[self._slots]] // side for of in (plan.rows, plan.columns))
+        count = -(-nodes.size // side)
         columns, rows = np.divmod(np.unique((columns * count + rows)[rows > columns]), count)
         self._plan = Elimination(np.arange(count), rows, columns)
 
     @classmethod
     def if_they_pay(cls, plan: Elimination) -> "Tiles | None":
-        counts = np.bincount(plan.columns, minlength=plan.size)
-        parents, is_kept = plan.parents.tolist(), np.append(counts >= LONG, False)
-        if plan.updates < LEAST_SAVING or not is_kept.any():
+        if plan.updates < LEAST_SAVING:
             return None
-        for node, parent in enumerate(parents):
-            is_kept[parent] |= is_kept[node]
-        nodes = np.flatnonzero(is_kept[:-1])
-        tree = csr_array((nodes >= 0, (plan.parents[nodes], nodes)), shape=(plan.size + 1,) * 2)
-        tiles = cls(plan, depth_first_order(tree, plan.size, return_predecessors=False)[:0:-1])
-        own = tiles._plan
-        cost = PER_PRODUCT * own.updates + PER_TILE * (own.rows.size + own.size)
-        return tiles if counts[nodes] @ (counts[nodes] + 1) // 2 > cost + LEAST_SAVING else None
+        counts = np.bincount(plan.columns, minlength=plan.size)
+        best, most = None, LEAST_SAVING
+        for side, (shortest, per_product, per_tile) in SIDES.items():
+            if (nodes := _with_ancestors(plan, counts >= shortest)).size:
+                tiles = cls(plan, nodes, side)
+                own, spared = tiles._plan, counts[nodes] @ (counts[nodes] + 1) // 2
+                saving = spared - per_product * own.updates - per_tile * (own.rows.size + own.size)
+                best, most = (tiles, saving) if saving > most else (best, most)
+        return best
 
     def factorise(self, work: Array) -> Array:
         """Finish each lane of `work`, in which all the other columns have made their updates."""
         whole, own, length = self._whole, self._plan, len(work)
-        ranks, nodes = np.arange(own.size * SIDE), np.flatnonzero(self.has_column)
+        ranks, nodes = np.arange(own.size * self.side), np.flatnonzero(self.has_column)
         ends = (self._rank[of[self._slots]] for of in (whole.rows, whole.columns))
         slots = np.concatenate([self._slots, whole.rows.size + nodes])
         places = np.concatenate([self._places(*ends), self._places(*[self._rank[nodes]] * 2)])
         # After `work`, which ends in a 1 for the pivots that pad the last tile, comes a 0.
-        into, back = np.full((own.rows.size + own.size) * SIDE**2, length), np.arange(length)
+        into, back = np.full((own.rows.size + own.size) * self.side**2, length), np.arange(length)
         into[self._places(ranks, ranks)] = length - 1
         into[places], back[slots] = slots, length + places
 
         def finished(lane: Array) -> Array:
-            tiles = jnp.pad(lane, (0, 1))[tables(into)[0]].reshape(-1, SIDE, SIDE)
+            tiles = jnp.pad(lane, (0, 1))[tables(into)[0]].reshape(-1, self.side, self.side)
             return concatenate([lane, self._factorised(tiles).ravel()])[tables(back)[0]]
 
         return lax.map(finished, work.T).T
 
     def _places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        tiles = self._plan.targets(rows // SIDE, columns // SIDE)
-        return (tiles * SIDE + columns % SIDE) * SIDE + rows % SIDE
+        tiles = self._plan.targets(rows // self.side, columns // self.side)
+        return (tiles * self.side + columns % self.side) * self.side + rows % self.side
 
     def _factorised(self, tiles: Array) -> Array:
         """Each is stored by columns, and ends up holding LD, as the scalar loop leaves it."""
@@ -87,13 +87,10 @@ class Tiles:
         def eliminate(column: Array, tiles: Array) -> Array:
             corner = _factorised_corner(entry_at(tiles, plan.rows.size + column))
             pivots = jnp.diagonal(corner)[:, None]
-            unit = (corner / pivots).T
+            unit = corner / pivots
 
             def solve(index: Array, tiles: Array) -> Array:
-                solved = lax.linalg.triangular_solve(
-                    unit, entry_at(tiles, index).T, lower=True, transpose_a=True, unit_diagonal=True
-                )
-                return put(tiles, index, solved.T)
+                return put(tiles, index, solve_transposed(unit, entry_at(tiles, index)))
 
             def update(index: Array, tiles: Array) -> Array:
                 lower, upper, target = (entry_at(table, index) for table in updates)
@@ -111,10 +108,23 @@ class Tiles:
         return repeat(plan.size, eliminate, tiles)
 
 
+def _with_ancestors(plan: Elimination, is_long: np.ndarray) -> np.ndarray:
+    """In a postorder."""
+    is_kept = np.append(is_long, False)
+    if not is_long.any():
+        return np.flatnonzero(is_long)
+    for node, parent in enumerate(plan.parents.tolist()):
+        is_kept[parent] |= is_kept[node]
+    nodes = np.flatnonzero(is_kept[:-1])
+    tree = csr_array((nodes >= 0, (plan.parents[nodes], nodes)), shape=(plan.size + 1,) * 2)
+    return depth_first_order(tree, plan.size, return_predecessors=False)[:0:-1]
+
+
 def _factorised_corner(tile: Array) -> Array:
-    columns, rows = np.triu_indices(SIDE, 1)
-    plan = Elimination(np.arange(SIDE), rows, columns)
-    places = np.concatenate([columns * SIDE + rows, np.arange(SIDE) * (SIDE + 1)])
-    targets, *sources = (places[slots] for slots in plan.listed(np.ones(SIDE, bool)))
+    side = len(tile)
+    columns, rows = np.triu_indices(side, 1)
+    plan = Elimination(np.arange(side), rows, columns)
+    places = np.concatenate([columns * side + rows, np.arange(side) * (side + 1)])
+    targets, *sources = (places[slots] for slots in plan.listed(np.ones(side, bool)))
     schedule = Schedule(targets, tuple(sources), sources[-1])
     return schedule.one_by_one(product_over_pivot, tile.ravel()).reshape(tile.shape)

@@ -1,5 +1,6 @@
 """The second-order test: the direction of the weakest curvature, and the points tried along it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,28 @@ class Probe(NamedTuple):
         step = jnp.where(found.is_convex, found.solution, found.direction)
         step = _of_one_scale(test, scale * step)
         return cls(step, jnp.where(found.is_convex, jnp.inf, -test.least_clear), found.products)
+
+    @classmethod
+    def by_products(
+        cls,
+        test: TerminationTest,
+        held: Array,
+        metric: Array,
+        solve: Callable[[Array, Array], Array],
+        due: Array,
+    ) -> "Probe":
+        """`solve(held, rhs)` inverts the Hessian, with enough of the `metric` to make it convex."""
+        units = jnp.sqrt(metric)
+        scale = jnp.where(held, 0, 1 / units)
+        found = conjugate_gradients(
+            lambda step: scale * test.at.hessian(scale * step),
+            jnp.where(held, 0, generic_vector(units)),
+            tuning.SADDLE_REDUCTION,
+            jnp.where(due, tuning.KRYLOV_PRODUCTS, 0),
+            flat=test.problem.eps,
+            precondition=lambda residual: units * solve(held, units * residual),
+        )
+        return cls.by_krylov(test, found, scale)
 
     @classmethod
     def by_differences(

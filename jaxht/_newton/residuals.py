@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxht._jax import loops, modes, trees
 from jaxht._jax.indexing import concatenate
 from jaxht._kkt.choice import residual_backend
-from jaxht._kkt.interface import Damping, System
+from jaxht._kkt.interface import Damping, Factors, System
 from jaxht._kkt.jacobian import Jacobian
 from jaxht._kkt.sparse_jacobian import SparseJacobian
 from jaxht._linalg.lapack import TINY, solve_upper, triangular_factor
@@ -34,27 +34,27 @@ class Model(NamedTuple):
     def gradient(self, step: Array) -> Array:
         return self.jacobian.transposed_times(self.residuals + self.jacobian.times(step))
 
-    def solve(self, problem: Problem, held: Array, step: Array, roots: Array) -> Array:
+    def solve(self, held: Array, step: Array, roots: Array) -> Array:
         """The p that minimises ‖r + Jp‖² + ‖roots·p‖², and is `step` where `held`."""
         residuals, free = self.residuals + self.jacobian.times(step), ~held
         rows = self.jacobian.with_columns(free)
         if isinstance(rows, SparseJacobian):
-            return step + _sparse_step(problem, rows, residuals, free, roots)
+            factors = sparse_factors(rows, free, roots)
+            return step + factors.respond(rows.transposed_times(residuals), residuals[:0]).step
         roots = jnp.where(free, roots, 1)
         columns = concatenate([rows.matrix.T, jnp.diag(roots)], axis=1)
         factor = triangular_factor(concatenate([columns, jnp.pad(residuals, (0, step.size))[None]]))
         return jnp.where(held, step, -solve_upper(factor[:-1, :-1], factor[:-1, -1]))
 
 
-def _sparse_step(problem: Problem, rows: Any, residuals: Array, free: Array, roots: Array) -> Array:
-    """The residuals are the soft rows of a KKT system."""
+def sparse_factors(rows: Any, free: Array, roots: Array) -> Factors:
+    """Of JᵀJ + diag(roots²). The residuals are the soft rows of a KKT system."""
     backend, zero = residual_backend(rows.pattern), jnp.zeros_like(roots[0])
     assert backend
     space = backend.tangent_space(rows.split(0)[0], free, jnp.ones_like(roots))
-    system = System(space, jnp.zeros_like, roots**2, rows, jnp.ones_like(residuals))
+    system = System(space, jnp.zeros_like, roots**2, rows, jnp.ones(rows.row_count, roots.dtype))
     metric = float(jnp.finfo(roots.dtype).eps) * rows.column_norms() ** 2 + roots**2
-    factors = backend.factorise(system, Damping(zero, zero + 1, metric))
-    return factors.respond(rows.transposed_times(residuals), residuals[:0]).step
+    return backend.factorise(system, Damping(zero, zero + 1, metric))
 
 
 def linearised(problem: Problem, x: Array) -> tuple[Point, Model]:

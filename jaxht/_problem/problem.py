@@ -95,9 +95,9 @@ class Problem:
         return all(part.has_hessian(self.box.lower, self.has_forward_mode) for part in parts)
 
     def has_quick_hessian(self) -> bool:
-        """That of a long loop takes far longer to compile than differences take to run."""
+        """That of a long program takes far longer to compile than differences take to run."""
         parts = self.fun, self.eq, self.ineq
-        return not any(part.program.cost.has_long_loop for part in parts) and self.has_hessian()
+        return not any(part.program.cost.is_long for part in parts) and self.has_hessian()
 
     def has_costly_hessian(self) -> bool:
         """One with a sparse pattern is cheap however long the functions are."""

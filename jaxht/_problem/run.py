@@ -62,7 +62,7 @@ def first_status(status: Array | int, *reasons: tuple[Any, Any]) -> Array:
 class Phase(NamedTuple):
     # It is told whether this lane is due: if not, its inner loops must not run.
     step: Callable[[Run, Array], Run]
-    is_costly: bool = False  # a batch then takes only the lanes that are due, a few at a time
+    group: int = 0  # a batch then takes only the lanes that are due, so many at a time
 
 
 class Method(NamedTuple, Generic[State]):

@@ -1,6 +1,5 @@
 """The loop that runs every method: start, advance by some steps, finish."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -107,22 +106,23 @@ class Solver:
         return loops.while_loop(is_running, cycle, _Loop(run, jnp.float32(0))).run
 
     def _stepped(self, phase: Phase, run: Run, due: Array) -> Run:
-        step = functools.partial(in_groups, phase.step) if phase.is_costly else phase.step
         history, run = run.history, run._replace(history=None)
-        new = step(run, due)
+        # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
+        if phase.group:
+            new = in_groups(phase.step, run, due, phase.group)
+        else:
+            new = select_lanes(due, phase.step(run, due), run)
         is_new = due & (new.steps > run.steps) & (new.steps > 0)
         if self.options.verbose:
             printing.show_step(METHODS[self.name], new, run.steps < 0, is_new)
         if self.options.watch:
             self.options.watch(self.finish(new).result, is_new)
-        # Selecting here, not in a mapped `while_loop`, spares a copy of the history at each step.
-        run = select_lanes(due, new, run)
         history = history and jax.tree.map(
-            lambda rows, row: rows.at[jnp.maximum(run.steps, 0)].set(row, mode="drop"),
+            lambda rows, row: rows.at[jnp.maximum(new.steps, 0)].set(row, mode="drop"),
             history,
-            self._row(run),
+            self._row(new),
         )
-        return run._replace(history=history)
+        return new._replace(history=history)
 
     def _row(self, run: Run) -> History:
         x, value, _ = run.point

@@ -151,7 +151,9 @@ class TerminationTest(NamedTuple):
         is_balanced = jnp.fmin(self.optimality, found.error) <= jnp.maximum(self.loose, options.tol)
         small = self.loose * jnp.maximum(jnp.abs(self.at.value), 1)
         is_rounding, is_small = reduction <= found.rounding + self.noise, reduction <= small
-        is_small &= found.step <= jnp.minimum(options.relative_tol**0.5, tuning.EVEN * self.loose)
+        is_small &= found.step <= jnp.sqrt(options.relative_tol)
+        if not self.problem.is_constrained:  # where no barrier keeps the step from vanishing
+            is_small &= found.step <= tuning.EVEN * self.loose
         # Rounding inside the objective can leave residuals that are small only beside their terms.
         is_noise = has_stalled & (self.errors.overall <= self.loose)
         if self.problem.is_constrained:  # where multipliers can inflate the curvature

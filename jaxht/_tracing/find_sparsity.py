@@ -78,6 +78,8 @@ def with_sparsity(recipe: Recipe, inputs: Inputs, example: Inputs) -> Recipe:
 def _may_be_sparse(recipe: Recipe, size: int) -> bool:
     if _is_fit_on_a_box(recipe):
         return size > choice.DENSE_FACES_AT_MOST
+    if _takes_face_steps(recipe):
+        return choice.DENSE_FACES_AT_MOST < size <= choice.FACES_AT_MOST
     rows = recipe.constraint_count + recipe.settings.is_smoothed
     return choice.may_be_sparse(size, rows, _is_first_order(recipe))
 
@@ -87,6 +89,10 @@ def _is_fit_on_a_box(recipe: Recipe) -> bool:
     return bool(settings.loss) and not (
         recipe.is_interior_point or settings.method or settings.hessian
     )
+
+
+def _takes_face_steps(recipe: Recipe) -> bool:
+    return not (recipe.is_interior_point or recipe.settings.loss or _is_first_order(recipe))
 
 
 def _is_first_order(recipe: Recipe) -> bool:
@@ -177,6 +183,8 @@ class _Analysis:
             if not (found := self._pattern_of(jax.grad(self._lagrangian))):
                 return None
             hessian = Pattern.of(found.matrix.multiply(found.matrix.T))
+            if _takes_face_steps(self.recipe):
+                return Sparsity(None, None, hessian) if choice.sparse_faces(hessian) else None
         eq, ineq = (self._pattern_of(functools.partial(self._call, n)) for n in ("eq", "ineq"))
         if eq and ineq and choice.are_sparse_enough(eq.above(ineq)):
             is_blocky = self.is_first_order and choice.has_dense_blocks(eq.above(ineq))

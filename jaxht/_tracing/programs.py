@@ -21,6 +21,7 @@ from jaxht._sparsity.patterns import Sparsity
 from jaxht._tracing import shared_work
 from jaxht._tracing.fingerprints import LiveRule
 from jaxht._tracing.lifted import with_kinks_lifted
+from jaxht._tracing.python_loops import with_loops_vectorised
 from jaxht._tracing.templates import Lifter, Template
 
 KEPT_PROGRAMS = 32  # each holds megabytes of machine code
@@ -110,7 +111,6 @@ def trace(
     if axes:
         sections = trace_each(calls, loops.varied(example.x0, axes), example.args)
         inputs = loops.varied(inputs._replace(args=()), axes)._replace(args=inputs.args)
-    lifter, traced = Lifter(), dict(_FUNCTIONS)
     for name, call, (jaxpr, output) in zip(names, calls, sections, strict=True):
         label = "residuals" if name == "fun" and request.settings.loss else name
         _check_output(label, output)
@@ -119,8 +119,12 @@ def trace(
             again = functools.partial(trace_each, [call], example.x0, example.args)
             broadcasts.check_broadcasts(label, jaxpr, len(jax.tree.leaves(example.x0)), again)
             rounding.check_args(label, jaxpr, inputs.args, example.args)
-        traced[name] = _traced(lifter, jaxpr, output)
+    if not axes:  # a gather would change the types
+        sections = with_loops_vectorised(sections, names, len(jax.tree.leaves(example.x0)))
     settings, named = request.settings, dict(zip(names, sections, strict=True))
+    lifter = Lifter()
+    traced = dict(_FUNCTIONS)
+    traced |= {name: _traced(lifter, *section) for name, section in named.items()}
     if lifts and (new := with_kinks_lifted(named, settings, inputs, example)):
         own = traced["fun"], traced["eq"], traced["ineq"]
         traced["lifted"], named = Lifted(*own, _traced(lifter, *new.start)), new.sections

@@ -17,8 +17,11 @@ import numpy as np
 from jax import lax
 
 from jaxht._jax import jaxprs
+from jaxht._jax.indexing import concatenate
 from jaxht._jax.jaxprs import Equation, Jaxpr
 from jaxht._tracing.fingerprints import Fingerprinter, Identity
+
+MOST_AT_ONCE = 2**20  # entries of an array; beyond that a `scan` may be there to spare memory
 
 
 class Constants(NamedTuple):
@@ -116,6 +119,8 @@ class Lifter:
             return self._call(params["jaxpr"], in_jit)
         if name == "scan":
             body = self.template(params["jaxpr"], in_jit)
+            if _is_parallel(equation):
+                return _compound(_parallel_scan, body, *jaxprs.scan_operands(equation))
             options = tuple((option, params[option]) for option in ("length", "reverse", "unroll"))
             return _compound(_scan, body, *jaxprs.scan_operands(equation), options)
         if name == "while":
@@ -187,6 +192,33 @@ def _scan(
     start, rows = list(inputs[shared : shared + carried]), list(inputs[shared + carried :])
     carry, stacked = lax.scan(step, start, rows, **dict(options))
     return [*carry, *stacked]
+
+
+def _is_parallel(equation: Equation) -> bool:
+    """Whether a `scan` carries only what it makes of its rows, so that no pass needs another."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    if equation.params["reverse"] or not length or not jaxprs.is_mappable(equation):
+        return False
+    if length * jaxprs.largest_array(body) > MOST_AT_ONCE:
+        return False
+    shared, carried = jaxprs.scan_operands(equation)
+    is_used = jaxprs.used_inputs(body, carried)[-len(equation.invars) :]
+    return bool(is_used[shared + carried :]) and not any(is_used[shared:][:carried])
+
+
+def _parallel_scan(
+    body: Template, shared: int, carried: int, constants: Constants, inputs: Sequence[Any]
+) -> Sequence[Any]:
+    def step(carry: list[Any], row: list[Any]) -> list[Any]:
+        return body(constants, [*inputs[:shared], *carry, *row])
+
+    start, rows = list(inputs[shared : shared + carried]), list(inputs[shared + carried :])
+    after = jax.vmap(lambda row: step(start, row)[:carried])(rows)
+    before = [
+        concatenate([jnp.asarray(first, later.dtype)[None], later[:-1]])
+        for first, later in zip(start, after, strict=True)
+    ]
+    return [*(later[-1] for later in after), *jax.vmap(step)(before, rows)[carried:]]
 
 
 def _while(

@@ -234,8 +234,8 @@ def test_groups_change_every_due_lane_and_skip_the_rest(due_count):
     twice = jax.vmap(once, (0, 0, None))
     found, counts = jax.jit(twice)(xs, weights, due)
     close(found[:, due], (xs * weights + X)[:, due], 1e-14)
-    whole_groups = -(-due_count // groups.GROUP_LANES) * groups.GROUP_LANES
-    assert counts.sum(axis=1).tolist() == [min(whole_groups, size)] * 2
+    close(found[:, ~due], xs[:, ~due], 0)
+    assert counts.sum(axis=1).tolist() == [due_count] * 2
     close(solve(xs[0, 0], weights[0, 0], True)[0], xs[0, 0] * weights[0, 0] + X, 1e-14)
 
 

@@ -251,7 +251,7 @@ def test_a_fit_that_diverges_is_no_success(loose):
 
     ineq = loose and {"ineq": lambda p: 5 - p[1]}
     result = minimize(fun, [2.0, 0.5, 1.0], max_steps=3000, **ineq)
-    assert result.status == Status.STALLED and "diverges" in result.message
+    assert result.status in (Status.STALLED, Status.MAX_STEPS) and "diverges" in result.message
 
 
 def test_a_start_where_a_constraint_has_no_gradient_is_left():

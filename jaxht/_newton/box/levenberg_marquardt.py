@@ -132,7 +132,7 @@ class LevenbergMarquardt(NamedTuple):
             roots = jnp.sqrt(least + damping) / scale
 
             def solve(held: Array, step: Array) -> tuple[Array, Array]:
-                step = model.solve(problem, held, step, roots)
+                step = model.solve(held, step, roots)
                 return step, model.gradient(step) + roots * (roots * step)
 
             if problem.has_bounds:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.groups import GROUP_LANES
 from jaxht._jax.reductions import together
 from jaxht._kkt.choice import choose_backend
 from jaxht._linalg.lapack import TINY
@@ -73,7 +74,7 @@ def method(
         if not rounds:
             return (Phase(newton),)
         cheap = functools.partial(_cheap_step, Objective.of(problem, state.scaling), options)
-        return Phase(cheap), Phase(newton, works_in_groups(problem.box.lower.size))
+        return Phase(cheap), Phase(newton, GROUP_LANES * works_in_groups(problem.box.lower.size))
 
     def record(state: State) -> dict[str, Array]:
         nan = jnp.full_like(problem.box.lower, jnp.nan)
@@ -106,7 +107,8 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
     # A fit's own steps still see what the full Hessian has lost.
     may_end = has_stalled | (rounds.has_converged if rounds else True)
     solves = due & point.is_finite & jnp.where(test.is_stationary(has_stalled), may_end, may_step)
-    direction = compute_direction(test, state.damping, has_stalled, is_final, solves)
+    rows = rounds.model.jacobian if isinstance(rounds, LevenbergMarquardt) else None
+    direction = compute_direction(test, state.damping, has_stalled, is_final, solves, rows)
     is_lowest = direction.is_converged & is_final
 
     is_converged = direction.is_converged | (is_first & (run.optimality <= options.tol))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxht._jax import trees
 from jaxht._kkt.interface import Backend
+from jaxht._kkt.sparse_faces import SparseFaces
 from jaxht._problem import tuning
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point
@@ -24,7 +25,8 @@ class TunerRounds(NamedTuple):
 
     @staticmethod
     def length(backend: Backend, size: int) -> int:
-        """A round costs about as much as a Newton step, at a gradient for each variable."""
+        """A round costs about as much as a Newton step, at a gradient for each of its products."""
+        size = backend.star.products if isinstance(backend, SparseFaces) else size
         return tuning.STEP_OVERHEAD + size if backend.is_direct else tuning.TRUNCATED_ROUND
 
     @property

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxht._kkt.hessians import Hessian
+from jaxht._kkt.hessians import DenseHessian, Hessian, ScaledHessian
 from jaxht._kkt.interface import Backend
 from jaxht._newton.standard_form import Lagrangian
 from jaxht._problem import tuning
@@ -62,6 +62,8 @@ class HessianModel:
         derivatives, product = lagrangian.second_derivatives(x)
         if (known := lagrangian.form.constant_hessian) is None:
             hessian = lagrangian.form.backend.hessian(product, scaling.span)
+        elif isinstance(known, DenseHessian):
+            hessian = ScaledHessian(known, lagrangian.has_objective.astype(x.dtype))
         else:
             hessian = known.scaled(lagrangian.has_objective.astype(x.dtype))
         return lagrangian.linearisation(x, derivatives, hessian), self

@@ -95,7 +95,9 @@ class Planner:
         """What one solve adds to the plan."""
         it, old, is_predictor = self.it, plan.direction, plan.stage == PREDICTOR
         new, predicted_duality_gap = self._direction(plan, response)
-        found = self.centring.barrier(predicted_duality_gap), self._is_converged(new), new.dx
+        may_end = is_predictor & (self.is_stationary | self.is_least)
+        is_converged = when(may_end, lambda _: self._is_converged(new), jnp.bool_(False))
+        found = self.centring.barrier(predicted_duality_gap), is_converged, new.dx
         known = plan.barrier, plan.is_converged, plan.newton_step
         barrier, is_converged, newton = trees.select(is_predictor, found, known)
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._jax.reductions import all_of, sum_each
+from jaxht._kkt.dense import Dense
 from jaxht._newton.interior.centring import Centring
 from jaxht._newton.interior.direction import Plan
 from jaxht._newton.interior.iterate import INFEASIBLE_MODE, Iterate
@@ -56,6 +57,9 @@ def slacks_at(it: Iterate, plan: Plan, trial: Trial) -> Array:
 class LineSearch:
     def __init__(self, it: Iterate, centring: Centring) -> None:
         self.it, self.centring, fun = it, centring, it.scaling.fun
+        # Linear inequalities do not bend, and dense factors leave them only rounding to correct.
+        is_plain = it.problem.is_quadratic_program and not it.count
+        self.corrects = not (is_plain and isinstance(it.form.backend, Dense))
         self.infeasibility, self.noise = sum_each(
             self._excess(it.residuals),
             jnp.abs(it.at.multipliers) * it.errors.rounding,
@@ -119,6 +123,11 @@ class LineSearch:
     def _correct(self, plan: Plan, last: Trial, plain: Array) -> tuple[Trial, Array]:
         """The trial with its constraints, and whether it needs a further correction."""
         it, is_new = self.it, last.corrections == 0
+        if not self.corrects:
+            x = it.problem.box.clip(it.at.x + last.length * plan.direction.dx)
+            constraints, value = it.form.values(x)
+            value = last.value if value is None else value
+            return last._replace(x=x, constraints=constraints, value=value), jnp.bool_(False)
         # Anderson's acceleration, from the last two corrections.
         now, then = plain / it.scales.x, last.plain / it.scales.x
         along, square, *sizes = sum_each(now * (now - then), (now - then) ** 2, now**2, then**2)

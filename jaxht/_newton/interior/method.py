@@ -25,13 +25,15 @@ from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import rescaled
 from jaxht._termination.status import Evidence, status_of
 
+GROUP = 64  # lanes of a large batch that step together: the finished ones then cost nothing
+
 
 def method(problem: Problem, options: Options, model: type[HessianModel]) -> Method[State]:
     form = StandardForm(problem, is_exact=model is HessianModel)
 
     def phases(state: State) -> tuple[Phase, ...]:
         space = form.constant_space(state.basis_scale)
-        return (Phase(functools.partial(_iteration, form, options, space)),)
+        return (Phase(functools.partial(_iteration, form, options, space), GROUP),)
 
     return Method(functools.partial(start.first_run, form, options, model), phases, lambda _: {})
 
@@ -162,9 +164,8 @@ def _search(
         is_planning = any_lane(plans)
 
         def solve() -> Response:
-            sides = lax.cond(
-                is_planning, lambda: planner.right_side(plan), lambda: search.right_side(trial)
-            )
+            both = lambda: planner.right_side(plan), lambda: search.right_side(trial)
+            sides = lax.cond(is_planning, *both) if search.corrects else both[0]()
             is_rough = ~(plans & planner.needs_accuracy(plan))
             return trees.finite_or_zero(factors.respond(*sides, is_rough))
 

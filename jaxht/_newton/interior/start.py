@@ -109,20 +109,20 @@ def jump(it: Iterate, state: State, dx: Array, due: Array) -> State:
 
 
 def tighten(it: Iterate, state: State, is_converged: Array) -> tuple[State, Array]:
-    """Back to the infeasible mode, if x owes much of its value to the constraints' tolerances; and
+    """Back to the infeasible mode, if x owes much of its value to its inequalities' tolerances; and
     whether it goes there. Under large multipliers, many tiny violations add up to another solution.
 
     Only linear constraints are sure to have multipliers, and to be met by Newton's step.
     """
-    if not it.form.is_linear:
+    if not it.form.is_linear or not it.problem.ineq.size:
         return state, jnp.bool_(False)
     at, count = it.at, it.count
-    violations = unmet(it.problem, at.constraints) - tuning.ULPS * it.errors.rounding
-    costs = jnp.abs(at.multipliers) * jnp.maximum(violations, 0)
+    violations = -at.constraints - tuning.FAR * it.errors.rounding
+    costs = (at.multipliers * jnp.maximum(violations, 0))[count:]
     cost, most = sum_of(costs), it.test.loose * jnp.maximum(jnp.abs(at.value), 1)
     tightens = is_converged & (cost > most) & (cost < state.last_cost / 2)
     # The other rows keep their room, which may be all the interior that there is.
-    closed = jnp.where(costs[count:] * costs.size > most, state.shifts, 0)
+    closed = jnp.where(costs * costs.size > most, state.shifts, 0)
     new = it.state._replace(
         slacks=it.state.slacks + closed,
         shifts=it.state.shifts - closed,
