@@ -58,7 +58,7 @@ def by_clarabel(program: Program) -> np.ndarray:
     is_active = np.greater(found.z, found.s) | (np.arange(b.size + h.size) < b.size)
     rows, limits = np.r_[A, G][is_active], given[3][is_active]
     matrix = np.block([[Q, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
-    return np.linalg.lstsq(matrix, np.r_[-q, limits])[0][: q.size]
+    return np.linalg.lstsq(matrix, np.r_[-q, limits], rcond=None)[0][: q.size]
 
 
 def safety_filter() -> Program:

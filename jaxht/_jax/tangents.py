@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxht._jax import precision
 from jaxht._jax.jaxprs import primitive_names
+from jaxht._jax.loops import varying_axes
 from jaxht._jax.trees import PyTree
 
 
@@ -20,10 +22,11 @@ def is_zero(tangents: PyTree) -> bool:
 
 def zeros_like(tree: PyTree) -> PyTree:
     def zero(value: Array) -> Any:
-        is_float = jnp.issubdtype(value.dtype, jnp.floating)
-        return (
-            jnp.zeros_like(value) if is_float else SymbolicZero(jax.typeof(value).to_tangent_aval())
-        )
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            return jnp.zeros_like(value)
+        if jax.__version_info__ < (0, 8) and not varying_axes(value):
+            return np.zeros(value.shape, jax.dtypes.float0)  # it cannot prune symbolic ones
+        return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
     return jax.tree.map(zero, tree)
 

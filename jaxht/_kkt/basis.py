@@ -39,7 +39,7 @@ class RowBasis(NamedTuple):
         count = min(matrix.shape)
         q, r, pivots = (full_pivoted_qr if full else pivoted_qr)((matrix * scales[:, None]).T)
         r = r[:count, :count]
-        independent = jnp.abs(jnp.diagonal(r)) > jnp.finfo(r.dtype).eps ** exponent
+        independent = jnp.abs(jnp.diagonal(r)) > float(jnp.finfo(r.dtype).eps) ** exponent
         r = jnp.where(independent[:, None] & independent[None, :], r, jnp.eye(count, dtype=r.dtype))
         return cls(q, r, pivots[:count], scales, independent)
 

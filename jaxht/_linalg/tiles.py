@@ -110,7 +110,7 @@ class Tiles:
 
 def _with_ancestors(plan: Elimination, is_long: np.ndarray) -> np.ndarray:
     """In a postorder."""
-    is_kept = np.append(is_long, False)
+    is_kept = np.pad(is_long, (0, 1))
     if not is_long.any():
         return np.flatnonzero(is_long)
     for node, parent in enumerate(plan.parents.tolist()):

@@ -90,7 +90,7 @@ def _split(pattern: Pattern, has_forward_mode: bool) -> _Split:
     """Forward mode needs as many colours as its longest row has entries, so long rows go back."""
     matrix = pattern.matrix
     lengths = np.diff(matrix.indptr)
-    descending = np.append(np.sort(lengths)[::-1], 0)
+    descending = np.pad(np.sort(lengths)[::-1], (0, 1))
     costs = descending + REVERSE_COST * np.arange(descending.size)
     longest = descending[np.argmin(costs)] if has_forward_mode else 0
     is_long = lengths > longest
