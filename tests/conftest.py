@@ -26,6 +26,12 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: XLA compiles this module as it does for users")
     config.addinivalue_line("markers", "lenient: runs code of others that needs JAX's promotion")
     config.addinivalue_line("markers", "portable: CI also runs it on the oldest and the newest JAX")
+    config.addinivalue_line("markers", "cpu: it is about a CPU's own code, or needs two devices")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("the default device is no CPU")
 
 
 @pytest.fixture(autouse=True)

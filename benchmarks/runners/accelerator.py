@@ -36,8 +36,6 @@ def as_on(is_cpu: bool) -> Iterator[None]:
     def chosen(*operands: Any, cpu: Any, default: Any) -> Any:
         return (cpu if is_cpu else default)(*operands)
 
-    choice.sparse_backend.cache_clear()
-    programs._cached.cache_clear()
     with (
         mock.patch.object(platforms, "is_on_cpu", lambda: is_cpu),
         mock.patch.object(primitives, "Target", lambda _, is_export: target(is_export)),

@@ -38,6 +38,9 @@ MOST_LANES = 256  # unless the problems are tiny; twice as many are mostly slowe
 INTERIOR_POINT_LANES = 32  # its steps are costly, and more lanes would only wait longer
 # Refilling costs about this many steps of a whole chunk.
 PATIENCE, INTERIOR_POINT_PATIENCE = 16, 8
+# What a chunk may take of an accelerator: half of a small one. A step is taken to hold this many
+# arrays as large as its largest, in float64.
+ACCELERATOR_BYTES, LIVE_ARRAYS = 2**32, 12
 LAST_PATIENCE = 256  # once nothing is waiting, and only Ctrl-C needs control back
 
 
@@ -67,14 +70,19 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
     )
 
 
-def _best_width(recipe: Recipe, size: int, count: int, lane_bytes: int, is_on_cpu: bool) -> int:
+def _width_on_cpu(recipe: Recipe, size: int, count: int, lane_bytes: int) -> int:
     """Lanes in a chunk: few enough that the last slow problems do not hold up the whole batch."""
     is_on_a_box = recipe.settings.method is None and not recipe.is_interior_point
-    is_grouped = is_on_cpu and is_on_a_box and works_in_groups(size)
+    is_grouped = is_on_a_box and works_in_groups(size)
     least, fitting = (limit // lane_bytes for limit in CHUNK_BYTES)
     width = min(max(count // 8, least, FEWEST_LANES), fitting)
     width *= GROUPED_WIDENING if is_grouped else 1
-    return max(int(min(width, _most_lanes(recipe, size))) if is_on_cpu else width, 1)
+    return max(int(min(width, _most_lanes(recipe, size))), 1)
+
+
+def _width_on_accelerator(lane_bytes: int, largest_array: int) -> int:
+    """As many lanes as fit: a step of thousands takes hardly longer than a step of one."""
+    return max(ACCELERATOR_BYTES // (LIVE_ARRAYS * max(lane_bytes, 8 * largest_array)), 1)
 
 
 def _evened(width: int, count: int, threads: int) -> int:
@@ -133,7 +141,8 @@ def solve_range(
     max_seconds: float | None,
 ) -> Result:
     """Results as NumPy arrays. After Ctrl-C or `max_seconds`, unfinished ones are INTERRUPTED."""
-    run_shapes, result_shapes = rounds.shapes(batch.take(np.array(0)))
+    example = batch.take(np.array(0))
+    run_shapes, result_shapes = rounds.shapes(example)
     count = len(problems)
     results = _blank_results(result_shapes, count)
     if count == 0:
@@ -148,9 +157,13 @@ def solve_range(
     size = Layout.of_shapes(result_shapes.x).size
     data_bytes += _bytes(result_shapes.residuals) * min(size, FEW_PARAMETERS)  # their Jacobian
     lane_bytes, devices = _bytes(run_shapes) + data_bytes, rounds.device_count
-    per_device, most_threads = math.ceil(count / devices), cores() if rounds.is_on_one_cpu else 1
+    per_device = math.ceil(count / devices)
+    most_threads = cores() if rounds.is_on_cpu and devices == 1 else 1
     if chunk_size is None:
-        best = _best_width(batch.recipe, size, per_device, lane_bytes, rounds.is_on_one_cpu)
+        if rounds.is_on_cpu:
+            best = _width_on_cpu(batch.recipe, size, per_device, lane_bytes)
+        else:
+            best = _width_on_accelerator(lane_bytes, rounds.largest_array(example))
         width = devices * _evened(best, per_device, most_threads)
     else:
         width = devices * min(per_device, math.ceil(chunk_size / devices))

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxht._inputs.arguments import Inputs
-from jaxht._jax import precision, trees
+from jaxht._jax import jaxprs, platforms, precision, trees
 from jaxht._linalg.lapack import may_run_beside_itself
 from jaxht._problem.result import Result, Status
 from jaxht._problem.run import RUNNING, Run
@@ -25,13 +25,13 @@ class Rounds:
     def __init__(self, recipe: Recipe, mapped: tuple[bool, ...], devices: tuple[Any, ...]) -> None:
         self._mapped = mapped
         self.device_count = max(len(devices), 1)
-        platform = devices[0].platform if devices else jax.default_backend()
-        self.is_on_one_cpu = platform == "cpu" and self.device_count == 1
+        self.is_on_cpu = devices[0].platform == "cpu" if devices else platforms.is_on_cpu()
         self._mesh = Mesh(np.array(devices), ("lanes",)) if devices else None
         # Its own `jit`, so that the calls below share one staging of the user's functions.
         self._flatten = jax.jit(lambda inputs: Flat.of(recipe, inputs))
         self._describe = jax.jit(self._start_and_finish)
-        options = recipe.compiler_options() if platform == "cpu" else None
+        self._alone = jax.jit(self._lane)
+        options = recipe.compiler_options() if self.is_on_cpu else None
         self.run = jax.jit(self._round, donate_argnums=1, compiler_options=options)
         self._for_threads: dict[Hashable, Any] = {}
 
@@ -44,6 +44,12 @@ class Rounds:
 
     def shapes(self, example: Inputs) -> tuple[Run, Result]:
         return self._describe.eval_shape(example)
+
+    def largest_array(self, example: Inputs) -> int:
+        """The most entries of any that a lane makes on its way."""
+        flags = np.True_, np.True_, np.float32(0)
+        traced = self._alone.trace(example, self.shapes(example)[0], *flags)
+        return jaxprs.largest_array(traced.jaxpr)
 
     def for_threads(self, *arguments: Any) -> Callable[..., Any] | None:
         """`run`, compiled here under the caller's settings; None if two must not run at once."""

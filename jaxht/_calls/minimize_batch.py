@@ -34,7 +34,8 @@ def minimize_batch(
         fun, x0, args, bounds: As for `minimize`, with a leading axis where `in_axes` says so.
         in_axes: For `x0`, `args` and `bounds`: 0 if batched and None if shared. As in `jax.vmap`,
             the entry for `args` or `bounds` may be a tuple. Scalars are always shared.
-        chunk_size: The number of lanes; by default what suits the cache.
+        chunk_size: The number of lanes; by default what suits a CPU's cache, or fills 4 GiB of an
+            accelerator.
         devices: Accelerators to spread the lanes over, such as `jax.devices()`. If they belong to
             several processes, each must make the same call, and each gets all the results.
         progress: Whether to show a tqdm bar; by default only in a terminal or notebook.

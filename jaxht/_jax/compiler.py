@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from jaxht._jax import platforms
+
 Options = dict[str, Any]
 
 VERSION = jax.__version_info__[:2]
@@ -27,7 +29,7 @@ SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens o
 
 def usable(options: Options) -> Options:
     """Those that the user has not set."""
-    if jax.default_backend() != "cpu" or VERSION > NEWEST_TRIED:
+    if not platforms.is_on_cpu() or VERSION > NEWEST_TRIED:
         return {}
     given = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in given}

@@ -1,7 +1,6 @@
 """Picking the back end, from the size and the sparsity of a problem."""
 
-import functools
-
+from jaxht._jax import platforms
 from jaxht._kkt.augmented import Graph
 from jaxht._kkt.dense import Dense
 from jaxht._kkt.interface import Backend
@@ -138,7 +137,7 @@ def are_sparse_enough(rows: Pattern) -> bool:
     return PER_ENTRY * rows.rows.size < _cost_without_pattern(*rows.shape[::-1])
 
 
-@functools.lru_cache(KEPT_BACKENDS)
+@platforms.cached(KEPT_BACKENDS)
 def sparse_backend(sparsity: Sparsity) -> Sparse | None:
     if not (sparsity.eq and sparsity.ineq):
         return None
@@ -153,7 +152,7 @@ def sparse_backend(sparsity: Sparsity) -> Sparse | None:
     return Sparse(graph) if cost < rival else None
 
 
-@functools.lru_cache(KEPT_BACKENDS)
+@platforms.cached(KEPT_BACKENDS)
 def sparse_faces(hessian: Pattern) -> SparseFaces | None:
     """For a box, if a factorisation costs no more than a few products with the Hessian."""
     entries, size = hessian.rows.size, hessian.shape[0]

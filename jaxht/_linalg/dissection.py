@@ -29,8 +29,8 @@ def separator_depths(graph: csr_array) -> np.ndarray:
 
 def _levels(graph: csr_array, parts: np.ndarray) -> np.ndarray:
     """Distances from a node at one end of each part."""
-    graph = csr_array((graph.data, graph.indices.astype(np.intc), graph.indptr.astype(np.intc)))
-    graph.resize(parts.size, parts.size)
+    indices = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
+    graph = csr_array((graph.data, *indices), graph.shape)
     levels = np.zeros(parts.size)
     for _ in range(3):
         ends = _least_of_each(parts, -levels)

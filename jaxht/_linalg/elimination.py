@@ -20,7 +20,7 @@ MOST_FOLDED = 12  # neighbours of a node that goes first; it joins them all to e
 ALWAYS_QUICK = 1000
 FILLED = 0.05  # a graph whose nodes each reach this share of the others will fill in completely
 WORTH_DISSECTING = 10_000_000  # updates; below that it has not been seen to beat minimum degree
-PER_ROUND = 10_000  # updates that an accelerator makes while it starts a kernel: a guess
+PER_HEIGHT = 1_000_000  # updates that an accelerator could make while it waits for one column
 
 
 class TooMuchFill(Exception):
@@ -57,12 +57,12 @@ class Elimination:
         if rough is not None and not plans:
             raise TooMuchFill
         plans += planned(_minimum_degree(rest))
-        in_rounds = not platforms.is_on_cpu()
-        if in_rounds or all(plan.updates > WORTH_DISSECTING for plan in plans):
+        per_height = 0 if platforms.is_on_cpu() else PER_HEIGHT
+        if per_height or all(plan.updates > WORTH_DISSECTING for plan in plans):
             plans += planned(_nested_dissection(rest))
         if not plans:
             raise TooMuchFill
-        return min(plans, key=lambda plan: plan.updates + in_rounds * PER_ROUND * plan.height)
+        return min(plans, key=lambda plan: plan.updates + per_height * plan.height)
 
     @property
     def size(self) -> int:
@@ -76,8 +76,11 @@ class Elimination:
 
     @property
     def height(self) -> int:
-        """Of the elimination tree: the rounds of a factorisation that must follow each other."""
-        return int(self.heights.max(initial=0)) + 1
+        """Of the elimination tree: the most columns that must follow each other."""
+        heights = [0] * (self.size + 1)
+        for child, parent in enumerate(self.parents.tolist()):
+            heights[parent] = max(heights[parent], heights[child] + 1)
+        return heights[-1]
 
     def slots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where L keeps the entries between these pairs of distinct nodes."""
@@ -86,9 +89,22 @@ class Elimination:
 
     def targets(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The slots of these entries. Those of D follow those of L."""
-        keys = self.columns.astype(np.int64) * self.size + self.rows
-        below = np.searchsorted(keys, columns.astype(np.int64) * self.size + rows)
+        below = np.searchsorted(self._keys, self._key(rows, columns))
         return np.where(rows == columns, self.rows.size + rows, below)
+
+    def slots_if_any(self, rows: np.ndarray, columns: np.ndarray, absent: int) -> np.ndarray:
+        """The same, where entries may be zeros of the factor, or lie beyond its last node."""
+        slots = self.targets(rows, columns)
+        is_below = self._keys.take(slots, mode="clip") == self._key(rows, columns)
+        return np.where(np.where(rows == columns, rows < self.size, is_below), slots, absent)
+
+    def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return columns.astype(np.int64) * (self.size + 1) + rows
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        """Of L's entries, and a last that is above all."""
+        return np.append(self._key(self.rows, self.columns), (self.size + 1) ** 2)
 
     def listed(self, is_listed: np.ndarray) -> tuple[np.ndarray, ...]:
         """In these columns, each pair of entries updates the entry that joins their rows.
@@ -109,14 +125,6 @@ class Elimination:
         parents = np.full(self.size, self.size)
         parents[children] = self.rows[tops]
         return parents
-
-    @functools.cached_property
-    def heights(self) -> np.ndarray:
-        """Of each column in the elimination tree. Columns of one height do not touch each other."""
-        heights = [0] * (self.size + 1)
-        for child, parent in enumerate(self.parents.tolist()):
-            heights[parent] = max(heights[parent], heights[child] + 1)
-        return np.array(heights[:-1], np.int32)
 
 
 def _parts(graph: csr_array, early: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:

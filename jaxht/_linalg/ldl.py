@@ -4,8 +4,9 @@ The shifts that stand in for pivoting cost ten digits, so the arithmetic is floa
 problem's dtype. A float32 factor is handed back as two vectors that add up to it.
 """
 
-from typing import Any
+import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,11 +14,12 @@ from jax import Array, lax
 from jaxht._jax import kernels
 from jaxht._jax.indexing import concatenate, entry_at, put, sums, take
 from jaxht._linalg.elimination import Elimination
-from jaxht._linalg.schedule import Schedule, Term, product_over_pivot, repeat, tables
+from jaxht._linalg.fronts import Fronts
+from jaxht._linalg.schedule import one_by_one, product_over_pivot, repeat, tables
 from jaxht._linalg.tiles import Tiles
 
 # A list of all updates is the faster while columns are short, but takes 16 bytes for each.
-LISTED_PER_ENTRY, LISTED_ON_CPU, LISTED_ELSEWHERE = 16, 2**23, 2**26
+LISTED_PER_ENTRY, MOST_LISTED = 16, 2**23
 
 
 class LDL:
@@ -50,17 +52,7 @@ class LDL:
 
     def _factorise(self, is_cpu: bool, matrix: Array) -> Array:
         plan, work = self._plan, matrix.astype(jnp.float64)
-        most = min(LISTED_PER_ENTRY * self._below, LISTED_ON_CPU) if is_cpu else LISTED_ELSEWHERE
-        tiles = Tiles.if_they_pay(plan) if is_cpu or plan.updates > most else None
-        is_scalar = ~tiles.has_column if tiles else np.ones(plan.size, bool)
-        counts = np.bincount(plan.columns, minlength=plan.size)[is_scalar]
-        if counts @ (counts + 1) // 2 <= most:
-            targets, *sources = plan.listed(is_scalar)
-            schedule = Schedule(targets, tuple(sources), plan.heights[plan.columns[sources[0]]])
-            work = _run(schedule, product_over_pivot, work, is_cpu)
-        else:
-            work = self._row_by_row(work, is_scalar)
-        work = tiles.factorise(work) if tiles else work
+        work = self._on_cpu(work) if is_cpu else jax.vmap(self._fronts.factorise, 1, 1)(work)
         divisors = np.pad(
             self._below + plan.columns, (0, plan.size + 1), constant_values=self._length - 1
         )
@@ -69,6 +61,20 @@ class LDL:
             return factor
         high = lax.reduce_precision(factor, exponent_bits=8, mantissa_bits=23)
         return concatenate([high, factor - high]).astype(matrix.dtype)
+
+    @functools.cached_property
+    def _fronts(self) -> Fronts:
+        return Fronts(self._plan)
+
+    def _on_cpu(self, work: Array) -> Array:
+        plan, tiles = self._plan, Tiles.if_they_pay(self._plan)
+        is_scalar = ~tiles.has_column if tiles else np.ones(plan.size, bool)
+        counts = np.bincount(plan.columns, minlength=plan.size)[is_scalar]
+        if counts @ (counts + 1) // 2 <= min(LISTED_PER_ENTRY * self._below, MOST_LISTED):
+            work = one_by_one(product_over_pivot, work, *plan.listed(is_scalar))
+        else:
+            work = self._row_by_row(work, is_scalar)
+        return tiles.factorise(work) if tiles else work
 
     def _row_by_row(self, matrix: Array, is_scalar: np.ndarray) -> Array:
         """The same without a list. The updates that await a row are kept after the matrix."""
@@ -101,16 +107,13 @@ class LDL:
         if len(factor) > self._length:
             factor = factor[: self._length] + factor[self._length :]
 
-        def term(x: Array, read: Any, slot: Array, known: Array) -> Array:
-            return read(factor, slot) * read(x, known)
+        def term(x: Array, slot: Array, known: Array) -> Array:
+            return entry_at(factor, slot) * entry_at(x, known)
 
-        levels = plan.heights[plan.columns]
-        x = _run(
-            Schedule(plan.rows, (None, plan.columns), levels), term, rhs.astype(jnp.float64), is_cpu
-        )
-        backward = Schedule(plan.columns, (None, plan.rows), levels, is_backward=True)
-        return _run(backward, term, x / self.pivots(factor), is_cpu).astype(rhs.dtype)
-
-
-def _run(schedule: Schedule, term: Term, work: Array, is_cpu: bool) -> Array:
-    return (schedule.one_by_one if is_cpu else schedule.in_rounds)(term, work)
+        x = rhs.astype(jnp.float64)
+        if is_cpu:
+            x = one_by_one(term, x, plan.rows, None, plan.columns) / self.pivots(factor)
+            x = one_by_one(term, x, plan.columns, None, plan.rows, reverse=True)
+        else:
+            x = jax.vmap(self._fronts.solve, 1, 1)(factor, x)
+        return x.astype(rhs.dtype)

@@ -1,4 +1,4 @@
-"""The long columns of a sparse LDLᵀ, factorised in dense tiles by products of matrices.
+"""The long columns of a sparse LDLᵀ on a CPU, factorised in dense tiles by products of matrices.
 
 They and their ancestors in the elimination tree are put in a postorder, which keeps columns with
 alike patterns together, and that part of the factor is cut into squares.
@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import depth_first_order
 from jaxht._jax.indexing import concatenate, entry_at, put
 from jaxht._linalg.elimination import Elimination
 from jaxht._linalg.lapack import solve_transposed
-from jaxht._linalg.schedule import Schedule, product_over_pivot, repeat, tables
+from jaxht._linalg.schedule import one_by_one, product_over_pivot, repeat, tables
 
 # For each side: the entries of the shortest column that does not leave its tiles mostly empty; and
 # in updates of the scalar loop, the cost of a product of tiles and of the rest of a tile's work.
@@ -74,12 +74,10 @@ class Tiles:
     def _factorised(self, tiles: Array) -> Array:
         """Each is stored by columns, and ends up holding LD, as the scalar loop leaves it."""
         plan = self._plan
-        targets, lower, upper, _ = plan.listed(np.ones(plan.size, bool))
-        rows, columns = plan.rows[lower], plan.rows[upper]
+        _, lower, upper, _ = plan.listed(np.ones(plan.size, bool))
         # Two tiles of a column need not share any of its entries, and then nothing fills in.
-        found = np.minimum(targets, plan.rows.size - 1)
-        is_there = (plan.rows[found] == rows) & (plan.columns[found] == columns) | (lower == upper)
-        lower, upper, targets = lower[is_there], upper[is_there], targets[is_there]
+        targets = plan.slots_if_any(plan.rows[lower], plan.rows[upper], -1)
+        lower, upper, targets = (part[targets >= 0] for part in (lower, upper, targets))
         each = np.arange(plan.size + 1)
         starts = (np.searchsorted(of, each) for of in (plan.columns, plan.columns[lower]))
         first_tiles, first_updates, *updates = tables(*starts, lower, upper, targets)
@@ -126,5 +124,4 @@ def _factorised_corner(tile: Array) -> Array:
     plan = Elimination(np.arange(side), rows, columns)
     places = np.concatenate([columns * side + rows, np.arange(side) * (side + 1)])
     targets, *sources = (places[slots] for slots in plan.listed(np.ones(side, bool)))
-    schedule = Schedule(targets, tuple(sources), sources[-1])
-    return schedule.one_by_one(product_over_pivot, tile.ravel()).reshape(tile.shape)
+    return one_by_one(product_over_pivot, tile.ravel(), targets, *sources).reshape(tile.shape)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxht._inputs import broadcasts, checks, rounding
 from jaxht._inputs.arguments import Inputs, Request, Settings
-from jaxht._jax import compiler, jaxprs, loops, precision
+from jaxht._jax import compiler, jaxprs, loops, platforms, precision
 from jaxht._jax.jaxprs import is_staging, trace_each
 from jaxht._jax.trees import Layout, PyTree, is_traced
 from jaxht._sparsity.patterns import Sparsity
@@ -202,7 +202,7 @@ def program_for(build: Callable[..., Program], recipe: Recipe, *static: Hashable
     """
     if recipe.holds_tracers or (recipe.live_rules and is_staging()):
         return build(recipe, *static)
-    kept = _cached(build, recipe, *static)
+    kept = _cached(build, recipe, platforms.is_on_cpu(), *static)
     if not kept or not all(rule.is_unchanged() for rule in kept["rules"]):
         kept.update(program=build(recipe, *static), rules=recipe.live_rules)
     return kept["program"]

@@ -13,6 +13,7 @@ import scipy.optimize
 from helpers import SAVED, close, distance
 
 import jaxht
+from benchmarks.platforms import as_on
 from jaxht import Status, problems
 from jaxht._batch import chunks, placement, queue
 from jaxht._linalg.lapack import may_run_beside_itself
@@ -65,7 +66,14 @@ def test_a_sweep_saved_by_the_first_release_opens():
     close(grid.x, 1)
 
 
-@pytest.mark.parametrize("options", [{}, {"chunk_size": 4}, {"chunk_size": 6, "devices": "all"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"chunk_size": 4},
+        pytest.param({"chunk_size": 6, "devices": "all"}, marks=pytest.mark.cpu),
+    ],
+)
 def test_chunks_and_devices_do_not_change_results(options, capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # other tests import it
     if "devices" in options:
@@ -79,11 +87,27 @@ def test_chunks_and_devices_do_not_change_results(options, capsys, monkeypatch):
     assert capsys.readouterr().err == ""
 
 
+def test_an_accelerator_takes_as_many_lanes_as_fit(monkeypatch):
+    """A CPU's chunks made a batch forty times slower there."""
+    widths, chunk = [], chunks.Chunk
+    monkeypatch.setattr(chunks, "Chunk", lambda run, n: widths.append(n) or chunk(run, n))
+    targets = np.random.default_rng(0).normal(size=(3000, 10))
+    for room in (chunks.ACCELERATOR_BYTES, 2**23):
+        monkeypatch.setattr(chunks, "ACCELERATOR_BYTES", room)
+        with as_on(is_cpu=False):
+            found = jaxht.minimize_batch(
+                distance, np.zeros(10), (targets,), (0, 1), in_axes=(None, 0, None)
+            )
+        close(found.x, targets.clip(0, 1))
+    assert widths[0] == 3000 and 100 < widths[1] < 2**23 / (8 * 10**2 * chunks.LIVE_ARRAYS)
+
+
 def factorises_batches(x, target):
     return distance(x, jnp.linalg.solve(jnp.eye(2) * (1 + target**2), jnp.ones(2))[0])
 
 
 @pytest.mark.parametrize("fun", [distance, factorises_batches])
+@pytest.mark.cpu
 def test_chunks_use_every_core_unless_the_user_calls_lapack(fun, monkeypatch):
     side_by_side, calls = chunks._side_by_side, []
     monkeypatch.setattr(chunks, "cores", lambda: 3)
@@ -196,6 +220,7 @@ np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
 """
 
 
+@pytest.mark.cpu
 def test_two_processes_over_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -231,6 +256,7 @@ def test_uneven_fits_in_groups_match_bounded_least_squares(is_chunked):
         close(result.x[lane], fit.x)
 
 
+@pytest.mark.cpu
 def test_the_gradient_of_a_wide_vmap_has_no_batch_of_factorisations_that_could_hang():
     def total(targets):
         solve = jax.vmap(lambda target: jaxht.minimize(distance, np.zeros(12), (target,), (0, 1)))

@@ -12,6 +12,7 @@ import scipy.sparse
 from helpers import close
 from hypothesis import strategies
 
+from benchmarks.platforms import as_on
 from jaxht._kkt import refinement
 from jaxht._kkt.augmented import Graph
 from jaxht._kkt.dense import Dense
@@ -188,32 +189,27 @@ def test_heavy_damping_leaves_the_rows_met(backend):
     close(d["E"] @ move(np.ones(HARD)), -1, 1e-8)
 
 
-@pytest.mark.parametrize("way", ["listed", "row by row", "in rounds"])
+@pytest.mark.parametrize("way", ["listed", "row by row", "in fronts"])
 @pytest.mark.parametrize("density", [0, 0.05, 0.4])
 def test_each_way_to_run_the_sparse_factors(way, density, monkeypatch):
-    """Rounds are what other devices run, so here they are called by hand."""
     monkeypatch.setattr(ldl, "LISTED_PER_ENTRY", -1 if way == "row by row" else SIZE)
-    monkeypatch.setattr(
-        ldl.kernels,
-        "call",
-        lambda kernel, _, *vectors: kernel(way != "in rounds", *(v[:, None] for v in vectors))[
-            :, 0
-        ],
-    )
     rng = np.random.default_rng(0)
     half = np.tril(rng.normal(size=(SIZE, SIZE)) * (rng.random((SIZE, SIZE)) < density), -1)
     diagonal, rhs, ends = rng.choice([-9.0, 9.0], SIZE), rng.normal(size=SIZE), half.nonzero()
     graph = scipy.sparse.csr_array(half + half.T != 0)
     solver = ldl.LDL(Elimination.of(graph, np.zeros(SIZE, bool), np.full(SIZE, -1), 10**6), *ends)
-    factor, matrix = solver.factorise(half[ends], diagonal), half + half.T + np.diag(diagonal)
-    close(solver.solve(factor, jnp.asarray(rhs)), np.linalg.solve(matrix, rhs), 1e-12)
+    matrix = half + half.T + np.diag(diagonal)
+    with as_on(is_cpu=way != "in fronts"):
+        factor = solver.factorise(half[ends], diagonal)
+        close(solver.solve(factor, jnp.asarray(rhs)), np.linalg.solve(matrix, rhs), 1e-12)
     assert np.sum(solver.pivots(factor) > 0) == np.sum(np.linalg.eigvalsh(matrix) > 0)
 
 
+@pytest.mark.parametrize("is_cpu", [pytest.param(True, marks=pytest.mark.cpu), False])
 @pytest.mark.parametrize(
     ("dtype", "listed", "tol"), [(np.float64, 99, 1e-12), (np.float32, 0, 1e-5)]
 )
-def test_long_columns_are_factorised_in_tiles(dtype, listed, tol, monkeypatch):
+def test_long_columns_are_factorised_in_tiles_or_fronts(dtype, listed, tol, is_cpu, monkeypatch):
     """Three dense blocks, joined by a border, with short columns that hang from them."""
     monkeypatch.setattr(ldl, "LISTED_PER_ENTRY", listed)
     monkeypatch.setattr(tiles, "LEAST_SAVING", -np.inf)
@@ -228,6 +224,8 @@ def test_long_columns_are_factorised_in_tiles(dtype, listed, tol, monkeypatch):
     entries = rng.normal(size=(5, ends[0].size)).astype(dtype)
     diagonal = rng.choice([-40, 40], size).astype(dtype)
     solve = jax.jit(jax.vmap(lambda own: solver.solve(solver.factorise(own, diagonal), rhs)))
-    for own, found in zip(entries, solve(entries), strict=True):
+    with as_on(is_cpu):
+        solutions = solve(entries)
+    for own, found in zip(entries, solutions, strict=True):
         half = scipy.sparse.csr_array((np.float64(own), ends), shape=pattern.shape).toarray()
         close(found, np.linalg.solve(half + half.T + np.diag(diagonal), rhs), tol)

@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import jaxht
+from benchmarks.platforms import as_on
 from benchmarks.problems import models
-from jaxht._jax import platforms
 from jaxht._kkt import choice
-from jaxht._linalg import elimination, ldl, tiles
+from jaxht._linalg import elimination, fronts, ldl, tiles
+from jaxht._sparsity.patterns import Pattern
 
 
 def grid(*sides):
@@ -28,6 +29,7 @@ def plan_of(matrix):
     return elimination.Elimination.of(abs(matrix), np.zeros(size, bool), np.full(size, -1), 10**8)
 
 
+@pytest.mark.cpu
 def test_a_cube_is_dissected_and_factorised_in_large_tiles(monkeypatch):
     matrix = grid(22, 22, 22)
     plan, (rows, columns) = plan_of(matrix), sparse.tril(matrix, -1).nonzero()
@@ -39,21 +41,42 @@ def test_a_cube_is_dissected_and_factorised_in_large_tiles(monkeypatch):
     assert plan.updates < 0.7 * plan_of(matrix).updates
 
 
-def test_on_an_accelerator_a_chains_rounds_are_logarithmic(monkeypatch):
-    assert plan_of(grid(10_000)).height >= 5000
-    monkeypatch.setattr(platforms, "is_on_cpu", lambda: False)
-    short, long = (plan_of(grid(size)).height for size in (1000, 100_000))
-    assert long <= short + 15 <= 50
+@pytest.mark.parametrize(("sides", "most"), [((100_000,), 12), ((150, 150), 20), ((16,) * 3, 14)])
+def test_an_accelerator_factorises_a_grid_in_few_rounds(sides, most):
+    matrix = grid(*sides) + sparse.eye_array(np.prod(sides))
+    rows, columns = sparse.tril(matrix, -1).nonzero()
+    with as_on(is_cpu=False):
+        plan = plan_of(matrix)
+        solver, rhs = ldl.LDL(plan, rows, columns), np.cos(np.arange(plan.size))
+        solve = jax.jit(lambda *given: solver.solve(solver.factorise(*given), rhs))
+        close(matrix @ np.asarray(solve(-np.ones(rows.size), matrix.diagonal())), rhs, 1e-11)
+    assert fronts.Fronts(plan).rounds <= most
+
+
+@pytest.mark.parametrize("size", [1, 2, 300])
+def test_an_accelerator_orders_a_graph_without_edges(size):
+    graph, leaders = sparse.csr_array((size, size)), np.full(size, -1)
+    with as_on(is_cpu=False):
+        plan = elimination.Elimination.of(graph, np.zeros(size, bool), leaders, 10**8)
+    assert sorted(plan.place) == list(range(size)) and plan.height == 1
+
+
+def test_orders_follow_the_default_device_that_the_user_sets(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    chain = Pattern.of(grid(1000))
+    on_gpu = choice.sparse_faces(chain).elimination.height
+    for device in ("cpu", jax.devices("cpu")[0]):
+        with jax.default_device(device):
+            assert choice.sparse_faces(chain).elimination.height >= 500 > 10 * on_gpu
 
 
 @pytest.mark.lenient
-def test_a_trajectory_takes_the_same_steps_in_an_accelerators_order(monkeypatch):
-    expected = jaxht.minimize(*models.rocket(400))
-    monkeypatch.setattr(platforms, "is_on_cpu", lambda: False)
-    choice.sparse_backend.cache_clear()
-    found = jaxht.minimize(*models.rocket(400), history=1)  # which is another program
-    choice.sparse_backend.cache_clear()
-    assert found.success and abs(found.steps - expected.steps) <= 2
+def test_a_trajectory_takes_the_same_steps_in_an_accelerators_order():
+    with jax.default_device("cpu"):
+        expected = jaxht.minimize(*models.rocket(400))
+    with as_on(is_cpu=False):
+        found = jaxht.minimize(*models.rocket(400))
+    assert found.success and abs(int(found.steps) - int(expected.steps)) <= 2
     close(found.fun, expected.fun, 1e-5)
 
 
