@@ -82,6 +82,8 @@ class Residuals(NamedTuple):
         share = loose if problem.is_linear else loose**0.5
         is_moderate = problem.eps * of_forces <= share * (value + of_slopes)
         is_moderate &= problem.eps * force <= tuning.EVEN * loose * (value + slope)
+        if not problem.is_linear:  # huge multipliers on rows whose slopes vanish excuse nothing
+            term *= jnp.minimum(tuning.MOST_TERMS * (value + slope) / force, 1)
         return cls(error, term, longest, rounding, fall, is_moderate)
 
 

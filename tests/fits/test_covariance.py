@@ -162,6 +162,16 @@ def test_unsettled_parameters_leave_the_others_their_errors(noise, loose):
     close(fit.covariance[1:3, 1:3], peer[1:, 1:], 1e-8)
 
 
+def test_an_exact_fit_with_a_redundant_parameter_succeeds_from_any_start():
+    """What is left of the residuals is the rounding of x, which a step only seems able to lower."""
+    seen, starts = curve(TRUTH, np), np.random.default_rng(0).uniform(0.6, 1.4, (50, 4))
+    fits = jax.vmap(
+        lambda start: least_squares(lambda p: curve([p[0] * p[3], p[1], p[2]]) - seen, start)
+    )(starts)
+    assert fits.success.all()
+    close(fits.x[:, 0] * fits.x[:, 3], TRUTH[0], 1e-9)
+
+
 @pytest.mark.parametrize(("offset", "loss"), [(2_460_000, "linear"), (1e7, "linear"), (2e4, None)])
 def test_a_direction_that_is_nearly_lost_makes_no_error_too_small(offset, loss):
     days = np.arange(60)

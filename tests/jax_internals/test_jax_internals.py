@@ -191,8 +191,8 @@ def test_mapped_factorisations_agree_with_numpy(lanes, size):
     assert np.isnan(factors[0, -1, -1]) and np.isnan(found[0]).all()
     close(factors[1:], np.linalg.cholesky(matrices[1:]), 1e-12)
     close(found[1:] @ matrices[1:], sides[1:], 1e-11)
-    module = solved.lower(matrices, sides).as_text()
-    assert lapack.may_run_beside_itself(module)
+    on_cpu = solved.trace(matrices, sides).lower(lowering_platforms=("cpu",))
+    assert lapack.may_run_beside_itself(on_cpu.as_text())
     assert not lapack.may_run_beside_itself(jax.jit(jnp.linalg.cholesky).lower(matrices).as_text())
 
 

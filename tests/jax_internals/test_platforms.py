@@ -91,6 +91,7 @@ def test_solves_and_their_gradients_pass_the_checks_of_shard_map(name):
 
 
 @pytest.mark.portable
+@pytest.mark.cpu
 def test_each_device_solves_its_own_problem():
     def nearest(target):
         return jaxht.minimize(distance, np.zeros(3), (target,), (0, None), lambda x, _: x.sum() - 1)
@@ -124,6 +125,7 @@ assert jnp.allclose(jax.jit(jax.jacrev(nearest))(jnp.eye(2)[0]), jnp.diag(jnp.ar
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it cannot choose its cores")
+@pytest.mark.cpu
 def test_equalities_alone_compile_on_one_core():
     """With more cores, XLA's threads race past a function that its simplifier fails on."""
     assert subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=False).returncode == 0

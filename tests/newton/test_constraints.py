@@ -76,7 +76,8 @@ def test_each_failure_has_its_status(method):
     assert contradictory.status == Status.INFEASIBLE
     close(contradictory.violation, 0.5, 1e-3)
     assert linear(method, *once, scale=-1).status == Status.UNBOUNDED
-    assert linear(method, *once, nan_above=-9).status == Status.NON_FINITE
+    for wall in (-9, -8.99, -8.9, -INF):  # a restart may find its way behind the wall
+        assert linear(method, *once, nan_above=wall).status == Status.NON_FINITE
     assert linear(method, once[0], [np.nan, 0]).status == Status.NON_FINITE
     part_way = linear(method, *once, nan_above=1)
     assert not part_way.success and np.isfinite(part_way.fun) and part_way.violation <= 1e-8
@@ -182,10 +183,11 @@ def test_lanes_match_solo_runs_and_share_one_factorisation():
         )
 
     totals = jnp.array([3.0, 14.0, 20.0, jnp.nan])
-    lowered = jax.jit(jax.vmap(solve)).lower(totals)
-    factorised = [line for line in lowered.as_text().splitlines() if "geqp3" in line]
+    mapped = jax.jit(jax.vmap(solve))
+    on_cpu = mapped.trace(totals).lower(lowering_platforms=("cpu",))
+    factorised = [line for line in on_cpu.as_text().splitlines() if "geqp3" in line]
     assert factorised and not any("tensor<4x" in line for line in factorised)
-    batch, solo = lowered.compile()(totals), jax.jit(solve)
+    batch, solo = mapped(totals), jax.jit(solve)
     assert batch.status.tolist() == [
         Status.SUCCESS,
         Status.SUCCESS,

@@ -166,6 +166,7 @@ def test_an_infinite_gradient_on_a_bound_is_stepped_off(name):
 
 @both
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.cpu
 def test_state_follows_the_sharding_of_the_parameters(name, kind):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(getattr(jax.sharding.AxisType, kind),))
     sharding = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows"))

@@ -49,6 +49,7 @@ def averaged(x, rows):
     ("case", "rows"),
     [(case, {}) for case in CASES] + [("hessian", SPHERE), ("accelerated", SPHERE)],
 )
+@pytest.mark.cpu
 def test_replicas_under_pmap_stay_identical(case, rows):
     opt = CASES[case](**rows)
     path, n = jax.pmap(lambda rows: train(opt, jnp.asarray(START), rows, averaged), "data")(ROWS)
@@ -67,6 +68,7 @@ def test_replicas_under_pmap_stay_identical(case, rows):
 
 
 @pytest.mark.parametrize("case", ["hessian", "accelerated"])
+@pytest.mark.cpu
 def test_independent_problems_under_pmap_share_nothing(case):
     def alone(rows):
         return train(CASES[case](), jnp.asarray(START), rows)[0]
@@ -79,6 +81,7 @@ def test_independent_problems_under_pmap_share_nothing(case):
     ("case", "rows"),
     [(case, {}) for case in CASES] + [("hessian", SPHERE), ("accelerated", SPHERE)],
 )
+@pytest.mark.cpu
 def test_replicas_under_shard_map_take_the_steps_of_one_device(case, rows):
     opt, whole, x = CASES[case](**rows), ROWS.reshape(-1, 3), jnp.asarray(START)
     mesh = jax.make_mesh((2,), ("data",), axis_types=(AxisType.Auto,))
@@ -94,6 +97,7 @@ def test_replicas_under_shard_map_take_the_steps_of_one_device(case, rows):
 @pytest.mark.portable
 @pytest.mark.parametrize("case", ["hessian", "lanczos", "accelerated"])
 @pytest.mark.parametrize("has_rows", [False, True], ids=["box", "rows"])
+@pytest.mark.cpu
 def test_explicitly_sharded_parameters(case, has_rows):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Explicit,))
     sharding = NamedSharding(mesh, P("rows"))

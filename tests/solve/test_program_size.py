@@ -15,6 +15,7 @@ MOST_KERNELS = {"box": 250, "hs71": 440, "trajectory": 550}
 
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", MOST_OPERATIONS)
+@pytest.mark.cpu
 def test_operations_and_kernels_stay_within_their_budgets(name):
     problem = first_solves.PROBLEMS[name](1.0)
     x0 = problem.pop("x0")

@@ -66,7 +66,7 @@ class LevenbergMarquardt(NamedTuple):
         )
 
     def may_hide_a_fall(self, test: TerminationTest) -> Array:
-        return self.may_reduce
+        return self.may_reduce & (test.at.value > test.value_noise)
 
     def record(self) -> dict[str, Array]:
         return {}

@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     tries: Array
     is_accepted: Array
     is_over: Array
+    is_walled_in: Array  # the objective of the last trial that failed was not finite
 
 
 def fraction_to_boundary(it: Iterate, plan: Plan) -> Array:
@@ -79,7 +80,7 @@ class LineSearch:
         at, none, no = self.it.at, jnp.int32(0), jnp.bool_(False)
         zero, drift, still = map(jnp.zeros_like, (at.value, self.it.gaps, at.x))
         point = at.x, at.constraints, at.value
-        return Trial(*point, zero, zero, zero, drift, still, still, none, none, no, no)
+        return Trial(*point, zero, zero, zero, drift, still, still, none, none, no, no, no)
 
     def _left(self, length: Array) -> Array:
         """Of the residuals. A feasible x keeps its own: closing them may leave no interior."""
@@ -106,6 +107,7 @@ class LineSearch:
             tries=tries,
             is_accepted=is_accepted,
             is_over=is_accepted | (tries >= most),
+            is_walled_in=jnp.where(due & ~is_accepted, ~jnp.isfinite(value), last.is_walled_in),
         )
 
     def _shorten(self, plan: Plan, last: Trial) -> Trial:

@@ -70,6 +70,7 @@ def _iteration(
     failure = first_status(
         RUNNING,
         (~it.is_finite & ~restarts, Status.NON_FINITE),
+        (has_stalled & trial.is_walled_in & ~plan.is_probe, Status.NON_FINITE),
         (has_failed | (is_converged & is_final), Status.STALLED),
         (has_stalled & ~(plan.is_probe & trial.is_accepted) & ~tightens, Status.STALLED),
     )
@@ -171,11 +172,11 @@ def _search(
 
         def compute_direction() -> tuple[Plan, Trial]:
             new = planner.compute_direction(plan, response)
-            return select_lanes(plans, together(new), plan), trial
+            return together(select_lanes(plans, new, plan)), trial
 
         def try_step() -> tuple[Plan, Trial]:
             new = search.try_step(plan, trial, response.step, tries)
-            return plan, select_lanes(tries, together(new), trial)
+            return plan, together(select_lanes(tries, new, trial))
 
         needs_solve = is_planning | any_lane(tries & (trial.corrections > 0))
         response = lax.cond(needs_solve, solve, lambda: unsolved)
