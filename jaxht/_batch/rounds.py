@@ -31,7 +31,7 @@ class Rounds:
         self._flatten = jax.jit(lambda inputs: Flat.of(recipe, inputs))
         self._describe = jax.jit(self._start_and_finish)
         self._alone = jax.jit(self._lane)
-        options = recipe.compiler_options() if self.is_on_cpu else None
+        options = recipe.compiler_options()
         self.run = jax.jit(self._round, donate_argnums=1, compiler_options=options)
         self._for_threads: dict[Hashable, Any] = {}
 

@@ -1,4 +1,4 @@
-"""Options for XLA's CPU compiler. Only a program that no other `jit` encloses may have any."""
+"""Options for XLA's compiler. Only a program that no other `jit` encloses may have any."""
 
 import os
 from typing import Any
@@ -24,12 +24,14 @@ QUICKEST: Options = QUICK | {
 }
 # For long passes over the lanes, on processors that have such vectors. Newton's steps gain nothing.
 WIDE_VECTORS: Options = {"xla_cpu_prefer_vector_width": 512}
+# On a GPU, timing many kernels for each small product adds a third to the wait, and gains nothing.
+UNTUNED: Options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens of microseconds
 
 
 def usable(options: Options) -> Options:
-    """Those that the user has not set."""
-    if not platforms.is_on_cpu() or VERSION > NEWEST_TRIED:
+    """These on a CPU, and `UNTUNED` elsewhere; but none that the user has set."""
+    if VERSION > NEWEST_TRIED:
         return {}
-    given = os.environ.get("XLA_FLAGS", "")
+    given, options = os.environ.get("XLA_FLAGS", ""), options if platforms.is_on_cpu() else UNTUNED
     return {name: value for name, value in options.items() if name not in given}

@@ -121,6 +121,11 @@ def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, consts, *inputs)
 
 
+def with_constants_as_inputs(jaxpr: Jaxpr) -> Jaxpr:
+    """Newer versions attach their values, and a jaxpr that is kept would then keep tracers."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def used_inputs(closed: Jaxpr, outputs: float = np.inf) -> list[bool]:
     """Which inputs the first so many outputs depend on."""
     jaxpr = opened(closed)[0]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxht._jax import platforms
 from jaxht._jax.shardings import is_split
 
 Tree = TypeVar("Tree")
@@ -46,7 +47,10 @@ def together(tree: Tree) -> Tree:
     """The same tree, with all of its scalars computed by one kernel.
 
     XLA otherwise makes a kernel for each, and repeats in it all the arithmetic that they share.
+    On a GPU it would only add kernels.
     """
+    if not platforms.is_on_cpu():
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     dtypes = {at: jnp.result_type(leaf) for at, leaf in enumerate(leaves) if not np.ndim(leaf)}
     floats = [dtype for dtype in dtypes.values() if jnp.issubdtype(dtype, jnp.floating)]

@@ -18,9 +18,8 @@ from jaxht._linalg.elimination import Elimination
 
 # A front has room for a power of two of rows below its columns, and for half as many columns. So
 # the tables of its updates are in proportion to its entries.
-LEAST_ROOM = 32
+LEAST_ROOM = 64  # on an H100, half of it made a trajectory's solve a third slower
 STRIP = 16  # columns that are eliminated one by one, before a product updates the rest
-UNROLL = 4
 
 
 class _Front(NamedTuple):
@@ -113,7 +112,7 @@ def _factorised(panel: Array) -> Array:
             return jnp.where(is_later, strip - shares[:, None] * strip[j][None], strip)
 
         strip = lax.dynamic_slice_in_dim(panel, first, height)
-        strip = lax.fori_loop(0, height - 1, of_column, strip, unroll=UNROLL)
+        strip = lax.fori_loop(0, height - 1, of_column, strip)
         if height == count:
             return strip
         pivots = jnp.diagonal(lax.dynamic_slice_in_dim(strip, first, height, 1))

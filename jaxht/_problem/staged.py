@@ -101,7 +101,8 @@ class _Program:
         self.axes = loops.axes_of(jaxpr.invars[-1].aval)
         self.kinks, self.cost, self.degree = kinks_of(jaxpr), cost_of(jaxpr), degree_of(jaxpr)
         self.size = jaxpr.outvars[0].aval.size
-        self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(jaxpr, data, x)[0])
+        bare = jaxprs.with_constants_as_inputs(jaxpr)
+        self.call = self._plain = jax.jit(lambda data, x: jaxprs.evaluate(bare, (), *data, x)[0])
         self.is_ordinary = not self.size or modes.is_ordinary(jaxpr)
         self.is_a_formula = self.is_ordinary and "scan" not in jaxprs.primitive_names(jaxpr)
         self.has_forward_mode = self.has_reverse_mode = True

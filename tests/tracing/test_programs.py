@@ -269,6 +269,7 @@ def test_a_callback_runs_only_with_its_own_function():
     assert 0 < seen.count("fun") != seen.count("eq") and result.success
 
 
+@pytest.mark.portable
 def test_no_tracer_is_kept():
     with jax.checking_leaks():
         close(jax.jit(lambda a: by_minimize(lambda x: distance(x, a)))(2.0), 2)
