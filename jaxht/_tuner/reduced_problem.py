@@ -259,6 +259,10 @@ class ReducedProblem:
         guess = jnp.where(is_stale, 0, guess)
         if not self.keeps_digits:
             enough = jnp.maximum(rounding, SHARE_OF_AIM * aim)
+            if self.feasible.is_linear:  # no retraction takes back the drift of earlier steps
+                size, noise = jnp.abs(at.constraints), tuning.FEW_ULPS * rounding
+                has_drifted = self.feasible.is_eq & (size > noise) & (size <= aim)
+                constraints, enough = jnp.where(has_drifted, at.constraints, constraints), rounding
             unprojected = ProjectionProblem(
                 start + move, Box(lower, upper), at.x, constraints, guess, enough, zero
             )

@@ -54,6 +54,15 @@ def test_minimize_takes_the_same_steps(name):
     close(result.history.x["gain"][-1], path["gain"][-1], 1e-8)
 
 
+def test_a_loop_on_a_plane_converges_to_rounding():
+    """The errors of its first, long steps would otherwise stay in the sum for ever."""
+    truth, curvatures = np.array([0.1, 0.2, 0.7]), CURVATURES["gain"]
+    opt = jaxht.high_order_tuner(1.0, 0.5, normaliser=1 + curvatures, eq=lambda x: x.sum() - 1)
+    start = jnp.array([5.0, -8, 4])
+    path, _ = run_optax(opt, lambda x: curvatures @ (x - truth) ** 2 / 2, start, 400)
+    close(path[-1], truth, 3e-15)
+
+
 def test_a_function_a_prefix_and_the_state():
     params = {"layer": {"kernel": jnp.ones((2, 2), jnp.float32), "bias": jnp.ones(2, jnp.float32)}}
     params |= {"out": jnp.ones(2, jnp.float32)}
