@@ -14,11 +14,14 @@ from jaxht._jax import trees
 from jaxht._jax.lanes import when
 from jaxht._jax.modes import linearize_gradient
 from jaxht._jax.reductions import all_of, any_of, largest, largest_each, sum_each, sum_of
+from jaxht._linalg.krylov import Operator, conjugate_gradients
 from jaxht._problem import tuning
 from jaxht._problem.options import default_tolerances
 from jaxht._problem.problem import Problem, unmet
 from jaxht._problem.result import Multipliers
 from jaxht._termination.linearisation import Linearisation
+
+RAY_LENGTHS = 1, 1 / 3, 1 / 5, 1 / 7  # no ratio of two is a power of two, which would round alike
 
 
 def huge(dtype: jnp.dtype) -> float:
@@ -147,7 +150,30 @@ def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
     hidden = jnp.where(curvature < -eps * curvature_terms * tuning.ULPS, 0, eps * curvature_terms)
     is_endless = slope**2 >= tuning.ENDLESS_FALL * hidden * (jnp.abs(at.value) + others)
     falls = (slope < -doubt - bought) & (curvature <= eps * curvature_terms)
-    return keeps_rows & falls & is_endless
+    is_ray = keeps_rows & falls & is_endless
+    if problem.fun.program.degree < 2:
+        return is_ray
+    return is_ray & _is_flat(problem, hessian, diagonal, ray, is_ray & (curvature > 0))
+
+
+def _is_flat(problem: Problem, hessian: Operator, diagonal: Array, ray: Array, due: Array) -> Array:
+    """Whether its curvature is only rounding, or that of a slight error in the ray.
+
+    That of a long beam is far below its terms, yet real: it is the same along multiples of the ray,
+    which round differently, and only a large change of the ray takes it away.
+    """
+    lengths = jnp.asarray(RAY_LENGTHS, ray.dtype)
+    images = jax.vmap(lambda length: hessian(length * ray) / length)(lengths)
+    curvatures, scale = images @ ray, trees.finite_or_zero(diagonal**-0.5)
+    due &= curvatures[0] > tuning.FAR * jnp.ptp(curvatures)
+    found = conjugate_gradients(
+        lambda v: scale * hessian(scale * v),
+        scale * images[0],
+        tuning.SADDLE_REDUCTION,
+        jnp.where(due, tuning.KRYLOV_PRODUCTS, 0),
+        problem.eps,
+    )
+    return trees.max_abs(scale * found.solution) <= problem.eps**0.25
 
 
 def has_left(problem: Problem, at: Linearisation) -> Array:

@@ -189,6 +189,31 @@ def test_a_valley_that_falls_for_ever_is_no_success_once_its_slope_is_lost(fall,
     assert not result.success and "diverges" in result.message
 
 
+@pytest.mark.parametrize("is_product", [False, True])
+def test_no_unbounded_quadratic_succeeds_in_float32(is_product):
+    """Four rows leave two flat directions, and one inequality cannot close both."""
+    rng = np.random.default_rng(0)
+    rows, costs = np.round(rng.normal(size=(600, 4, 6))), rng.normal(size=(600, 6))
+
+    def solve(A, c):
+        def fun(x):
+            return (x @ (A.T @ A) @ x if is_product else jnp.sum((A @ x - 1) ** 2)) + c @ x
+
+        return jaxht.minimize(fun, np.zeros(6, np.float32), ineq=lambda x: x[0] + 5, max_steps=300)
+
+    results = jax.vmap(solve)(np.float32(rows), np.float32(costs))
+    assert not results.success.any() and np.mean(results.status == Status.UNBOUNDED) > 0.95
+
+
+@pytest.mark.parametrize("size", [150, 600])
+def test_a_cantilever_that_float32_cannot_resolve_is_not_unbounded(size):
+    def energy(w):
+        return size**3 * jnp.sum(jnp.diff(w, 2) ** 2) / 2 - w.mean()
+
+    result = jaxht.minimize(energy, np.zeros(size, np.float32), eq=lambda w: w[:2], max_steps=50)
+    assert result.status in (Status.SUCCESS, Status.STALLED, Status.MAX_STEPS) and result.fun < 0
+
+
 def test_a_bend_that_rounding_hides_is_no_minimum():
     def fun(x, origin):
         a, b = x - origin
