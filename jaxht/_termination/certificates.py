@@ -87,7 +87,34 @@ class Residuals(NamedTuple):
         is_moderate &= problem.eps * force <= tuning.EVEN * loose * (value + slope)
         if not problem.is_linear:  # huge multipliers on rows whose slopes vanish excuse nothing
             term *= jnp.minimum(tuning.MOST_TERMS * (value + slope) / force, 1)
+        if problem.is_quadratic_program and problem.fun.program.degree == 2 and not problem.fit:
+            is_moderate &= ~_is_far_along_a_ray(problem, at, of_bends)
         return cls(error, term, longest, rounding, fall, is_moderate)
+
+
+def _is_far_along_a_ray(problem: Problem, at: Linearisation, terms: Array) -> Array:
+    """Whether x lies so far out in a flat, open direction that rounding excuses a slope there.
+
+    `terms` are those of xᵀHx. At a solution, the curvature on the way from the origin cancels the
+    slope at the origin. The steps may have found an x at which only its rounding does.
+    """
+    near, gradient = problem.box.clip(jnp.zeros_like(at.x)), jax.grad(problem.fun)
+    way = at.x - near
+    ray = jnp.where(tuning.FAR * jnp.abs(way) > trees.max_abs(way), way, 0)
+    is_open = all_of((ray == 0) | (problem.box.room(at.x, -ray) == jnp.inf))
+    rates = unmet(problem, at.jacobian.times(ray))
+    is_open &= all_of(tuning.FAR * rates <= at.jacobian.term_sizes(ray))
+    changes = _images(linearize_gradient(gradient, near, problem.has_forward_mode), way)
+    slope = trees.dot(ray, gradient(near) - at.jacobian.transposed_times(at.multipliers))
+    is_flat = trees.dot(way, changes[0]) < tuning.CURVATURE_ULPS * problem.eps * terms
+    gap = trees.max_abs(changes @ ray + slope)
+    return is_open & is_flat & (tuning.FAR * gap > jnp.maximum(jnp.abs(slope), 1))
+
+
+def _images(hessian: Operator, ray: Array) -> Array:
+    """Its product with the ray, several times over, each with other rounding."""
+    lengths = jnp.asarray(RAY_LENGTHS, ray.dtype)
+    return jax.vmap(lambda length: hessian(length * ray) / length)(lengths)
 
 
 def conflict(
@@ -162,8 +189,7 @@ def _is_flat(problem: Problem, hessian: Operator, diagonal: Array, ray: Array, d
     That of a long beam is far below its terms, yet real: it is the same along multiples of the ray,
     which round differently, and only a large change of the ray takes it away.
     """
-    lengths = jnp.asarray(RAY_LENGTHS, ray.dtype)
-    images = jax.vmap(lambda length: hessian(length * ray) / length)(lengths)
+    images = _images(hessian, ray)
     curvatures, scale = images @ ray, trees.finite_or_zero(diagonal**-0.5)
     due &= curvatures[0] > tuning.FAR * jnp.ptp(curvatures)
     found = conjugate_gradients(

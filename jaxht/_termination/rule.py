@@ -92,14 +92,6 @@ class TerminationTest(NamedTuple):
         return certificates.value_rounding(self.problem, self.at.value, change)
 
     @property
-    def diverges_only_along_a_ray(self) -> Array:
-        """A quadratic program does, until its terms are so large that their rounding hides one."""
-        if not self.problem.is_quadratic_program:
-            return jnp.bool_(False)
-        rounding = self.problem.eps * jnp.maximum(self.errors.fun_change, self.errors.far_change)
-        return rounding <= tuning.LOOSEST_TOL * jnp.maximum(jnp.abs(self.at.value), 1)
-
-    @property
     def least_clear(self) -> Array:
         """The least curvature that is clearly positive, along a step of one scale."""
         return tuning.CLEAR_CURVATURE * jnp.maximum(self.scaling.fun, self.scaling.first_fun)
@@ -149,7 +141,8 @@ class TerminationTest(NamedTuple):
         found = Residuals.of(self.problem, self.at, step, tuning.FAR * self.scaling.first_x)
         rounding = jnp.maximum(self.value_noise, jnp.where(has_stalled, found.rounding, 0))
         is_faint = reduction <= rounding + self.noise
-        is_faint &= (growth < tuning.LOOSEST_TOL) | self.diverges_only_along_a_ray
+        if not self.problem.is_quadratic_program:  # which can diverge only along a ray
+            is_faint &= growth < tuning.LOOSEST_TOL
         return (is_short | is_faint) & self._is_certified(found, reduction, has_stalled)
 
     def _is_certified(self, found: Residuals, reduction: Array, has_stalled: Array) -> Array:

@@ -205,6 +205,24 @@ def test_no_unbounded_quadratic_succeeds_in_float32(is_product):
     assert not results.success.any() and np.mean(results.status == Status.UNBOUNDED) > 0.95
 
 
+def test_a_singular_quadratic_whose_terms_cancel_succeeds_in_float32():
+    """‖Ax − b‖² multiplied out, which is zero along a whole ray of solutions."""
+    rng = np.random.default_rng(0)
+    rows = rng.integers(-3, 4, (200, 2, 2)) @ np.array([[1, -1, 0], [0, 1, -1]])
+    limits = np.einsum("bij,bj->bi", rows, -100 * np.sort(-rng.integers(0, 4, (200, 3))))
+
+    def solve(A, b):
+        def fun(x):
+            return x @ (A.T @ A) @ x - 2 * b @ A @ x + b @ b
+
+        start = np.zeros(3, np.float32)
+        return jaxht.minimize(fun, start, bounds=(0, None), ineq=lambda x: x[0] - x[1] + 1)
+
+    results = jax.vmap(solve)(np.float32(rows), np.float32(limits))
+    assert results.success.all()
+    close(np.einsum("bij,bj->bi", rows, results.x), limits, 1)
+
+
 @pytest.mark.parametrize("size", [150, 600])
 def test_a_cantilever_that_float32_cannot_resolve_is_not_unbounded(size):
     def energy(w):

@@ -171,10 +171,9 @@ class Planner:
             curvature = trees.dot(dx, it.at.hessian(dx)) + trees.dot(ds, it.weights * ds)
         is_convex = self.damping <= it.test.loose
         least = it.test.least_clear + tuning.BARRIER_CURVATURE * self.centring.duality_gap
-        is_clear = curvature > least
+        is_doubtful = (plan.stage == PROBE) & (new.size > 0) & ~(is_convex & (curvature > least))
         if it.problem.is_quadratic_program and it.form.backend.is_direct:
-            is_clear = it.test.diverges_only_along_a_ray  # the inertia is then enough
-        is_doubtful = (plan.stage == PROBE) & (new.size > 0) & ~(is_convex & is_clear)
+            is_doubtful &= ~is_convex  # by the inertia, and there are no higher terms to fall by
         most = jnp.where(is_convex, tuning.PROBE_SOLVES, tuning.BACKTRACKS)
         goes_on = is_doubtful & (curvature >= 0) & (plan.solves < most)
         return jnp.where(is_doubtful, trees.finite_or_zero(curvature), jnp.inf), goes_on
