@@ -35,7 +35,8 @@ from jaxht._tracing.programs import Recipe
 CHUNK_BYTES, FEWEST_LANES = (2**18, 2**21), 16
 GROUPED_WIDENING = 2  # where only the cheap steps are taken by the whole chunk
 MOST_LANES = 256  # unless the problems are tiny; twice as many are mostly slower
-INTERIOR_POINT_LANES = 32  # its steps are costly, and more lanes would only wait longer
+# Its steps are costly, and more lanes would only wait longer. With few variables they gain a fifth.
+INTERIOR_POINT_LANES, TINY_INTERIOR_POINT_LANES = 32, 128
 # Refilling costs about this many steps of a whole chunk.
 PATIENCE, INTERIOR_POINT_PATIENCE = 16, 8
 # What a chunk may take of an accelerator: half of a small one. A step is taken to hold this many
@@ -62,7 +63,7 @@ def _most_lanes(recipe: Recipe, size: int) -> float:
     if recipe.sparsity and (recipe.sparsity.eq or recipe.sparsity.residuals):
         return GROUP  # its kernels take no more at once
     if recipe.is_interior_point:
-        return INTERIOR_POINT_LANES
+        return INTERIOR_POINT_LANES if size > TINY else TINY_INTERIOR_POINT_LANES
     return (
         MOST_LANES
         if max(size, recipe.constraint_count, recipe.fun.output.size) > TINY
