@@ -167,11 +167,12 @@ def main() -> None:
 
     with ThreadPoolExecutor(max(int((os.cpu_count() or 1) / CORES_EACH), 1)) as pool:
         rows = [r["row"] for found in pool.map(records, range(len(WORKS))) for r in found]
+    distinct = {tuple(row[:2]): row for row in rows}  # on a CPU, some differ only in their copies
     header = ["jaxht / qpax", "Precision", "Wrong", "Warm, ms", "First call, s", "On its CPU, ms"]
     device = jax.devices()[0]
     forced = ", with the accelerators' code forced" * (device.platform == "cpu")
     note = f"Device: {device.device_kind}{forced}. JAX {jax.__version__}."
-    harness.report("accelerator", header, rows, note)
+    harness.report("accelerator", header, distinct.values(), note)
     sys.exit(len(rows) < len(WORKS))
 
 
