@@ -24,7 +24,7 @@ QUICKEST: Options = QUICK | {
 }
 # For long passes over the lanes, on processors that have such vectors. Newton's steps gain nothing.
 WIDE_VECTORS: Options = {"xla_cpu_prefer_vector_width": 512}
-# On a GPU, timing many kernels for each small product adds a third to the wait, and gains nothing.
+# On a GPU, autotuning added a third to the compilation of small batches, and no speed.
 UNTUNED: Options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 SMALL_ARRAY = 4096  # entries, which unoptimised code passes over in some tens of microseconds
 

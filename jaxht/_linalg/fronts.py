@@ -18,7 +18,7 @@ from jaxht._linalg.elimination import Elimination
 
 # A front has room for a power of two of rows below its columns, and for half as many columns. So
 # the tables of its updates are in proportion to its entries.
-LEAST_ROOM = 64  # on an H100, half of it made a trajectory's solve a third slower
+LEAST_ROOM = 64  # less means more rounds, whose launches are most of a trajectory's time
 STRIP = 16  # columns that are eliminated one by one, before a product updates the rest
 
 
@@ -127,7 +127,7 @@ def _clusters(plan: Elimination, rooms: list[int]) -> tuple[list[int], list[int]
     """Each column's level among those of its room, and the highest column of its cluster.
 
     A column joins those children that are on the highest level if all fit, and else starts the
-    next. That makes the levels fewest (Lawler, Levitt and Turner, 1969).
+    next, which keeps the levels few.
     """
     parents, size = plan.parents.tolist(), plan.size
     levels, loads = [0] * (size + 1), [0] * (size + 1)
