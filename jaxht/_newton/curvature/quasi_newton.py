@@ -166,7 +166,10 @@ class QuasiNewton(HessianModel):
 def _guess(test: TerminationTest) -> Array:
     """A first diagonal, under which no variable changes by more than RADIUS of its size."""
     at, box = test.at, test.problem.box
-    sizes = evened(beyond_noise(test.scaling.largest, box.width), tuning.EVEN)
+    sizes = test.scaling.largest
+    if not test.problem.is_constrained:  # or else the scaling has allowed for noise already
+        sizes = beyond_noise(sizes, box.width)
+    sizes = evened(sizes, tuning.EVEN)
     sizes = jnp.where(box.width > 0, jnp.minimum(sizes, box.width), sizes)
     slopes = jnp.where(box.room(at.x, at.gradient) > 0, trees.finite_or_zero(at.gradient), 0)
     fall = largest(jnp.abs(slopes) * sizes)
