@@ -104,6 +104,7 @@ STRETCH, REACH = 1.5, 0.2  # they aim at a step of 1.5α + 0.2, while α_primal�
 PROBE_SOLVES = 4  # of inverse iteration; more while a negative curvature is yet to be found
 LEAST_KEPT, MOST_KEPT = 1e-4, 1e-2  # limits on 1 − τ, the share of a gap that a step must leave
 KEPT_FOR_BENDS = 0.05  # and the share that a step of one scale leaves, for its corrections
+NEARLY_MET = 1e-3  # residuals, in their scales, that the corrections of one step can close
 CONTRACTION = 0.8  # of each second-order correction
 DRIFT = 0.25  # the share of its predicted value by which a gap may miss it
 MOST_OVER_SIZE = 3  # times a variable's largest size, beyond which its scale does not damp it

@@ -97,6 +97,13 @@ def test_a_batch_and_its_derivatives_follow_the_riccati_gain():
 
 
 @pytest.mark.lenient
+def test_a_nearly_feasible_plan_becomes_feasible_though_its_steps_are_short():
+    violations = np.asarray(jaxht.minimize(*models.robot_arm(200), history=50).history.violation)
+    nearly, feasible = (np.flatnonzero(violations <= limit)[0] for limit in (1e-3, 1e-8))
+    assert feasible <= nearly + 3  # Newton's method squares a violation
+
+
+@pytest.mark.lenient
 def test_noise_in_a_guess_does_not_trap_a_car_in_an_obstacle():
     model, rng = models.car(2000), np.random.default_rng(1)
     noisy = jax.tree.map(lambda x: x + 0.01 * rng.normal(size=np.shape(x)[1:]), model.x0)

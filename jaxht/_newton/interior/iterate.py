@@ -124,7 +124,11 @@ class Iterate:
         self.products = self.beyond_smoothing(self.gaps * state.z)
         both = sum_each(self.products, self.unshifted_gaps * state.z)
         self.duality_gap, self.unshifted_duality_gap = both
-        self.closing = self._share_to_close()
+        # If some s_i ≤ 10‖h, c − s‖∞ in their scales, the set may have no interior.
+        is_near = self.gaps <= tuning.EVEN * self.worst_residual * scales.gaps
+        is_tight, is_infeasible = any_of(form.present & is_near), state.mode == INFEASIBLE_MODE
+        self.has_room = is_infeasible & ~is_tight & (self.worst_residual <= tuning.NEARLY_MET)
+        self.closing = jnp.where(is_infeasible & is_tight, self._share_to_close(), 1)
         self.closed = self.closing * self.residuals
         # The Lagrangian's, without the terms of the gaps.
         of_ineq = self.ineq_jacobian.transposed_times(at.multipliers[count:])
@@ -162,13 +166,9 @@ class Iterate:
         return jnp.minimum(jnp.maximum(asked, tuning.FEW_ULPS * self.gap_rounding), most)
 
     def _share_to_close(self) -> Array:
-        """Of the residuals. If some s_i ≤ 10‖h, c − s‖∞ in their scales, the set may have no
-        interior. They then fall no faster than μ, which keeps z finite (Hinder and Ye, 2018)."""
-        form, worst = self.form, self.worst_residual
-        is_tight = any_of(form.present & (self.gaps <= tuning.EVEN * worst * self.scales.gaps))
-        held = tuning.HELD_RESIDUAL * self.duality_gap / form.count / self.scaling.fun
-        share = jnp.maximum(1 - trees.finite_or_zero(held / worst), 0)
-        return jnp.where(is_tight & (self.state.mode == INFEASIBLE_MODE), share, 1)
+        """Residuals that fall no faster than μ keep z finite (Hinder and Ye, 2018)."""
+        held = tuning.HELD_RESIDUAL * self.duality_gap / self.form.count / self.scaling.fun
+        return jnp.maximum(1 - trees.finite_or_zero(held / self.worst_residual), 0)
 
     def _optimality(self) -> Array:
         """In the user's units."""

@@ -82,15 +82,22 @@ class LineSearch:
         point = at.x, at.constraints, at.value
         return Trial(*point, zero, zero, zero, drift, still, still, none, none, no, no, no)
 
-    def _left(self, length: Array) -> Array:
+    def _closed_share(self, trial: Trial) -> Array:
+        """Residuals that are small beside every gap are closed by the corrections, however short
+        the step. A linear problem needs no corrections, and takes long steps."""
+        if self.it.form.is_linear:
+            return trial.length
+        return jnp.where(self.it.has_room & (trial.tries < tuning.EASY_TRIES), 1, trial.length)
+
+    def _left(self, trial: Trial) -> Array:
         """Of the residuals. A feasible x keeps its own: closing them may leave no interior."""
         it, half = self.it, self.it.errors.tolerances / 2
         kept = jnp.where(it.problem.is_equality, jnp.clip(it.at.constraints, -half, half), 0)
-        return jnp.where(it.is_feasible, kept, it.residuals - length * it.closed)
+        return jnp.where(it.is_feasible, kept, it.residuals - self._closed_share(trial) * it.closed)
 
     def right_side(self, trial: Trial) -> tuple[Array, Array]:
         it = self.it
-        left = self._left(trial.length)[: it.count]
+        left = self._left(trial)[: it.count]
         return it.gradient_terms(it.weights * trial.drift), trial.constraints[: it.count] - left
 
     def try_step(self, plan: Plan, last: Trial, correction: Array, due: Array) -> Trial:
@@ -153,7 +160,7 @@ class LineSearch:
     def _compare(self, plan: Plan, last: Trial, trial: Trial) -> Trial:
         """With its `error` and `drift`, against the linear model of its last move."""
         it, form, count, length = self.it, self.it.form, self.it.count, trial.length
-        left = self._left(length)
+        left, share = self._left(trial), self._closed_share(trial)
 
         def gaps_at(point: Trial) -> Array:
             return form.gaps(point.x, (point.constraints - left)[count:] + it.state.shifts)
@@ -163,7 +170,7 @@ class LineSearch:
         predicted = jnp.where(last.corrections == 0, planned, predicted)
         drift = jnp.where(form.present, gaps_at(trial) - predicted, 0)
         # Short of the constraints: a share of the residual that the step closes or leaves.
-        leeway = tuning.HEADWAY * jnp.minimum(length, 1 - length) * it.worst_residual
+        leeway = tuning.HEADWAY * jnp.minimum(share, 1 - share) * it.worst_residual
         leeway *= it.scales.constraints
         allowed = tuning.DRIFT * jnp.abs(predicted) + tuning.FEW_ULPS * it.gap_rounding
         allowed += form.of_ineq(leeway[count:])

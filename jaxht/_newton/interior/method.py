@@ -20,7 +20,7 @@ from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem, violation
 from jaxht._problem.result import Status
 from jaxht._problem.run import RENEW, RUNNING, Ending, Method, Phase, Run, first_status
-from jaxht._termination.certificates import has_falling_ray
+from jaxht._termination.rays import has_falling_ray
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import rescaled
 from jaxht._termination.status import Evidence, status_of
