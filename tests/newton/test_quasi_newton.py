@@ -103,6 +103,15 @@ def test_planted_problems_in_wild_units(kind, dtype):
     assert found.is_solved.mean() >= 0.97 and not found.is_false.any()
 
 
+@pytest.mark.lenient
+def test_variables_in_tiny_units_do_not_freeze_the_others():
+    drawn = planted.draw(1, "both", planted.DECADES[np.float64], 2000)
+    problem = {name: values[1393] for name, values in drawn.items()}  # in units of 6e-8 to 5e7
+    result = planted.solve(problem, hessian="quasi_newton")
+    assert result.success
+    close(result.x / problem["x"], problem["solution"], 1e-5)
+
+
 def test_each_back_end_keeps_every_iterate_feasible(on_each_backend):
     target = np.linspace(-0.5, 0.8, 12)
     given = {"bounds": (0, None), "eq": lambda x, _: x.sum() - 1, "history": 100}
