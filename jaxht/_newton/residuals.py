@@ -47,14 +47,14 @@ class Model(NamedTuple):
         return jnp.where(held, step, -solve_upper(factor[:-1, :-1], factor[:-1, -1]))
 
 
-def sparse_factors(rows: Any, free: Array, roots: Array) -> Factors:
+def sparse_factors(rows: Any, free: Array, roots: Array, due: Array | bool = True) -> Factors:
     """Of JᵀJ + diag(roots²). The residuals are the soft rows of a KKT system."""
     backend, zero = residual_backend(rows.pattern), jnp.zeros_like(roots[0])
     assert backend
     space = backend.tangent_space(rows.split(0)[0], free, jnp.ones_like(roots))
     system = System(space, jnp.zeros_like, roots**2, rows, jnp.ones(rows.row_count, roots.dtype))
     metric = float(jnp.finfo(roots.dtype).eps) * rows.column_norms() ** 2 + roots**2
-    return backend.factorise(system, Damping(zero, zero + 1, metric))
+    return backend.factorise(system, Damping(zero, zero + 1, metric), due)
 
 
 def linearised(problem: Problem, x: Array) -> tuple[Point, Model]:

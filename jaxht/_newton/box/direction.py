@@ -109,7 +109,7 @@ def _truncated(
     factors = None
     if isinstance(rows, SparseJacobian):
         roots = jnp.sqrt(test.loose * diagonal)
-        factors = sparse_factors(rows.with_columns(~held), ~held, roots)
+        factors = sparse_factors(rows.with_columns(~held), ~held, roots, due)
 
     def precondition(residual: Array) -> Array:
         if factors is None:
