@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxht._linalg.elimination import Elimination
 
-# A front has room for a power of two of rows below its columns, and for half as many columns. So
-# the tables of its updates are in proportion to its entries.
-LEAST_ROOM = 64  # less means more rounds, whose launches are most of a trajectory's time
+# A front's size class is a power of two. It has at most so many rows below its columns, and half as
+# many columns, so the tables of its updates are in proportion to its entries.
+LEAST_CLASS = 64  # less means more rounds, whose launches are most of a trajectory's time
 STRIP = 16  # columns that are eliminated one by one, before a product updates the rest
 
 
@@ -40,8 +40,8 @@ class Fronts:
     """Its vectors are those of `LDL`: L's entries, then D, then a 1."""
 
     def __init__(self, plan: Elimination) -> None:
-        by_room = itertools.groupby(sorted(_fronts(plan).items()), lambda item: item[0][0])
-        self._stages = [_in_rounds(plan, [level for _, level in items]) for _, items in by_room]
+        by_class = itertools.groupby(sorted(_fronts(plan).items()), lambda item: item[0][0])
+        self._stages = [_in_rounds(plan, [level for _, level in items]) for _, items in by_class]
 
     @property
     def rounds(self) -> int:
@@ -54,10 +54,10 @@ class Fronts:
             work, _ = lax.scan(eliminate, work, (stage.panels, stage.targets))
         return work
 
-    def solve(self, factor: Array, x: Array) -> Array:
+    def solve(self, factor: Array, pivots: Array, x: Array) -> Array:
         for stage in self._stages:
             x, _ = lax.scan(functools.partial(_forward, factor), x, stage[:3])
-        x /= factor[-1 - x.size : -1]
+        x /= pivots
         for stage in reversed(self._stages):
             x, _ = lax.scan(functools.partial(_backward, factor), x, stage[:3], reverse=True)
         return x
@@ -123,8 +123,8 @@ def _factorised(panel: Array) -> Array:
     return lax.fori_loop(0, count // height, of_strip, panel)
 
 
-def _clusters(plan: Elimination, rooms: list[int]) -> tuple[list[int], list[int]]:
-    """Each column's level among those of its room, and the highest column of its cluster.
+def _clusters(plan: Elimination, classes: list[int]) -> tuple[list[int], list[int]]:
+    """Each column's level among those of its size class, and the highest column of its cluster.
 
     A column joins those children that are on the highest level if all fit, and else starts the
     next, which keeps the levels few.
@@ -133,33 +133,33 @@ def _clusters(plan: Elimination, rooms: list[int]) -> tuple[list[int], list[int]
     levels, loads = [0] * (size + 1), [0] * (size + 1)
     for column, parent in enumerate(parents):
         loads[column] += 1
-        if loads[column] > rooms[column] // 2:
+        if loads[column] > classes[column] // 2:
             levels[column], loads[column] = levels[column] + 1, 1
-        if rooms[parent] == rooms[column] and levels[column] >= levels[parent]:
+        if classes[parent] == classes[column] and levels[column] >= levels[parent]:
             loads[parent] = loads[column] + loads[parent] * (levels[column] == levels[parent])
             levels[parent] = levels[column]
     tops = list(range(size))
     for column, parent in reversed(list(enumerate(parents))):
-        if parent < size and (rooms[parent], levels[parent]) == (rooms[column], levels[column]):
+        if parent < size and (classes[parent], levels[parent]) == (classes[column], levels[column]):
             tops[column] = tops[parent]
     return levels, tops
 
 
 def _fronts(plan: Elimination) -> dict[tuple[int, int], list[_Front]]:
-    """By room and level, in whose order they may be eliminated. Small clusters share a front."""
+    """By size class and level, in the order of elimination. Small clusters share a front."""
     starts = np.searchsorted(plan.columns, np.arange(plan.size + 1))
-    rooms = [*(2 ** np.frexp(np.maximum(np.diff(starts), LEAST_ROOM) - 1)[1]).tolist(), 0]
+    classes = [*(2 ** np.frexp(np.maximum(np.diff(starts), LEAST_CLASS) - 1)[1]).tolist(), 0]
     for column, parent in enumerate(plan.parents.tolist()):
-        rooms[parent] = max(rooms[parent], rooms[column])
-    levels, tops = _clusters(plan, rooms)
+        classes[parent] = max(classes[parent], classes[column])
+    levels, tops = _clusters(plan, classes)
     fronts: dict[tuple[int, int], list[_Front]] = {}
     nearby = np.lexsort((np.array(tops), plan.parents[tops])).tolist()
     for top, columns in itertools.groupby(nearby, tops.__getitem__):
         new = _Front(list(columns), set(plan.rows[starts[top] : starts[top + 1]].tolist()))
-        level, room = fronts.setdefault((rooms[top], levels[top]), []), rooms[top]
+        level, most = fronts.setdefault((classes[top], levels[top]), []), classes[top]
         if level:
             both = _Front(level[-1].columns + new.columns, level[-1].rows | new.rows)
-            if len(both.columns) <= room // 2 and len(both.rows) <= room:
+            if len(both.columns) <= most // 2 and len(both.rows) <= most:
                 level[-1] = both
                 continue
         level.append(new)

@@ -115,5 +115,5 @@ class LDL:
             x = one_by_one(term, x, plan.rows, None, plan.columns) / self.pivots(factor)
             x = one_by_one(term, x, plan.columns, None, plan.rows, reverse=True)
         else:
-            x = jax.vmap(self._fronts.solve, 1, 1)(factor, x)
+            x = jax.vmap(self._fronts.solve, 1, 1)(factor, self.pivots(factor), x)
         return x.astype(rhs.dtype)
