@@ -18,8 +18,8 @@ from jaxht._linalg.krylov import Operator
 from jaxht._problem import tuning
 from jaxht._problem.box import has_interior
 from jaxht._problem.problem import Problem
-from jaxht._termination.certificates import huge
 from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rounding import huge
 from jaxht._termination.scaling import Scaling
 
 

@@ -17,7 +17,7 @@ from jaxht._kkt.interface import Answer
 from jaxht._linalg.krylov import generic_vector
 from jaxht._problem.problem import Problem
 from jaxht._solve.loop import Solution
-from jaxht._termination.certificates import huge
+from jaxht._termination.rounding import huge
 
 
 class Root(NamedTuple):

@@ -6,40 +6,18 @@ as rounding: what changes when x moves by a few ulps.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._jax.lanes import when
-from jaxht._jax.modes import linearize_gradient
-from jaxht._jax.reductions import all_of, any_of, largest, largest_each, sum_each, sum_of
-from jaxht._linalg.krylov import Operator, conjugate_gradients
+from jaxht._jax.reductions import largest, largest_each, sum_each, sum_of
 from jaxht._problem import tuning
 from jaxht._problem.options import default_tolerances
-from jaxht._problem.problem import Problem, unmet
+from jaxht._problem.problem import Problem
 from jaxht._problem.result import Multipliers
 from jaxht._termination.linearisation import Linearisation
-
-RAY_LENGTHS = 1, 1 / 3, 1 / 5, 1 / 7  # no ratio of two is a power of two, which would round alike
-
-
-def huge(dtype: jnp.dtype) -> float:
-    return float(jnp.finfo(dtype).max) ** tuning.OVERFLOW
-
-
-def ulps_of(problem: Problem, x: Array) -> Array:
-    return tuning.ULPS * problem.eps * jnp.abs(x)
-
-
-def value_rounding(problem: Problem, value: Array, change: Array) -> Array:
-    """Of the objective, whose curvature changes it by `change` over the size of x."""
-    eps, value = problem.eps, jnp.abs(value)
-    rounding = eps * (tuning.VALUE_ULPS * value + eps * change)
-    if fit := problem.fit:  # the residuals' own rounding, times them
-        typical = jnp.sqrt(value / fit.residuals.size)
-        rounding += tuning.RESIDUAL_ULPS * eps * typical * jnp.sqrt(change)
-    return rounding
+from jaxht._termination.rays import is_far_along_a_ray
+from jaxht._termination.rounding import huge, ulps_of, value_rounding
 
 
 class Residuals(NamedTuple):
@@ -88,33 +66,8 @@ class Residuals(NamedTuple):
         if not problem.is_linear:  # huge multipliers on rows whose slopes vanish excuse nothing
             term *= jnp.minimum(tuning.MOST_TERMS * (value + slope) / force, 1)
         if problem.is_quadratic_program and problem.fun.program.degree == 2 and not problem.fit:
-            is_moderate &= ~_is_far_along_a_ray(problem, at, of_bends)
+            is_moderate &= ~is_far_along_a_ray(problem, at, of_bends)
         return cls(error, term, longest, rounding, fall, is_moderate)
-
-
-def _is_far_along_a_ray(problem: Problem, at: Linearisation, terms: Array) -> Array:
-    """Whether x lies so far out in a flat, open direction that rounding excuses a slope there.
-
-    `terms` are those of xᵀHx. At a solution, the curvature on the way from the origin cancels the
-    slope at the origin. The steps may have found an x at which only its rounding does.
-    """
-    near, gradient = problem.box.clip(jnp.zeros_like(at.x)), jax.grad(problem.fun)
-    way = at.x - near
-    ray = jnp.where(tuning.FAR * jnp.abs(way) > trees.max_abs(way), way, 0)
-    is_open = all_of((ray == 0) | (problem.box.room(at.x, -ray) == jnp.inf))
-    rates = unmet(problem, at.jacobian.times(ray))
-    is_open &= all_of(tuning.FAR * rates <= at.jacobian.term_sizes(ray))
-    changes = _images(linearize_gradient(gradient, near, problem.has_forward_mode), way)
-    slope = trees.dot(ray, gradient(near) - at.jacobian.transposed_times(at.multipliers))
-    is_flat = trees.dot(way, changes[0]) < tuning.CURVATURE_ULPS * problem.eps * terms
-    gap = trees.max_abs(changes @ ray + slope)
-    return is_open & is_flat & (tuning.FAR * gap > jnp.maximum(jnp.abs(slope), 1))
-
-
-def _images(hessian: Operator, ray: Array) -> Array:
-    """Its product with the ray, several times over, each with other rounding."""
-    lengths = jnp.asarray(RAY_LENGTHS, ray.dtype)
-    return jax.vmap(lambda length: hessian(length * ray) / length)(lengths)
 
 
 def conflict(
@@ -142,64 +95,6 @@ def conflict(
     size = jnp.maximum(trees.max_abs(y), trees.max_abs(bounds))
     found = Multipliers(bounds / size, *jnp.split(y / size, [problem.eq.size]))
     return (lack > rounding) & (rise <= small**0.5 * lack), found
-
-
-def has_falling_ray(problem: Problem, at: Linearisation, step: Array, due: Array) -> Array:
-    """Whether a linear or quadratic program falls for ever along about this step, from any x.
-
-    The ray d keeps the constraints and has gᵀd < 0 and dᵀHd ≤ 0, each to the rounding of its terms.
-    """
-    if not problem.is_quadratic_program or problem.fit:
-        return jnp.bool_(False)
-    due &= any_of(2 * jnp.abs(step) > jnp.abs(at.x))  # which spares the last steps of a solve
-    return when(due, lambda _: _is_falling_ray(problem, at, step), jnp.bool_(False))
-
-
-def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
-    hessian = linearize_gradient(jax.grad(problem.fun), at.x, problem.has_forward_mode)
-    (lower, upper), eps, far = problem.box, problem.eps, huge(at.x.dtype)
-    ray = jnp.where(jnp.where(step > 0, upper, -lower) > far, step, 0)
-    ray = trees.finite_or_zero(ray / trees.max_abs(ray))
-    ray = jnp.where(jnp.abs(ray) > eps ** (tuning.NEGLIGIBLE / 2), ray, 0)
-    rates = unmet(problem, at.jacobian.times(ray))
-    keeps_rows = all_of(rates <= eps**tuning.NEGLIGIBLE * at.jacobian.term_sizes(ray))
-    terms, diagonal = at.hessian.term_sizes(ray), jnp.abs(at.hessian.diagonal())
-    # What the ray is allowed to leave the rows by is worth something at their prices.
-    bought = sum_of(jnp.abs(at.multipliers) * jnp.maximum(rates, 0))
-    slope, doubt, curvature, curvature_terms, others = sum_each(
-        at.gradient * ray,
-        eps**0.5 * jnp.abs(at.gradient * ray) + terms * ulps_of(problem, at.x),
-        ray * hessian(ray),
-        jnp.abs(ray) * terms,
-        jnp.where(diagonal * jnp.abs(ray) > 0, at.gradient**2 / diagonal, 0),
-    )
-    # Rounding could hide this curvature, which still leaves a fall of slope²/curvature.
-    hidden = jnp.where(curvature < -eps * curvature_terms * tuning.ULPS, 0, eps * curvature_terms)
-    is_endless = slope**2 >= tuning.ENDLESS_FALL * hidden * (jnp.abs(at.value) + others)
-    falls = (slope < -doubt - bought) & (curvature <= eps * curvature_terms)
-    is_ray = keeps_rows & falls & is_endless
-    if problem.fun.program.degree < 2:
-        return is_ray
-    return is_ray & _is_flat(problem, hessian, diagonal, ray, is_ray & (curvature > 0))
-
-
-def _is_flat(problem: Problem, hessian: Operator, diagonal: Array, ray: Array, due: Array) -> Array:
-    """Whether its curvature is only rounding, or that of a slight error in the ray.
-
-    That of a long beam is far below its terms, yet real: it is the same along multiples of the ray,
-    which round differently, and only a large change of the ray takes it away.
-    """
-    images = _images(hessian, ray)
-    curvatures, scale = images @ ray, trees.finite_or_zero(diagonal**-0.5)
-    due &= curvatures[0] > tuning.FAR * jnp.ptp(curvatures)
-    found = conjugate_gradients(
-        lambda v: scale * hessian(scale * v),
-        scale * images[0],
-        tuning.SADDLE_REDUCTION,
-        jnp.where(due, tuning.KRYLOV_PRODUCTS, 0),
-        problem.eps,
-    )
-    return trees.max_abs(scale * found.solution) <= problem.eps**0.25
 
 
 def has_left(problem: Problem, at: Linearisation) -> Array:

@@ -15,8 +15,8 @@ from jaxht._jax.reductions import largest, largest_each
 from jaxht._problem import tuning
 from jaxht._problem.options import Options, default_tolerances
 from jaxht._problem.problem import Problem, unmet
-from jaxht._termination.certificates import ulps_of
 from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rounding import ulps_of
 from jaxht._termination.scaling import Scaling
 
 

@@ -21,6 +21,7 @@ from jaxht._termination.certificates import Residuals
 from jaxht._termination.differences import noise_in
 from jaxht._termination.errors import Errors, measure
 from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rounding import ulps_of, value_rounding
 from jaxht._termination.scaling import Scaling
 
 
@@ -89,7 +90,7 @@ class TerminationTest(NamedTuple):
         if not self.problem.fit:
             change *= tuning.VALUE_ULPS * self.floor / self.problem.eps
         change += self.errors.far_change
-        return certificates.value_rounding(self.problem, self.at.value, change)
+        return value_rounding(self.problem, self.at.value, change)
 
     @property
     def least_clear(self) -> Array:
@@ -104,7 +105,7 @@ class TerminationTest(NamedTuple):
             return self
 
         def measured(_: Array) -> Array:
-            steps = certificates.ulps_of(problem, x)
+            steps = ulps_of(problem, x)
             return noise_in(problem, lambda at: problem.fun(at)[None], x, steps, 1)[0]
 
         is_due = due & is_idle & ((self.errors.overall <= self.loose) | (self.scaling.zooms > 0))

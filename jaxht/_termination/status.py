@@ -11,6 +11,7 @@ from jaxht._problem import tuning
 from jaxht._problem.result import Status
 from jaxht._problem.run import RUNNING, first_status
 from jaxht._termination import certificates
+from jaxht._termination.rounding import huge
 from jaxht._termination.rule import TerminationTest
 from jaxht._termination.scaling import Scaling, zoomed
 
@@ -52,8 +53,8 @@ def _is_unbounded(test: TerminationTest, evidence: Evidence, has_left: Array) ->
     if problem.fit:  # a sum of squares has a floor
         return jnp.bool_(False)
     eps = float(jnp.finfo(dtype).eps)
-    is_far = jnp.abs(at.x) > jnp.minimum(largest(scaling.first_x) / eps, certificates.huge(dtype))
-    is_far |= at.value < -(certificates.huge(dtype) ** 2)
+    is_far = jnp.abs(at.x) > jnp.minimum(largest(scaling.first_x) / eps, huge(dtype))
+    is_far |= at.value < -(huge(dtype) ** 2)
     falls = jnp.where(has_left & is_far, -at.gradient * at.x, 0)
     is_endless = sum_of(falls) > eps**0.5 * scaling.first_fun
     is_endless |= evidence.has_ray | evidence.is_bottomless

@@ -13,7 +13,7 @@ from jaxht._problem.box import is_valid
 from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.run import Run
-from jaxht._termination.certificates import huge
+from jaxht._termination.rounding import huge
 from jaxht._termination.scaling import Scaling, or_default
 
 

@@ -23,9 +23,9 @@ from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem
 from jaxht._problem.result import Status
 from jaxht._problem.run import RUNNING, Ending, Method, Phase, Run, first_status
-from jaxht._termination.certificates import has_falling_ray
 from jaxht._termination.ending import blank_ending, ending_at
 from jaxht._termination.linearisation import Linearisation
+from jaxht._termination.rays import has_falling_ray
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import Scaling, or_default, rescaled, steadied
 from jaxht._termination.status import Evidence, status_of
