@@ -130,7 +130,8 @@ def _test(problem: Problem, options: Options, run: Run[State], due: Array) -> Ru
     is_minimum, step = test.by_diagonal(has_stalled)
     is_minimum &= point.is_finite & (halt != Status.INVALID_INPUT.value)
     ending, is_bottomless = ending_at(test, step, is_minimum), halt == Status.UNBOUNDED.value
-    evidence = Evidence(is_minimum, halt, has_falling_ray(problem, at, at.x, due), is_bottomless)
+    has_ray = has_falling_ray(problem, at, at.x, scaling.first_x, due)
+    evidence = Evidence(is_minimum, halt, has_ray, is_bottomless)
     if isinstance(tuner, Constrained):
         has_failed, none = (
             due & ~test.is_feasible & (halt == Status.STALLED.value),

@@ -205,6 +205,37 @@ def test_no_unbounded_quadratic_succeeds_in_float32(is_product):
     assert not results.success.any() and np.mean(results.status == Status.UNBOUNDED) > 0.95
 
 
+def _flat_along_a_ray(rng, decades, size):
+    """Integer rows A and E and a cost c, with Ad = 0, Ed = 0 and cᵀd = −1 for a ray d."""
+    ray = np.r_[1, rng.integers(0, 3, 7)]
+    rows = np.c_[np.zeros(12), rng.integers(-4, 5, (12, 7))]
+    rows[:, 0] = -rows @ ray
+    A = rows[:9] * 2.0 ** -np.round(np.linspace(0, decades * np.log2(10), 9))[:, None]
+    point = rng.integers(0, 9, 8) / 8 * size
+    return A, A @ point, rows[9:11], rows[9:11] @ point, rows[11] - np.eye(8)[0]
+
+
+def _statuses_along_a_ray(decades, size, dtype, has_eq):
+    def solve(A, b, E, e, c):
+        eq = (lambda x: E @ x - e) if has_eq else None
+        return jaxht.minimize(
+            lambda x: jnp.sum((A @ x - b) ** 2) + c @ x, np.zeros(8, dtype), eq=eq, max_steps=100
+        ).status
+
+    rng = np.random.default_rng(0)
+    drawn = zip(*(_flat_along_a_ray(rng, decades, size) for _ in range(200)), strict=True)
+    return np.asarray(jax.vmap(solve)(*(np.array(part, dtype) for part in drawn)))
+
+
+def test_a_faint_fall_is_no_success_where_it_has_spoilt_the_duality_gap():
+    assert Status.SUCCESS not in _statuses_along_a_ray(0, 1024, np.float32, has_eq=True)
+
+
+@pytest.mark.parametrize("has_eq", [False, True])
+def test_an_ill_conditioned_sum_of_squares_with_a_falling_ray_is_unbounded(has_eq):
+    assert np.all(_statuses_along_a_ray(3, 1, np.float64, has_eq) == Status.UNBOUNDED)
+
+
 def test_a_singular_quadratic_whose_terms_cancel_succeeds_in_float32():
     """‖Ax − b‖² multiplied out, which is zero along a whole ray of solutions."""
     rng = np.random.default_rng(0)

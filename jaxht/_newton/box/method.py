@@ -129,7 +129,8 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
     is_minimum = ends & is_lowest & ~(is_lost & (rounds or model).may_hide_a_fall(test))
     is_non_finite = ~found.point.is_finite | (ends & state.is_walled_in)
     failure = first_status(RUNNING, (is_non_finite, Status.NON_FINITE), (ends, Status.STALLED))
-    has_ray = has_falling_ray(problem, test.at, found.point.x - point.x, due & ~is_start)
+    taken = found.point.x - point.x
+    has_ray = has_falling_ray(problem, test.at, taken, test.scaling.first_x, due & ~is_start)
     evidence = Evidence(is_minimum, failure, has_ray, found.is_bottomless)
     status, scaling = status_of(test, evidence, jnp.where(is_start | (task == SAMPLES), -1, steps))
 

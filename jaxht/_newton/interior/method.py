@@ -74,7 +74,9 @@ def _iteration(
         (has_failed | (is_converged & is_final), Status.STALLED),
         (has_stalled & ~(plan.is_probe & trial.is_accepted) & ~tightens, Status.STALLED),
     )
-    has_ray = has_falling_ray(problem, it.at, plan.direction.dx, moves & ~it.is_restoring)
+    has_ray = has_falling_ray(
+        problem, it.at, plan.direction.dx, it.scaling.first_x, moves & ~it.is_restoring
+    )
     is_infeasible = has_failed & (state.has_conflict | is_least)
     is_infeasible &= ~state.has_been_feasible & ~it.test.is_feasible
     evidence = Evidence(is_minimum, failure, state.has_ray | has_ray, False, is_infeasible)
