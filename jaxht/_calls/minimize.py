@@ -60,8 +60,8 @@ def minimize(
     Args:
         fun: The objective, which returns one number.
         x0: The start, any pytree of floats; it is clipped to the bounds. In an Equinox or Flax NNX
-            module, leaves that are not floats stay fixed. An earlier `Result` gives a warm start
-            from its point and multipliers.
+            module, leaves that are not floats stay fixed, and are None in the result's other
+            fields. An earlier `Result` gives a warm start from its point and multipliers.
         args: Extra arguments. The functions are traced at each call, and the solver is compiled
             again only if they have changed in more than their arrays and floats.
         bounds: `(lower, upper)`, each None, a scalar or a pytree like `x0`, whose dicts may leave
@@ -79,7 +79,7 @@ def minimize(
         feasibility_tol: The largest `violation` that counts as feasible. A constraint whose terms
             are smaller than 1 is held to that share of them. By default 1e-8, or 1e-4 in float32,
             or as near to that as rounding allows.
-        history: True to keep every step, or the number of rows to keep from the start.
+        history: True to keep every step, or the number of rows to keep from the start; up to 8 GiB.
         constraints: SciPy's: a dict, a `LinearConstraint`, a `NonlinearConstraint` or an iterable
             of them, beside `eq` and `ineq`. They do not get `args`, and their `jac` is ignored.
         has_aux: Whether `fun` returns `(value, aux)`. `result.aux` is then that at `result.x`.

@@ -29,7 +29,8 @@ def scipy_method(
     steps to suit its noise and curvature. `hess` and `hessp` are not used.
 
     Options:
-        maxiter, maxfun, maxfev: Limits on the steps and on the evaluations of `fun`.
+        maxiter, maxfun, maxfev: Limits on the steps and on the evaluations of `fun`, beyond the
+            first few that examine it. A compiled `fun` finishes its step.
         tol, gtol: `minimize`'s `tol`. If rounding puts it out of reach, the default one counts.
         eps, finite_diff_rel_step: The least step of a difference, until the end is checked.
         disp, verbose, return_all: As in SciPy.
@@ -37,7 +38,8 @@ def scipy_method(
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`,
         `njev`, `maxcv`, `optimality` and, as for "trust-constr", the multipliers `v`. Without
-        constraints it has `hess_inv` too.
+        constraints it has `hess_inv` too: an array up to 500 variables and an operator beyond.
+        Both take `@`, `np.diag`, an index and `.todense()`.
 
     >>> import jaxht
     >>> from scipy.optimize import minimize, rosen

@@ -1,7 +1,8 @@
 """Data parallelism: lanes of `pmap`, `shard_map` or a named `vmap` that hold the same parameters.
 
 The same maps also run independent problems, which must share nothing. The types of `shard_map` tell
-the two apart. Along an axis without such types, replicas are known by their equal values.
+the two apart. Along an axis without such types, replicas are known by their equal values. They
+average the loss, its gradient and N, and add up ‖φ‖².
 """
 
 from collections.abc import Callable, Hashable

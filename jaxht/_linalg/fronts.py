@@ -2,7 +2,8 @@
 
 There a kernel takes as long to start as to make a million updates. So columns are clustered into
 fronts, each of which is factorised and solved with as a dense matrix, and fronts that do not depend
-on each other share a round. The factor is stored as on a CPU, and each round gathers its own part.
+on each other share a round. The factor is stored as on a CPU, and each round gathers its own part,
+by tables that are typically ten times the size of the factor.
 """
 
 import functools

@@ -1,7 +1,8 @@
 """The long columns of a sparse LDLᵀ on a CPU, factorised in dense tiles by products of matrices.
 
 They and their ancestors in the elimination tree are put in a postorder, which keeps columns with
-alike patterns together, and that part of the factor is cut into squares.
+alike patterns together, and that part of the factor is cut into squares. They are not
+compressed to the rows that a column has, so scattered fill does several times the work it needs.
 """
 
 import jax.numpy as jnp

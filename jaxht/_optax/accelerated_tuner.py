@@ -33,7 +33,9 @@ def accelerated_tuner(
 
     It takes one gradient a step and never asks for one outside the box. The loss must be the same
     at every step; for minibatches use `high_order_tuner`. Pass `update(..., value=loss)` if you
-    have it: without it a rise in the loss is inferred from the gradients.
+    have it: without it a rise in the loss is inferred from the gradients. A `value` that they
+    cannot explain is ignored. It starts again if the parameters are replaced by ones far beyond its
+    step, unless the constraints have just moved.
 
     Args:
         bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may

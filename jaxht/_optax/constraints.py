@@ -1,7 +1,7 @@
 """An optax loop's `eq` and `ineq`, as a reduced problem that compiled steps run on.
 
 They are traced at every update, like the functions of `minimize`, so a loop without `jit` compiles
-once and still sees every change.
+once and still sees every change. The state keeps no factor, so a checkpoint suits any back end.
 """
 
 import dataclasses

@@ -67,10 +67,10 @@ def high_order_tuner(
         bounds: `(lower, upper)`, each None, a scalar or a pytree like the parameters. A dict may
             leave out the keys that have no bound.
         normaliser: N. "hessian" is the paper's 1 + λmax, and "lanczos" the same without a matrix;
-            None picks by size, and all three need `value_fn`. Or "regressor" for 1 + ‖φ‖² with
-            `update(..., regressor=φ)`; a number; a pytree like the parameters, or a prefix of one,
-            with an N for each, which is then the metric of the projections too; or a function of
-            the parameters that returns either.
+            None picks the first up to 256 variables, and all three need `value_fn`. Or "regressor"
+            for 1 + ‖φ‖² with `update(..., regressor=φ)`; a number; a pytree like the parameters, or
+            a prefix of one, with an N for each, which is then the metric of the projections too; or
+            a function of the parameters that returns either.
         gain: "coordinate" gives each coordinate its own a and b. "scalar" is the paper's single
             gain, which can jam at a bound.
         nu0: The first ν; by default the parameters of the first update.

@@ -80,6 +80,9 @@ _MESSAGES = {
 class Multipliers:
     """Lagrange multipliers, signed so that ∇f = ∇eqᵀ·eq + ∇ineqᵀ·ineq + bounds + Σ∇cᵀ·constraints.
 
+    A dense problem gives redundant equalities zero, and a sparse one shares among them. After
+    `INFEASIBLE` they mark what conflicts, with ∇f left out and the largest scaled to 1.
+
     Attributes:
         bounds: Like x. Positive at a lower bound, negative at an upper one.
         eq: Like the output of `eq`, or None.
@@ -132,9 +135,12 @@ class Result:
         status: A `Status` code; `message` puts it in words.
         steps: Steps taken; `method` says by what.
         optimality: The error in the first-order conditions; for a box, the projected gradient.
+            With constraints it is at least the duality gap, relative to `fun` under large
+            multipliers, and a hundredth of each min(slack, multiplier); for a tuner, just that min.
         violation: The largest violation of any constraint.
         evaluations: Evaluations of the objective, with or without its gradient.
-        hessian_products: Hessian-vector products; a dense Hessian counts one a column.
+        hessian_products: Hessian-vector products; a dense Hessian counts one a column. Those in
+            the matrix-free interior method's linear solves are not counted.
         active_bounds: Like x: -1 where the lower bound is active, 1 for the upper, else 0.
         multipliers: See `Multipliers`.
         history: See `History`; None unless asked for.
@@ -142,7 +148,8 @@ class Result:
         residuals: Those of `least_squares` at x, in the form that they were returned in.
         covariance: If asked for, a matrix over the entries of `jax.tree.leaves(x)`. It is NaN
             unless the solve succeeded.
-        standard_errors: The roots of its diagonal, like x.
+        standard_errors: The roots of its diagonal, like x. They are right even where a variance
+            is too small for the dtype, and has been rounded up.
     """
 
     x: PyTree

@@ -2,7 +2,11 @@
 
 The sizes of x come first. They give a size to the objective and to each constraint, and a
 variable's scale is then the step that changes one of those by as much. A variable at zero takes
-that step as its size too. The user's own unit, 1, only breaks ties.
+that step as its size too. The user's own unit, 1, only breaks ties: for a variable that nothing
+gives a size, and for one that is far weaker than its size suggests.
+
+A start that is tiny and changes no derivative is read as zero. One that is far from zero beside the
+objective's own scale, as a timestamp is, becomes the origin. Scales are chosen again at every test.
 """
 
 import functools

@@ -58,7 +58,8 @@ class State(NamedTuple):
     scaling: Scaling
     progress: Progress
     ending: Ending
-    basis_scale: Array  # in which the tangents of linear equalities were last chosen
+    # In which the tangents of linear equalities were last chosen. So a pause changes no step.
+    basis_scale: Array
 
     @property
     def is_feasible(self) -> Array:
