@@ -82,6 +82,7 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
     values, jacobian = trees.finite_or_zero(at.constraints), at.jacobian.finite_or_zero()
     is_start = is_first & (old.zooms == 0)
     is_zero = is_start & is_negligible(problem, at)
+    is_stirred = is_zero & (x != 0) & (curvatures == 0)
     if problem.is_constrained:
         stirred = 2 * jacobian.term_sizes(jnp.where(is_zero, x, 0))
         values = jnp.where(jnp.abs(values) <= stirred, 0, values)
@@ -110,6 +111,8 @@ def rescaled(problem: Problem, old: Scaling, at: Linearisation, is_warm: bool = 
             of_constraints = changes + jnp.abs(values)
             of_constraints = _first_known(of_constraints, largest(of_constraints), jnp.inf)
             by_constraints = 1 / jacobian.transposed_term_sizes(1 / of_constraints)
+            if not problem.is_linear:  # x² has a slope at 1e-12, but one that says nothing
+                by_constraints = jnp.where(is_stirred & (by_constraints > 1), 1, by_constraints)
             steps, newton = jnp.minimum(steps, by_constraints), jnp.minimum(newton, by_constraints)
             growth = _growth(violations, changes, largest(sizes))
         most = jnp.where(steps < jnp.inf, jnp.maximum(tuning.MOST_INFLATION * sizes, 1), 0)

@@ -103,6 +103,18 @@ def test_planted_problems_in_wild_units(kind, dtype):
     assert found.is_solved.mean() >= 0.97 and not found.is_false.any()
 
 
+@pytest.mark.parametrize("start", [[1e-12, -2e-12, 1e-12], [1.0, 1e-7, -1e-7]])
+def test_noise_in_a_start_costs_few_steps(start):
+    target = np.array([1.0, 2.0, -1.0])
+    fun, ball = (lambda x: jnp.sum((x - target) ** 2)), (lambda x: 4 - x @ x)
+    clean, noisy = (
+        jaxht.minimize(fun, x0, ineq=ball, hessian="quasi_newton")
+        for x0 in (np.round(start), np.array(start))
+    )
+    close(noisy.x, 2 * target / np.linalg.norm(target))
+    assert noisy.success and noisy.steps <= 2 * clean.steps
+
+
 @pytest.mark.lenient
 def test_variables_in_tiny_units_do_not_freeze_the_others():
     drawn = planted.draw(1, "both", planted.DECADES[np.float64], 2000)

@@ -166,12 +166,15 @@ class QuasiNewton(HessianModel):
 def _guess(test: TerminationTest) -> Array:
     """A first diagonal, under which no variable changes by more than RADIUS of its size."""
     at, box = test.at, test.problem.box
-    sizes = test.scaling.largest
-    if not test.problem.is_constrained:  # or else the scaling has allowed for noise already
-        sizes = beyond_noise(sizes, box.width)
+    slopes = jnp.where(box.room(at.x, at.gradient) > 0, trees.finite_or_zero(at.gradient), 0)
+    known = test.scaling.largest
+    sizes = beyond_noise(known, box.width)
+    if test.problem.is_constrained:
+        # Those sizes allow for noise already. One in tiny units would now dwarf all the others.
+        most = jnp.maximum(largest(jnp.abs(slopes) * known), jnp.abs(at.value))
+        sizes = jnp.fmin(sizes, jnp.where(slopes == 0, jnp.inf, most / jnp.abs(slopes)))
     sizes = evened(sizes, tuning.EVEN)
     sizes = jnp.where(box.width > 0, jnp.minimum(sizes, box.width), sizes)
-    slopes = jnp.where(box.room(at.x, at.gradient) > 0, trees.finite_or_zero(at.gradient), 0)
     fall = largest(jnp.abs(slopes) * sizes)
     return jnp.where(fall > 0, fall, test.scaling.fun) / tuning.RADIUS / sizes / sizes
 
