@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
-from jaxht._jax.lanes import when
 from jaxht._jax.modes import linearize_gradient
-from jaxht._jax.reductions import all_of, any_of, sum_each, sum_of
+from jaxht._jax.reductions import all_of, sum_each, sum_of
 from jaxht._linalg.krylov import Operator, conjugate_gradients
 from jaxht._problem import tuning
 from jaxht._problem.problem import Problem, unmet
@@ -17,31 +16,11 @@ from jaxht._termination.rounding import huge, ulps_of
 RAY_LENGTHS = 1, 1 / 3, 1 / 5, 1 / 7  # no ratio of two is a power of two, which would round alike
 
 
-def has_falling_ray(
-    problem: Problem, at: Linearisation, step: Array, first_scale: Array, due: Array
-) -> Array:
-    """Whether a linear or quadratic program falls for ever along about this step, from any x.
+def is_falling_ray(problem: Problem, at: Linearisation, step: Array, is_feasible: Array) -> Array:
+    """Whether the program falls for ever along about this step, if it is feasible at all.
 
     The ray d keeps the constraints and has gᵀd < 0 and dᵀHd ≤ 0, each to the rounding of its terms.
     """
-    if not problem.is_quadratic_program or problem.fit:
-        return jnp.bool_(False)
-    due &= any_of(2 * jnp.abs(step) > jnp.abs(at.x))  # which spares the last steps of a solve
-
-    def checked(_: Array) -> Array:
-        if problem.fun.program.degree < 2:
-            return _is_falling_ray(problem, at, step)
-        # Far out, rounding hides the slope at x. But the way there is a purer ray than any step.
-        near = problem.box.clip(jnp.zeros_like(at.x))
-        is_far = any_of(problem.eps**tuning.NEGLIGIBLE * jnp.abs(at.x) > first_scale)
-        there = near, *jax.value_and_grad(problem.fun)(near), at.x - near
-        x, value, gradient, way = trees.select(is_far, there, (*at.point, step))
-        return _is_falling_ray(problem, at._replace(x=x, value=value, gradient=gradient), way)
-
-    return when(due, checked, jnp.bool_(False))
-
-
-def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
     hessian = linearize_gradient(jax.grad(problem.fun), at.x, problem.has_forward_mode)
     (lower, upper), eps, far = problem.box, problem.eps, huge(at.x.dtype)
     ray = jnp.where(jnp.where(step > 0, upper, -lower) > far, step, 0)
@@ -51,23 +30,28 @@ def _is_falling_ray(problem: Problem, at: Linearisation, step: Array) -> Array:
     rounded = jnp.where(ray**2 > share, ray, 0)
     ray = jnp.where(_keeps_rows(problem, at, rounded, share), rounded, ray)
     terms, diagonal = at.hessian.term_sizes(ray), jnp.abs(at.hessian.diagonal())
+    image = hessian(ray)
     # What the ray is allowed to leave the rows by is worth something at their prices.
     rates = unmet(problem, at.jacobian.times(ray))
     bought = sum_of(jnp.abs(at.multipliers) * jnp.maximum(rates, 0))
     slope, doubt, curvature, curvature_terms, others = sum_each(
         at.gradient * ray,
         eps**0.5 * jnp.abs(at.gradient * ray) + terms * ulps_of(problem, at.x),
-        ray * hessian(ray),
+        ray * image,
         jnp.abs(ray) * terms,
         jnp.where(diagonal * jnp.abs(ray) > 0, at.gradient**2 / diagonal, 0),
     )
     # Rounding could hide this curvature, which still leaves a fall of slope²/curvature.
-    hidden = jnp.where(curvature < -eps * curvature_terms * tuning.ULPS, 0, eps * curvature_terms)
+    is_concave = curvature < -eps * curvature_terms * tuning.ULPS
+    hidden = jnp.where(is_concave, 0, eps * curvature_terms)
     is_endless = slope**2 >= tuning.ENDLESS_FALL * hidden * (jnp.abs(at.value) + others)
     falls = (slope < -doubt - bought) & (curvature <= eps * curvature_terms)
     is_ray = _keeps_rows(problem, at, ray, share) & falls & is_endless
     if problem.fun.program.degree < 2:
         return is_ray
+    # The slope is the same at every x only if Hd = 0. For a convex H, (Hd)ᵢ² ≤ Hᵢᵢ·dᵀHd.
+    most = jnp.sqrt(tuning.FAR * diagonal * hidden) + tuning.ULPS * eps * terms
+    is_ray &= is_feasible | is_concave | all_of(jnp.abs(image) <= most)
     return is_ray & _is_flat(problem, hessian, diagonal, ray, is_ray & (curvature > 0))
 
 
@@ -100,12 +84,12 @@ def is_far_along_a_ray(problem: Problem, at: Linearisation, terms: Array) -> Arr
     way = at.x - near
     ray = jnp.where(tuning.FAR * jnp.abs(way) > trees.max_abs(way), way, 0)
     is_open = all_of((ray == 0) | (problem.box.room(at.x, -ray) == jnp.inf))
-    is_open &= _keeps_rows(problem, at, ray, 1 / tuning.EVEN)
+    is_open &= _keeps_rows(problem, at, ray, 1 / tuning.FAR)
     changes = _images(linearize_gradient(gradient, near, problem.has_forward_mode), way)
     slope = trees.dot(ray, gradient(near) - at.jacobian.transposed_times(at.multipliers))
-    is_flat = tuning.LOOSEST_TOL * trees.dot(way, changes[0]) < problem.eps * terms
+    is_flat = trees.dot(way, changes[0]) < tuning.CURVATURE_ULPS * problem.eps * terms
     gap = trees.max_abs(changes @ ray + slope)
-    return is_open & is_flat & (gap > tuning.LOOSEST_TOL * jnp.maximum(jnp.abs(slope), 1))
+    return is_open & is_flat & (tuning.FAR * gap > jnp.maximum(jnp.abs(slope), 1))
 
 
 def _images(hessian: Operator, ray: Array) -> Array:

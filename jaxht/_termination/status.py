@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxht._jax import trees
+from jaxht._jax.lanes import when
 from jaxht._jax.reductions import any_of, largest, sum_of
 from jaxht._problem import tuning
 from jaxht._problem.result import Status
 from jaxht._problem.run import RUNNING, first_status
 from jaxht._termination import certificates
+from jaxht._termination.rays import is_falling_ray
 from jaxht._termination.rounding import huge
 from jaxht._termination.rule import TerminationTest
 from jaxht._termination.scaling import Scaling, zoomed
@@ -24,6 +27,27 @@ class Evidence(NamedTuple):
     has_ray: Array  # along which a linear or quadratic program falls for ever
     is_bottomless: Array | bool = False  # a feasible trial had a value of −∞
     is_infeasible: Array | bool = False  # it is a certified minimum of the violation
+
+
+def has_falling_ray(test: TerminationTest, step: Array, due: Array) -> Array:
+    """Whether it is a linear or quadratic program, and this step or the way to x is such a ray."""
+    problem, at = test.problem, test.at
+    if not problem.is_quadratic_program or problem.fit:
+        return jnp.bool_(False)
+
+    def checked(_: Array) -> Array:
+        if problem.fun.program.degree < 2:
+            return is_falling_ray(problem, at, step, test.is_feasible)
+        # Far out, rounding hides the slope at x. But the way there is a purer ray than any step.
+        near = problem.box.clip(jnp.zeros_like(at.x))
+        is_far = any_of(problem.eps**tuning.NEGLIGIBLE * jnp.abs(at.x) > test.scaling.first_x)
+        there = near, *jax.value_and_grad(problem.fun)(near), at.x - near
+        x, value, gradient, way = trees.select(is_far, there, (*at.point, step))
+        moved = at._replace(x=x, value=value, gradient=gradient)
+        return is_falling_ray(problem, moved, way, test.is_feasible & ~is_far)
+
+    due &= any_of(2 * jnp.abs(step) > jnp.abs(at.x))  # which spares the last steps of a solve
+    return when(due, checked, jnp.bool_(False))
 
 
 def status_of(test: TerminationTest, evidence: Evidence, steps: Array) -> tuple[Array, Scaling]:

@@ -22,10 +22,9 @@ from jaxht._termination.differences import PLACES, noise_in, product_by_differen
 from jaxht._termination.ending import blank_ending, ending_at
 from jaxht._termination.errors import measure
 from jaxht._termination.linearisation import Linearisation
-from jaxht._termination.rays import has_falling_ray
 from jaxht._termination.rule import TerminationTest
 from jaxht._termination.scaling import Scaling, or_default, rescaled, steadied
-from jaxht._termination.status import Evidence, status_of
+from jaxht._termination.status import Evidence, has_falling_ray, status_of
 from jaxht._tuner.solver_steps import AcceleratedState, Objective, PaperState
 from jaxht._tuner.state import Schedule, first_point
 from jaxht._tuner.with_constraints import Constrained, ConstrainedSteps
@@ -130,8 +129,7 @@ def _test(problem: Problem, options: Options, run: Run[State], due: Array) -> Ru
     is_minimum, step = test.by_diagonal(has_stalled)
     is_minimum &= point.is_finite & (halt != Status.INVALID_INPUT.value)
     ending, is_bottomless = ending_at(test, step, is_minimum), halt == Status.UNBOUNDED.value
-    has_ray = has_falling_ray(problem, at, at.x, scaling.first_x, due)
-    evidence = Evidence(is_minimum, halt, has_ray, is_bottomless)
+    evidence = Evidence(is_minimum, halt, has_falling_ray(test, at.x, due), is_bottomless)
     if isinstance(tuner, Constrained):
         has_failed, none = (
             due & ~test.is_feasible & (halt == Status.STALLED.value),

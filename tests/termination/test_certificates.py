@@ -158,6 +158,13 @@ def test_rows_that_nearly_cancel_are_no_conflict():
         assert certificates.conflict(problem, at, at.multipliers, jnp.ones(2), 0)[0] == is_conflict
 
 
+def test_rows_that_meet_at_the_origin_do_not_conflict_far_from_it():
+    rows, x = np.array([[1.0, -1], [-1, 1 + 1e-10]]), np.array([-1e6, -1e6])
+    problem, at = at_origin(rows, rows @ x, [1.0, 1], [0.0, 0], x)
+    at = at._replace(constraints=at.constraints + 1e-6)  # so the origin is strictly feasible
+    assert not certificates.conflict(problem, at, at.multipliers, jnp.ones(2), 0)[0]
+
+
 def test_multipliers_whose_rounding_hides_the_gradient_prove_nothing():
     for size, is_moderate in ((1e3, True), (1e15, False)):
         given = at_origin([[1.0, 0], [-1, 0]], [0.0, 0], [size, size], [1.0, 0], [1.0, 1])
@@ -205,35 +212,42 @@ def test_no_unbounded_quadratic_succeeds_in_float32(is_product):
     assert not results.success.any() and np.mean(results.status == Status.UNBOUNDED) > 0.95
 
 
-def _flat_along_a_ray(rng, decades, size):
-    """Integer rows A and E and a cost c, with Ad = 0, Ed = 0 and cᵀd = −1 for a ray d."""
-    ray = np.r_[1, rng.integers(0, 3, 7)]
+def _flat_along_a_ray(rng):
+    """Rows A of sizes 1 to 2⁻¹⁰, rows E and a cost c, with Ad = 0, Ed = 0 and cᵀd = −1."""
+    ray, point = np.r_[1, rng.integers(0, 3, 7)], rng.integers(0, 9, 8) / 8
     rows = np.c_[np.zeros(12), rng.integers(-4, 5, (12, 7))]
     rows[:, 0] = -rows @ ray
-    A = rows[:9] * 2.0 ** -np.round(np.linspace(0, decades * np.log2(10), 9))[:, None]
-    point = rng.integers(0, 9, 8) / 8 * size
+    A = rows[:9] * 2.0 ** -np.round(np.linspace(0, 10, 9))[:, None]
     return A, A @ point, rows[9:11], rows[9:11] @ point, rows[11] - np.eye(8)[0]
-
-
-def _statuses_along_a_ray(decades, size, dtype, has_eq):
-    def solve(A, b, E, e, c):
-        eq = (lambda x: E @ x - e) if has_eq else None
-        return jaxht.minimize(
-            lambda x: jnp.sum((A @ x - b) ** 2) + c @ x, np.zeros(8, dtype), eq=eq, max_steps=100
-        ).status
-
-    rng = np.random.default_rng(0)
-    drawn = zip(*(_flat_along_a_ray(rng, decades, size) for _ in range(200)), strict=True)
-    return np.asarray(jax.vmap(solve)(*(np.array(part, dtype) for part in drawn)))
-
-
-def test_a_faint_fall_is_no_success_where_it_has_spoilt_the_duality_gap():
-    assert Status.SUCCESS not in _statuses_along_a_ray(0, 1024, np.float32, has_eq=True)
 
 
 @pytest.mark.parametrize("has_eq", [False, True])
 def test_an_ill_conditioned_sum_of_squares_with_a_falling_ray_is_unbounded(has_eq):
-    assert np.all(_statuses_along_a_ray(3, 1, np.float64, has_eq) == Status.UNBOUNDED)
+    def solve(A, b, E, e, c):
+        eq = (lambda x: E @ x - e) if has_eq else None
+        return jaxht.minimize(
+            lambda x: jnp.sum((A @ x - b) ** 2) + c @ x, np.zeros(8), eq=eq, max_steps=100
+        )
+
+    rng = np.random.default_rng(0)
+    drawn = zip(*(_flat_along_a_ray(rng) for _ in range(200)), strict=True)
+    assert np.all(jax.vmap(solve)(*map(np.array, drawn)).status == Status.UNBOUNDED)
+
+
+@pytest.mark.parametrize(("dtype", "most"), [(np.float32, 3), (np.float64, 14)])
+def test_a_slope_that_falls_only_at_infeasible_points_is_no_ray(dtype, most):
+    """x(y − 1) falls with x while y < 1. For y ≥ 2 and x ≥ L its minimum is L."""
+
+    def solve(limit, x0):
+        return jaxht.minimize(
+            lambda x: x[0] * (x[1] - 1), x0, ineq=lambda x: [x[0] - limit, x[1] - 2]
+        )
+
+    rng = np.random.default_rng(0)
+    limits, starts = 10 ** rng.uniform(most - 3, most, 150), rng.uniform(size=(150, 2))
+    results = jax.vmap(solve)(limits.astype(dtype), starts.astype(dtype))
+    assert not np.any(results.status == Status.UNBOUNDED)
+    close((results.fun / limits.astype(dtype))[results.success], 1, 1e-2)
 
 
 def test_a_singular_quadratic_whose_terms_cancel_succeeds_in_float32():

@@ -25,10 +25,9 @@ from jaxht._problem.result import Status
 from jaxht._problem.run import RUNNING, Ending, Method, Phase, Run, first_status
 from jaxht._termination.ending import blank_ending, ending_at
 from jaxht._termination.linearisation import Linearisation
-from jaxht._termination.rays import has_falling_ray
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import Scaling, or_default, rescaled, steadied
-from jaxht._termination.status import Evidence, status_of
+from jaxht._termination.status import Evidence, has_falling_ray, status_of
 from jaxht._tuner.solver_steps import Objective
 from jaxht._tuner.state import Schedule, first_point
 
@@ -129,8 +128,7 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
     is_minimum = ends & is_lowest & ~(is_lost & (rounds or model).may_hide_a_fall(test))
     is_non_finite = ~found.point.is_finite | (ends & state.is_walled_in)
     failure = first_status(RUNNING, (is_non_finite, Status.NON_FINITE), (ends, Status.STALLED))
-    taken = found.point.x - point.x
-    has_ray = has_falling_ray(problem, test.at, taken, test.scaling.first_x, due & ~is_start)
+    has_ray = has_falling_ray(test, found.point.x - point.x, due & ~is_start)
     evidence = Evidence(is_minimum, failure, has_ray, found.is_bottomless)
     status, scaling = status_of(test, evidence, jnp.where(is_start | (task == SAMPLES), -1, steps))
 

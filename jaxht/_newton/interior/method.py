@@ -20,10 +20,9 @@ from jaxht._problem.options import Options
 from jaxht._problem.problem import Point, Problem, violation
 from jaxht._problem.result import Status
 from jaxht._problem.run import RENEW, RUNNING, Ending, Method, Phase, Run, first_status
-from jaxht._termination.rays import has_falling_ray
 from jaxht._termination.rule import Progress, TerminationTest
 from jaxht._termination.scaling import rescaled
-from jaxht._termination.status import Evidence, status_of
+from jaxht._termination.status import Evidence, has_falling_ray, status_of
 
 GROUP = 64  # lanes of a large batch that step together: the finished ones then cost nothing
 
@@ -74,9 +73,7 @@ def _iteration(
         (has_failed | (is_converged & is_final), Status.STALLED),
         (has_stalled & ~(plan.is_probe & trial.is_accepted) & ~tightens, Status.STALLED),
     )
-    has_ray = has_falling_ray(
-        problem, it.at, plan.direction.dx, it.scaling.first_x, moves & ~it.is_restoring
-    )
+    has_ray = has_falling_ray(it.own_test, plan.direction.dx, moves & ~it.is_restoring)
     is_infeasible = has_failed & (state.has_conflict | is_least)
     is_infeasible &= ~state.has_been_feasible & ~it.test.is_feasible
     evidence = Evidence(is_minimum, failure, state.has_ray | has_ray, False, is_infeasible)
