@@ -4,6 +4,7 @@ import functools
 import math
 import signal
 import threading
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +98,14 @@ backward_only.defvjp(lambda x: (backward_only(x), x), lambda x, seed: (2 * seed 
 def test_a_plain_jax_function_is_compiled(fun, is_double):
     with enable_x64(is_double):
         assert is_compiled(fun)
+
+
+def test_a_cache_of_pythons_own_is_no_state():
+    def fun(x):
+        assert not isinstance(type("New", (), {})(), Sequence)  # which Sequence remembers
+        return jnp.sum(jnp.cosh(x - 1))
+
+    assert is_compiled(fun)
 
 
 LOG = []

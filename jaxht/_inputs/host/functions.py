@@ -37,6 +37,7 @@ class HostFunction:
     def __init__(self, given: Statement, x0: np.ndarray, box: Box, least_steps: Any) -> None:
         self.name, self.box, self.calls, self.jacobians = given.name, box, 0, 0
         self.most_calls, self.is_spent = np.inf, False
+        self.given = given.function, given.args
         self.function = lambda x: given.function(x, *given.args)
         self._jac, has_jac = lambda x: given.jac(x, *given.args), callable(given.jac)
         self.differences = None if has_jac else Differences(self.evaluate, box, least_steps)

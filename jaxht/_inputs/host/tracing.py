@@ -75,10 +75,10 @@ def trace_of(host: HostFunction, x0: np.ndarray) -> Trace | None:
     if not host.differences or not host.returns_jax:
         return None
     first, move = host.value(x0), generic_move(x0, host.box)
-    x, before = x0 + move, list(_reachable(host.function))
+    x, before = x0 + move, list(_reachable(host.given))
     value = host.evaluate(x)
     is_repeatable = np.array_equal(value, host.evaluate(x))
-    after = list(_reachable(host.function))
+    after = list(_reachable(host.given))
     if not is_repeatable or len(before) != len(after) or not all(map(operator.is_, before, after)):
         return None
     try:
@@ -103,19 +103,20 @@ def _reachable(root: Any) -> Iterator[Any]:
     waiting, seen = [root], set()
     while waiting:
         yield (one := waiting.pop())
-        if id(one) in seen or isinstance(one, types.ModuleType) or _is_jax(type(one).__module__):
+        if id(one) in seen or isinstance(one, types.ModuleType) or _is_opaque(type(one).__module__):
             continue
         seen.add(id(one))
         if not isinstance(one, types.FunctionType):
             waiting += gc.get_referents(one)
         else:
             waiting += [one.__closure__, one.__defaults__, one.__kwdefaults__, vars(one)]
-            if not _is_jax(one.__globals__.get("__name__")):
+            if not _is_opaque(one.__globals__.get("__name__")):
                 waiting += map(one.__globals__.get, _names(one.__code__))
 
 
-def _is_jax(module: Any) -> bool:
-    return str(module).partition(".")[0] in ("jax", "jaxlib")
+def _is_opaque(module: Any) -> bool:
+    """JAX's caches and those of `isinstance` change at any time, and hold nothing of the user's."""
+    return str(module).partition(".")[0] in ("jax", "jaxlib", "_abc")
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
