@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxht
 from benchmarks.peers.quadratic import by_clarabel
-from benchmarks.problems import planning
+from benchmarks.problems import planning, programs
 from jaxht import Status
 
 pytestmark = pytest.mark.lenient
@@ -183,3 +183,10 @@ def test_flows_with_huge_capacities_or_starts(start, unlimited):
         successes += [result.fun - best.fun] * bool(result.success)
     close(successes, 0, atol=1e-4)
     assert len(successes) == 10 or start > 1e6
+
+
+def test_a_ray_of_solutions_is_not_followed_until_float32_cannot_meet_the_rows():
+    drawn = programs.draw(4002, "both", 1000)
+    result = programs.solve({name: np.float32(values[222]) for name, values in drawn.items()})
+    assert result.success and result.violation <= 1e-3
+    close(result.fun, -8, 1e-3)  # its cost is −2x₂, and x₂ ≤ 4

@@ -19,7 +19,7 @@ from jaxht._newton.interior.iterate import (
 from jaxht._newton.standard_form import StandardForm
 from jaxht._problem import tuning
 from jaxht._problem.box import inset
-from jaxht._problem.options import Options
+from jaxht._problem.options import Options, default_tolerances
 from jaxht._problem.problem import Point, unmet
 from jaxht._problem.run import Run
 from jaxht._termination.ending import blank_ending
@@ -101,7 +101,9 @@ def jump(it: Iterate, state: State, dx: Array, due: Array) -> State:
     ds = it.gap_change(dx) + form.of_ineq(it.residuals[it.count :])
     sizes = form.stack(scale, scale, it.ineq_jacobian.row_norms(scale))
     cut, overshoot = largest_each(-ds / it.gaps, trees.finite_or_zero(-(it.gaps + ds) / sizes))
-    margins = jnp.minimum(tuning.JUMP * overshoot * scale, box.width / 2)
+    # On a ray of solutions x stays that far out, so its rounding must not outweigh the tolerance.
+    most = default_tolerances(it.problem.eps)[2] / (tuning.FEW_ULPS * it.problem.eps)
+    margins = jnp.minimum(tuning.JUMP * jnp.minimum(overshoot, most) * scale, box.width / 2)
     x = inset(box, scale, 0).clip(jnp.clip(it.at.x + dx, box.lower + margins, box.upper - margins))
     new = state._replace(x=x, has_jumped=jnp.bool_(True), mode=it.state.mode)
     due &= (it.state.mode == INFEASIBLE_MODE) & (cut > 2) & ~state.has_jumped
