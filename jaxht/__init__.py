@@ -21,7 +21,7 @@ from jaxht._optax.states import (
 from jaxht._problem.result import History, Multipliers, Result, Status
 from jaxht._tuner.gains import is_certified
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AcceleratedTunerState",
