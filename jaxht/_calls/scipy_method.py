@@ -29,11 +29,12 @@ def scipy_method(
     steps to suit its noise and curvature. `hess` and `hessp` are not used.
 
     Options:
-        maxiter, maxfun, maxfev: Limits on the steps and on the evaluations of `fun`, beyond the
-            first few that examine it. A compiled `fun` finishes its step.
+        maxiter, maxfun, maxfev: Limits on the steps and on the evaluations of `fun`.
         tol, gtol: `minimize`'s `tol`. If rounding puts it out of reach, the default one counts.
         eps, finite_diff_rel_step: The least step of a difference, until the end is checked.
         disp, verbose, return_all: As in SciPy.
+
+    The first few calls, which examine `fun`, do not count, and a compiled `fun` finishes its step.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`,
