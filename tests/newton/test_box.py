@@ -177,3 +177,14 @@ def test_a_million_variables():
     result = jaxht.minimize(distance, np.zeros(10**6), (np.linspace(-2, 2, 10**6),), (-1, 1))
     assert result.success
     close(result.x, np.linspace(-2, 2, 10**6).clip(-1, 1))
+
+
+def test_a_flat_curved_valley_ends_on_its_floor():
+    def valley(z):
+        return 10 + 1e6 * (z[1] - z[0] ** 2) ** 2 + 1e-12 * z[0] ** 6
+
+    starts = np.random.default_rng(0).uniform(-3, 3, (64, 2))
+    found = jax.vmap(lambda z: jaxht.minimize(valley, z))(starts)
+    assert found.success.sum() >= 60
+    close(jax.vmap(jax.grad(valley))(found.x), 0, 1e-6)
+    close(found.fun, 10, 1e-9)

@@ -36,17 +36,22 @@ def compute_direction(
     test: TerminationTest,
     damping: Array,
     has_stalled: Array,
+    settles: Array,
     is_final: Array,
     due: Array,
     rows: Any,
 ) -> Direction:
     """At a stationary point the first try has the least clear curvature taken away. If it can still
-    be factorised, that one try shows both that the curvature is clear and how far x may be."""
+    be factorised, that one try shows both that the curvature is clear and how far x may be.
+
+    A step that `settles` is damped wherever x is, and ends nothing.
+    """
     problem, scaling, hessian = test.problem, test.scaling, test.at.hessian
     x, gradient = test.at.x, test.at.gradient
     if not isinstance(hessian, DenseHessian | FactorableHessian | LowRankHessian):
         return _truncated(test, damping, has_stalled, due, rows)
-    is_stationary = due & test.is_stationary(has_stalled)
+    is_stationary = due & test.is_stationary(has_stalled) & ~settles
+    damping = jnp.where(settles, jnp.maximum(damping, tuning.LEAST_DAMPING), damping)
     # Where there is no curvature, a damping of 1 moves a coordinate by about its own size.
     metric = jnp.abs(gradient) / jnp.maximum(scaling.sizes(x), scaling.x)
     metric = jnp.maximum(jnp.abs(hessian.diagonal()), metric)

@@ -86,7 +86,7 @@ def _along_line(
     """
     start, step, tries = test.at.point, trial.x - test.at.x, last.evaluations
     slope, new_slope = sum_each(start.gradient * step, trial.gradient * step)
-    change = rise(start, trial, test.problem.eps)
+    change = rise(start, trial, test.problem.eps, tuning.ULPS * test.noise)
     if last.samples:  # over a short step a smooth function changes by about its slopes
         is_noisy = ((change - slope) * (change - new_slope) > 0) & may_be_noise(test, step, change)
         change = jnp.where(is_noisy, (slope + new_slope) / 2, change)

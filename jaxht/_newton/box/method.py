@@ -41,6 +41,7 @@ class State(NamedTuple):
     schedule: Schedule
     damping: Array
     has_failed: Array  # the last line search
+    has_settled: Array  # the last step was the damped one before a stall
     is_walled_in: Array  # by values that are not finite
     scaling: Scaling
     progress: Progress
@@ -64,7 +65,7 @@ def method(
         scaling = Scaling.unknown(problem)
         own = rounds.initial(Objective.of(problem, scaling), options, point) if rounds else None
         blank = scaling, Progress.unknown(zero), blank_ending(problem)
-        search = Schedule.now(zero), zero + tuning.LEAST_DAMPING, no, no
+        search = Schedule.now(zero), zero + tuning.LEAST_DAMPING, no, no, no
         run = Run.at(point, State(model.initial(problem, x), own, *search, *blank))
         return run._replace(optimality=problem.optimality(point), violation=zero).charged(tries)
 
@@ -100,14 +101,17 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
 
     test, progress, is_stuck = _linearise_and_test(problem, options, run, due)
     is_final = state.model.is_final(problem, point.x)
-    has_stalled = is_stuck & is_final
+    # Newton's steps can zigzag up the walls of a curved valley, where the gradient would pass for
+    # noise. So a stall counts only after one damped step, which comes down to the floor.
+    settles = is_stuck & is_final & (test.optimality > test.loose) & ~state.has_settled
+    has_stalled = is_stuck & is_final & ~settles
 
     may_step = (steps < options.max_steps) & ~has_stalled & (~is_first | (test.scaling.zooms > 0))
     # A fit's own steps still see what the full Hessian has lost.
     may_end = has_stalled | (rounds.has_converged if rounds else True)
     solves = due & point.is_finite & jnp.where(test.is_stationary(has_stalled), may_end, may_step)
     rows = rounds.model.jacobian if isinstance(rounds, LevenbergMarquardt) else None
-    direction = compute_direction(test, state.damping, has_stalled, is_final, solves, rows)
+    direction = compute_direction(test, state.damping, has_stalled, settles, is_final, solves, rows)
     is_lowest = direction.is_converged & is_final
 
     is_converged = direction.is_converged | (is_first & (run.optimality <= options.tol))
@@ -139,6 +143,7 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
         model=_update_hessian(model, test, found, moves, task),
         damping=jnp.where(is_line, _next_damping(direction, found), state.damping),
         has_failed=is_line & ~moves,
+        has_settled=settles,
         is_walled_in=jnp.where(is_line, found.is_walled_in, state.is_walled_in),
         scaling=scaling,
         progress=trees.select(scaling.is_unknown, Progress.unknown(point.value), progress),
