@@ -32,8 +32,7 @@ def is_falling_ray(problem: Problem, at: Linearisation, step: Array, is_feasible
     terms, diagonal = at.hessian.term_sizes(ray), jnp.abs(at.hessian.diagonal())
     image = hessian(ray)
     # What the ray is allowed to leave the rows by is worth something at their prices.
-    rates = unmet(problem, at.jacobian.times(ray))
-    bought = sum_of(jnp.abs(at.multipliers) * jnp.maximum(rates, 0))
+    bought = sum_of(jnp.abs(at.multipliers) * jnp.maximum(_rates(problem, at, ray), 0))
     slope, doubt, curvature, curvature_terms, others = sum_each(
         at.gradient * ray,
         eps**0.5 * jnp.abs(at.gradient * ray) + terms * ulps_of(problem, at.x),
@@ -98,6 +97,11 @@ def _images(hessian: Operator, ray: Array) -> Array:
     return jax.vmap(lambda length: hessian(length * ray) / length)(lengths)
 
 
+def _rates(problem: Problem, at: Linearisation, ray: Array) -> Array:
+    """At which the ray leaves each row."""
+    return unmet(problem, at.jacobian.times(ray))
+
+
 def _keeps_rows(problem: Problem, at: Linearisation, ray: Array, share: float) -> Array:
     """To this share of their terms."""
-    return all_of(unmet(problem, at.jacobian.times(ray)) <= share * at.jacobian.term_sizes(ray))
+    return all_of(_rates(problem, at, ray) <= share * at.jacobian.term_sizes(ray))

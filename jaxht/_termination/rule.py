@@ -140,8 +140,18 @@ class TerminationTest(NamedTuple):
             is_short &= reduction <= self.loose * value
         is_short |= has_stalled & (way <= self.loose)
         found = Residuals.of(self.problem, self.at, step, tuning.FAR * self.scaling.first_x)
+        if not self.problem.is_constrained:
+            # A straight step realises only a sliver of the fall along a curved valley's floor.
+            sliver = jnp.minimum(self.problem.eps**tuning.NEGLIGIBLE * value, self.options.tol)
+            sliver = jnp.where(has_stalled & (self.optimality <= self.loose), sliver, 0)
+            found = found._replace(rounding=jnp.maximum(found.rounding, sliver))
         rounding = jnp.maximum(self.value_noise, jnp.where(has_stalled, found.rounding, 0))
-        is_faint = reduction <= rounding + self.noise
+        rounding += self.noise
+        is_faint = reduction <= rounding
+        if self.problem.fit:
+            # Errors σ in the residuals r blur the value by σ‖r‖, but the prediction only by nσ².
+            sharper = jnp.fmax(x.size * rounding * (rounding / value), self.loose * value)
+            is_faint &= has_stalled | (reduction <= sharper)
         if not self.problem.is_quadratic_program:  # which can diverge only along a ray
             is_faint &= growth < tuning.LOOSEST_TOL
         return (is_short | is_faint) & self._is_certified(found, reduction, has_stalled)

@@ -97,6 +97,23 @@ def test_a_float32_success_is_well_within_a_standard_error(name, loose):
 
 
 @each_family
+def test_a_float32_fit_is_more_precise_than_its_own_cost(loose):
+    family = fits.FAMILIES["power law"]  # whose cost has 2% of rounding where the noise is least
+    _, starts, data = fits.draw(family, 300, seed=7)
+
+    def residuals(p, seen, xp=jnp):
+        return family.curve(xp, p, family.times.astype(seen.dtype)) - seen
+
+    solve = jax.vmap(lambda x0, seen: least_squares(residuals, x0, seen, **loose))
+    found = solve(starts.astype("float32"), data.astype("float32"))
+    ratios = [
+        np.sum(residuals(x, seen, np) ** 2) / 2 / by_scipy(residuals, x, "cs", args=(seen, np)).cost
+        for x, seen in zip(np.asarray(found.x, float), data, strict=True)
+    ]
+    assert found.success.mean() > 0.9 and np.max(ratios, where=found.success, initial=1) <= 1.01
+
+
+@each_family
 @pytest.mark.parametrize(
     ("dtype", "degree", "error"), [(np.float64, 13, 1e-5), (np.float32, 6, 1e-2)]
 )
