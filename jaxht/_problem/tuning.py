@@ -94,7 +94,7 @@ STATIONARITY_SHARE = 3e-3  # of the dual error; a smaller μ would make x cling 
 SURE_FALL = 0.2  # to which μ may fall regardless while the steps are Newton's own, as in IPOPT
 INFEASIBLE_FALL = 0.5  # the least before x is feasible, which leaves room to get there early
 HELD_RESIDUAL = 3e-3  # of μ, in their scales; without an interior, z grows as μ over the residual
-MOST_RISE = 3  # along negative curvature, so that a path slides round an obstacle
+MOST_RISE = 3  # in one damped step, toward what the steps gain
 GAP_SHARE = 0.1  # of the tolerance for all gaps' costs, and of its product for a far gap
 BARRIER_CURVATURE = 100  # times the duality gap: what the barrier may add where no limit is active
 

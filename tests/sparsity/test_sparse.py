@@ -10,7 +10,7 @@ import scipy.linalg
 from helpers import close
 
 import jaxht
-from benchmarks.problems import models
+from benchmarks.problems import models, vehicle
 from jaxht._inputs.arguments import read_arguments
 from jaxht._linalg import elimination
 from jaxht._sparsity.patterns import Pattern
@@ -345,3 +345,10 @@ def test_rows_that_fill_their_factor_go_to_the_dense_back_end():
     rows = np.random.default_rng(0).normal(size=(100, 200))
     assert sparsity_of(lambda x: x @ x, np.ones(200), eq=lambda x: rows @ x - 1).eq is None
     assert sparsity_of(lambda x: x @ x, np.ones(200), eq=lambda x: rows[:2] @ x - 1).eq is not None
+
+
+def test_paths_slide_round_obstacles_without_catching_on_them():
+    starts = vehicle.starts(128)
+    found = jax.lax.map(lambda now: jaxht.minimize(*vehicle.problem(now)), starts)
+    assert found.success.all() and vehicle.violations(found.x, starts).max() <= 1e-8
+    assert found.steps.mean() <= 26

@@ -28,8 +28,9 @@ class Centring:
         least = jnp.maximum(least, slowest)
         gain = state.last_reduction / jnp.sqrt(form.count)
         rise = jnp.minimum(tuning.MOST_RISE * mean, gain)
-        is_nonconvex = (damping > state.damping) & it.is_feasible
-        self._least = jnp.maximum(least, jnp.where(is_nonconvex, rise, 0))
+        # Under a small μ, a path that slides round an obstacle catches on it at every knot.
+        is_damped = (damping > jnp.minimum(state.damping, tuning.SLIGHT_DAMPING)) & it.is_feasible
+        self._least = jnp.maximum(least, jnp.where(is_damped, rise, 0))
 
     def barrier(self, predicted_duality_gap: Array) -> Array:
         """From the duality gap that the predictor would leave (Nocedal and Wright, 14.34)."""
