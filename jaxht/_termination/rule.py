@@ -141,10 +141,8 @@ class TerminationTest(NamedTuple):
         is_short |= has_stalled & (way <= self.loose)
         found = Residuals.of(self.problem, self.at, step, tuning.FAR * self.scaling.first_x)
         if not self.problem.is_constrained:
-            # A straight step realises only a sliver of the fall along a curved valley's floor.
-            sliver = jnp.minimum(self.problem.eps**tuning.NEGLIGIBLE * value, self.options.tol)
-            sliver = jnp.where(has_stalled & (self.optimality <= self.loose), sliver, 0)
-            found = found._replace(rounding=jnp.maximum(found.rounding, sliver))
+            unseen = jnp.where(has_stalled, self._fall_in_a_valley(), 0)
+            found = found._replace(rounding=jnp.maximum(found.rounding, unseen))
         rounding = jnp.maximum(self.value_noise, jnp.where(has_stalled, found.rounding, 0))
         rounding += self.noise
         is_faint = reduction <= rounding
@@ -155,6 +153,12 @@ class TerminationTest(NamedTuple):
         if not self.problem.is_quadratic_program:  # which can diverge only along a ray
             is_faint &= growth < tuning.LOOSEST_TOL
         return (is_short | is_faint) & self._is_certified(found, reduction, has_stalled)
+
+    def _fall_in_a_valley(self) -> Array:
+        """That a stall may leave: in a curved one, straight steps gain only slivers of it."""
+        value, eps = jnp.abs(self.at.value), self.problem.eps
+        if_balanced = jnp.where(self.optimality <= self.loose, self.options.tol, 0)
+        return jnp.clip(if_balanced, tuning.FAR * eps * value, eps**tuning.NEGLIGIBLE * value)
 
     def _is_certified(self, found: Residuals, reduction: Array, has_stalled: Array) -> Array:
         """By x and the multipliers alone, given the reduction that Newton's step predicts."""

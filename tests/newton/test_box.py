@@ -185,6 +185,16 @@ def test_a_flat_curved_valley_ends_on_its_floor():
 
     starts = np.random.default_rng(0).uniform(-3, 3, (64, 2))
     found = jax.vmap(lambda z: jaxht.minimize(valley, z))(starts)
-    assert found.success.sum() >= 60
+    assert found.success.all()
     close(jax.vmap(jax.grad(valley))(found.x), 0, 1e-6)
     close(found.fun, 10, 1e-9)
+
+
+def test_a_baseline_does_not_fail_a_curved_valley():
+    def valley(z):
+        return 1e4 * (z[1] - jnp.sin(z[0])) ** 2 + 1e-3 * (z[0] - 1) ** 4
+
+    baselines = np.geomspace(1e5, 1e8, 32)
+    found = jax.vmap(lambda b: jaxht.minimize(lambda z: b + valley(z), [-1.0, 1.0]))(baselines)
+    assert found.success.all()
+    close(jax.vmap(valley)(found.x) / baselines, 0, 1e-13)

@@ -51,7 +51,7 @@ def compute_direction(
     if not isinstance(hessian, DenseHessian | FactorableHessian | LowRankHessian):
         return _truncated(test, damping, has_stalled, due, rows)
     is_stationary = due & test.is_stationary(has_stalled) & ~settles
-    damping = jnp.where(settles, jnp.maximum(damping, tuning.LEAST_DAMPING), damping)
+    damping = jnp.where(settles, jnp.maximum(damping, tuning.SLIGHT_DAMPING), damping)
     # Where there is no curvature, a damping of 1 moves a coordinate by about its own size.
     metric = jnp.abs(gradient) / jnp.maximum(scaling.sizes(x), scaling.x)
     metric = jnp.maximum(jnp.abs(hessian.diagonal()), metric)
