@@ -28,9 +28,10 @@ class Centring:
         least = jnp.maximum(least, slowest)
         gain = state.last_reduction / jnp.sqrt(form.count)
         rise = jnp.minimum(tuning.MOST_RISE * mean, gain)
-        # Under a small μ, a path that slides round an obstacle catches on it at every knot.
-        is_damped = (damping > jnp.minimum(state.damping, tuning.SLIGHT_DAMPING)) & it.is_feasible
-        self._least = jnp.maximum(least, jnp.where(is_damped, rise, 0))
+        rises = damping > state.damping  # along negative curvature
+        if not form.is_linear:  # under a small μ, a path catches on an obstacle at every knot
+            rises |= damping > tuning.SLIGHT_DAMPING
+        self._least = jnp.maximum(least, jnp.where(rises & it.is_feasible, rise, 0))
 
     def barrier(self, predicted_duality_gap: Array) -> Array:
         """From the duality gap that the predictor would leave (Nocedal and Wright, 14.34)."""

@@ -151,12 +151,13 @@ class LineSearch:
 
         contracts = (sizes[0] < tuning.CONTRACTION**2 * sizes[1]) | (last.corrections == 1)
         goes_on = (trial.error > 1) & (trial.error < jnp.inf) & (is_new | contracts)
-        # Short of the constraints any point will do, so the first to be worse ends them.
+        # Short of the constraints any point will do, so the best is kept.
         is_worse = ~it.is_feasible & ~is_new & ~(trial.error < last.error)
         x, constraints, value = trees.select(is_worse, last[:3], trial[:3])
         trial = trial._replace(x=x, constraints=constraints, value=value)
-        goes_on &= ~is_worse & ~it.is_restoring
-        return trial, goes_on & (last.corrections < tuning.BACKTRACKS)
+        if not it.form.is_linear:  # the bend is then too sharp to follow
+            goes_on &= ~is_worse
+        return trial, goes_on & (last.corrections < tuning.BACKTRACKS) & ~it.is_restoring
 
     def _compare(self, plan: Plan, last: Trial, trial: Trial) -> Trial:
         """With its `error` and `drift`, against the linear model of its last move."""
