@@ -7,6 +7,7 @@ Those that choose or size a back end are in `_kkt/`, and the tuners' own are bes
 ULPS = 8  # by which x, a gap or a sum of terms may be off
 FEW_ULPS = 4  # by which a constraint or a pivot may be off, and a gap is kept open
 VALUE_ULPS = 16  # a smaller change in the objective says nothing of descent
+STALL_ULPS = 100  # of the objective: a fall that takes several steps, each under VALUE_ULPS
 CURVATURE_ULPS = 64  # of the largest curvature, below which another is lost
 RESIDUAL_ULPS = 0.25  # of a residual's terms: a typical error, not the worst
 NEGLIGIBLE = 0.75  # as a power of eps: above rounding, and below any tolerance

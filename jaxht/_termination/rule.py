@@ -158,7 +158,8 @@ class TerminationTest(NamedTuple):
         """That a stall may leave: in a curved one, straight steps gain only slivers of it."""
         value, eps = jnp.abs(self.at.value), self.problem.eps
         if_balanced = jnp.where(self.optimality <= self.loose, self.options.tol, 0)
-        return jnp.clip(if_balanced, tuning.FAR * eps * value, eps**tuning.NEGLIGIBLE * value)
+        least, most = tuning.STALL_ULPS * eps * value, eps**tuning.NEGLIGIBLE * value
+        return jnp.clip(if_balanced, least, most)
 
     def _is_certified(self, found: Residuals, reduction: Array, has_stalled: Array) -> Array:
         """By x and the multipliers alone, given the reduction that Newton's step predicts."""

@@ -28,6 +28,10 @@ def decay(p, seen=SEEN, xp=jnp):
     return p[0] * xp.exp(-p[1] * TIMES) + p[2] - seen
 
 
+def residuals_of(family):
+    return lambda p, seen, xp=jnp: family.curve(xp, p, family.times.astype(seen.dtype)) - seen
+
+
 BEST = by_scipy(decay, START, "cs", args=(SEEN, np)).x
 
 
@@ -82,10 +86,7 @@ def test_far_starts_do_as_well_as_scipys_better_method(name, loose):
 @pytest.mark.parametrize("name", ["rational", "viscosity"])
 def test_a_float32_success_is_well_within_a_standard_error(name, loose):
     family, successes = fits.FAMILIES[name], 0
-
-    def residuals(p, seen, xp=jnp):
-        return family.curve(xp, p, family.times.astype(seen.dtype)) - seen
-
+    residuals = residuals_of(family)
     for truth, x0, seen in zip(*fits.draw(family, 40, seed=7), strict=True):
         best = by_scipy(residuals, truth, "cs", method="lm", args=(seen, np))
         start = np.sqrt(x0 / truth) * truth
@@ -100,10 +101,7 @@ def test_a_float32_success_is_well_within_a_standard_error(name, loose):
 def test_a_float32_fit_is_more_precise_than_its_own_cost(loose):
     family = fits.FAMILIES["power law"]  # whose cost has 2% of rounding where the noise is least
     _, starts, data = fits.draw(family, 300, seed=7)
-
-    def residuals(p, seen, xp=jnp):
-        return family.curve(xp, p, family.times.astype(seen.dtype)) - seen
-
+    residuals = residuals_of(family)
     solve = jax.vmap(lambda x0, seen: least_squares(residuals, x0, seen, **loose))
     found = solve(starts.astype("float32"), data.astype("float32"))
     ratios = [

@@ -36,7 +36,7 @@ def compute_direction(
     test: TerminationTest,
     damping: Array,
     has_stalled: Array,
-    settles: Array,
+    must_damp: Array,
     is_final: Array,
     due: Array,
     rows: Any,
@@ -44,14 +44,14 @@ def compute_direction(
     """At a stationary point the first try has the least clear curvature taken away. If it can still
     be factorised, that one try shows both that the curvature is clear and how far x may be.
 
-    A step that `settles` is damped wherever x is, and ends nothing.
+    With `must_damp` the step is damped even at a stationary point, and ends nothing.
     """
     problem, scaling, hessian = test.problem, test.scaling, test.at.hessian
     x, gradient = test.at.x, test.at.gradient
     if not isinstance(hessian, DenseHessian | FactorableHessian | LowRankHessian):
         return _truncated(test, damping, has_stalled, due, rows)
-    is_stationary = due & test.is_stationary(has_stalled) & ~settles
-    damping = jnp.where(settles, jnp.maximum(damping, tuning.SLIGHT_DAMPING), damping)
+    is_stationary = due & test.is_stationary(has_stalled) & ~must_damp
+    damping = jnp.where(must_damp, jnp.maximum(damping, tuning.SLIGHT_DAMPING), damping)
     # Where there is no curvature, a damping of 1 moves a coordinate by about its own size.
     metric = jnp.abs(gradient) / jnp.maximum(scaling.sizes(x), scaling.x)
     metric = jnp.maximum(jnp.abs(hessian.diagonal()), metric)

@@ -41,7 +41,7 @@ class State(NamedTuple):
     schedule: Schedule
     damping: Array
     has_failed: Array  # the last line search
-    has_settled: Array  # the last step was the damped one before a stall
+    was_damped: Array  # the last step, so that a stall may count
     is_walled_in: Array  # by values that are not finite
     scaling: Scaling
     progress: Progress
@@ -103,15 +103,17 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
     is_final = state.model.is_final(problem, point.x)
     # Newton's steps can zigzag up the walls of a curved valley, where the gradient would pass for
     # noise. So a stall counts only after one damped step, which comes down to the floor.
-    settles = is_stuck & is_final & (test.optimality > test.loose) & ~state.has_settled
-    has_stalled = is_stuck & is_final & ~settles
+    must_damp = is_stuck & is_final & (test.optimality > test.loose) & ~state.was_damped
+    has_stalled = is_stuck & is_final & ~must_damp
 
     may_step = (steps < options.max_steps) & ~has_stalled & (~is_first | (test.scaling.zooms > 0))
     # A fit's own steps still see what the full Hessian has lost.
     may_end = has_stalled | (rounds.has_converged if rounds else True)
     solves = due & point.is_finite & jnp.where(test.is_stationary(has_stalled), may_end, may_step)
     rows = rounds.model.jacobian if isinstance(rounds, LevenbergMarquardt) else None
-    direction = compute_direction(test, state.damping, has_stalled, settles, is_final, solves, rows)
+    direction = compute_direction(
+        test, state.damping, has_stalled, must_damp, is_final, solves, rows
+    )
     is_lowest = direction.is_converged & is_final
 
     is_converged = direction.is_converged | (is_first & (run.optimality <= options.tol))
@@ -143,7 +145,7 @@ def _iteration(problem: Problem, options: Options, run: Run[State], due: Array) 
         model=_update_hessian(model, test, found, moves, task),
         damping=jnp.where(is_line, _next_damping(direction, found), state.damping),
         has_failed=is_line & ~moves,
-        has_settled=settles,
+        was_damped=must_damp,
         is_walled_in=jnp.where(is_line, found.is_walled_in, state.is_walled_in),
         scaling=scaling,
         progress=trees.select(scaling.is_unknown, Progress.unknown(point.value), progress),
